@@ -60,6 +60,20 @@ dcp_status dcp_program_store(dcp_arena *arena, dcp_program *p, const dcp_table t
   return DCP_OK;
 }
 
+int64_t dcp_find_counterpart(const dcp_program *peer, const dcp_instruction *launch, int32_t device,
+                             const dcp_message *message) {
+  const int64_t wanted = dcp_message_order(&(dcp_message){.peer = device, .is_send = !message->is_send});
+  int64_t low = launch->first, high = low + launch->count - 1;
+  while (low < high) {
+    const int64_t middle = (low + high) / 2;
+    if (dcp_message_order(&peer->messages[middle]) < wanted)
+      low = middle + 1;
+    else
+      high = middle;
+  }
+  return dcp_message_order(&peer->messages[low]) == wanted ? low : -1;
+}
+
 static double program_pairs(const dcp_program *program) {
   double pairs = 0;
   for (int64_t i = 0; i < program->tile_count; i++) {

@@ -41,6 +41,13 @@ void dcp_program_tables(const dcp_program *program, dcp_table tables[DCP_TABLES]
 /* Gives a program copies of `tables`, which need not be aligned. */
 dcp_status dcp_program_store(dcp_arena *arena, dcp_program *program, const dcp_table tables[DCP_TABLES]);
 
+/* A launch's messages are sorted by this. */
+static inline int64_t dcp_message_order(const dcp_message *m) { return 2 * (int64_t)m->peer + m->is_send; }
+
+/* The index of the message in a peer's launch that is the other end of one of `device`, or -1. */
+int64_t dcp_find_counterpart(const dcp_program *peer, const dcp_instruction *launch, int32_t device,
+                             const dcp_message *message);
+
 static inline const dcp_program *dcp_program_of(const dcp_plan *plan, int64_t device, int pass) {
   return &plan->programs[2 * device + pass];
 }

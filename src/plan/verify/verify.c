@@ -4,32 +4,22 @@
 /* Far above any real plan, and low enough that sums of sizes cannot overflow. */
 static const int64_t MAX_WORKSPACE_BYTES = INT64_C(1) << 46;
 
-static int64_t message_order(const dcp_message *message) { return 2 * (int64_t)message->peer + message->is_send; }
-
 /* Completes a message if its peer has posted the other end. */
 static dcp_status match(dcp_machine *m, int64_t index, int32_t *ready, int64_t *ready_count) {
   const dcp_message *mine = &dcp_machine_program(m)->messages[index];
   dcp_device_state *self = &m->devices[m->device], *peer = &m->devices[mine->peer];
   if (!peer->launch) return DCP_OK;
-  const dcp_message *theirs = dcp_program_of(m->plan, mine->peer, m->pass)->messages;
-  const int64_t wanted = 2 * (int64_t)m->device + !mine->is_send;
-  int64_t low = peer->launch->first, high = low + peer->launch->count - 1;
-  while (low < high) {
-    const int64_t middle = (low + high) / 2;
-    if (message_order(&theirs[middle]) < wanted)
-      low = middle + 1;
-    else
-      high = middle;
-  }
-  if (message_order(&theirs[low]) != wanted || peer->matched[low]) return DCP_OK;
-  self->matched[index] = peer->matched[low] = true;
+  const dcp_program *theirs = dcp_program_of(m->plan, mine->peer, m->pass);
+  const int64_t other = dcp_find_counterpart(theirs, peer->launch, m->device, mine);
+  if (other < 0 || peer->matched[other]) return DCP_OK;
+  self->matched[index] = peer->matched[other] = true;
   self->unmatched--;
   if (--peer->unmatched == 0 && peer->blocked) {
     peer->blocked = false;
     ready[(*ready_count)++] = mine->peer;
   }
-  return mine->is_send ? dcp_machine_deliver(m, m->device, mine, mine->peer, &theirs[low])
-                       : dcp_machine_deliver(m, mine->peer, &theirs[low], m->device, mine);
+  return mine->is_send ? dcp_machine_deliver(m, m->device, mine, mine->peer, &theirs->messages[other])
+                       : dcp_machine_deliver(m, mine->peer, &theirs->messages[other], m->device, mine);
 }
 
 static dcp_status launch(dcp_machine *m, const dcp_instruction *in, int32_t *ready, int64_t *ready_count) {
@@ -38,7 +28,7 @@ static dcp_status launch(dcp_machine *m, const dcp_instruction *in, int32_t *rea
   if (self->launch) return dcp_machine_fault(m, "it launches while a group is in flight");
   for (const dcp_message *x = group; x < group + in->count; x++) {
     if (x->peer < 0 || x->peer >= m->plan->info.devices || x->peer == m->device || (x->is_send & ~1) ||
-        (x > group && message_order(x - 1) >= message_order(x)))
+        (x > group && dcp_message_order(x - 1) >= dcp_message_order(x)))
       return dcp_machine_fault(m, "a message has no valid peer, or is out of order");
     DCP_TRY(dcp_machine_post(m, x));
   }

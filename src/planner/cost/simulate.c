@@ -1,0 +1,135 @@
+/* A message starts when both ends have launched it. It queues at the sender's outgoing link and at the
+ * receiver's incoming one, which belong to the devices inside a node and to the nodes between them. */
+#include "planner/cost/simulate.h"
+
+#include "core/heap.h"
+
+typedef struct device_state {
+  const dcp_program *program;
+  const dcp_instruction *launch; /* the one in flight */
+  int64_t next, unmatched;
+  double now, launched, landed;
+  double link_seconds; /* the longest that one of the group's messages was under way */
+  bool *matched;       /* by message */
+  bool blocked;
+} device_state;
+
+typedef struct simulator {
+  dcp_arena arena;
+  const dcp_problem *problem;
+  int pass;
+  device_state *devices;
+  double (*free_at)[2]; /* [devices + nodes][out, in] */
+  dcp_heap ready;       /* devices at a launch, the earliest first */
+} simulator;
+
+static double array_bytes(const dcp_fields *fields, const dcp_ref *refs, int64_t rows, int32_t heads) {
+  int64_t bytes = 0;
+  for (int f = 0; f < fields->count; f++) bytes += fields->items[f].width * dcp_dtype_bytes(refs[f].dtype);
+  return (double)(bytes * rows * heads);
+}
+
+static double reduction_bytes(const simulator *s, const dcp_program *p, const dcp_reduction *r) {
+  const dcp_operator *op = &s->problem->op;
+  if (r->kind == DCP_REDUCE_SINKS) return 0;
+  if (r->kind == DCP_REDUCE_DELTA) return 2.0 * r->rows * r->heads * op->value_dim * (double)dcp_dtype_bytes(op->dtype);
+  const dcp_fields fields = dcp_outputs(op, s->pass, r->kind == DCP_REDUCE_DKV);
+  double bytes = array_bytes(&fields, r->out, r->rows, r->heads);
+  for (int32_t i = r->first_part; i < r->first_part + r->parts; i++)
+    bytes += array_bytes(&fields, p->parts[i].in, p->parts[i].rows, r->heads);
+  return bytes;
+}
+
+static double instruction_seconds(const simulator *s, const dcp_program *p, const dcp_instruction *in) {
+  double seconds = s->problem->cluster.launch_seconds, bytes = 0;
+  for (int32_t i = in->first; i < in->first + in->count; i++) {
+    if (in->opcode == DCP_OP_ATTENTION)
+      seconds += dcp_tile_seconds(s->problem, s->pass, &p->tiles[i], p->blocks[p->tiles[i].queries].heads);
+    else if (in->opcode == DCP_OP_REDUCE)
+      bytes += reduction_bytes(s, p, &p->reductions[i]);
+    else
+      bytes += 2.0 * p->copies[i].rows * p->copies[i].heads * (double)p->copies[i].width_bytes;
+  }
+  return seconds + bytes / (1e9 * s->problem->cluster.memory_gbs);
+}
+
+/* Runs a device up to its next launch, to a wait that cannot end yet, or to its end. */
+static void advance(simulator *s, int32_t device) {
+  device_state *d = &s->devices[device];
+  for (; d->next < d->program->instruction_count; d->next++) {
+    const dcp_instruction *in = &d->program->instructions[d->next];
+    if (in->opcode == DCP_OP_LAUNCH) {
+      dcp_heap_set(&s->ready, device, -d->now);
+      return;
+    }
+    if (in->opcode != DCP_OP_WAIT) {
+      d->now += instruction_seconds(s, d->program, in);
+      continue;
+    }
+    d->blocked = d->unmatched > 0;
+    if (d->blocked) return;
+    const double hidden = dcp_fmin(d->now - d->launched, d->link_seconds);
+    d->now = dcp_fmax(d->now, d->landed) + s->problem->cluster.overlap_share * hidden;
+    d->launch = NULL;
+  }
+}
+
+static void transmit(simulator *s, int32_t from, int32_t to, int64_t bytes) {
+  const dcp_problem *p = s->problem;
+  device_state *ends[2] = {&s->devices[from], &s->devices[to]};
+  const bool far = p->node_of[from] != p->node_of[to];
+  const double start = dcp_fmax(ends[0]->launched, ends[1]->launched);
+  double end = start;
+  for (int way = 0; way < 2; way++) {
+    const int32_t device = way ? to : from;
+    double *link = &s->free_at[far ? p->devices + p->node_of[device] : device][way];
+    *link = dcp_fmax(*link, start) + dcp_link_seconds(&p->cluster, far, (double)bytes);
+    end = dcp_fmax(end, *link);
+  }
+  for (int way = 0; way < 2; way++) {
+    ends[way]->landed = dcp_fmax(ends[way]->landed, end + dcp_link_latency(&p->cluster, far));
+    ends[way]->link_seconds = dcp_fmax(ends[way]->link_seconds, end - start);
+    ends[way]->unmatched--;
+  }
+}
+
+static void launch(simulator *s, int32_t device) {
+  device_state *d = &s->devices[device];
+  d->launch = &d->program->instructions[d->next++];
+  d->launched = d->landed = d->now += s->problem->cluster.launch_seconds;
+  d->link_seconds = 0;
+  d->unmatched = d->launch->count;
+  for (int32_t i = d->launch->first; i < d->launch->first + d->launch->count; i++) {
+    const dcp_message *m = &d->program->messages[i];
+    device_state *peer = &s->devices[m->peer];
+    const int64_t other = peer->launch ? dcp_find_counterpart(peer->program, peer->launch, device, m) : -1;
+    if (other < 0 || peer->matched[other]) continue;
+    d->matched[i] = peer->matched[other] = true;
+    transmit(s, m->is_send ? device : m->peer, m->is_send ? m->peer : device, m->bytes);
+    if (peer->blocked && peer->unmatched == 0) advance(s, m->peer);
+  }
+  advance(s, device);
+}
+
+static dcp_status run(simulator *s, const dcp_plan *plan, double *seconds) {
+  const int32_t devices = s->problem->devices;
+  DCP_TRY(DCP_NEW(&s->arena, s->devices, devices));
+  DCP_TRY(DCP_NEW(&s->arena, s->free_at, devices + s->problem->nodes));
+  DCP_TRY(dcp_heap_init(&s->ready, &s->arena, devices));
+  for (int32_t d = 0; d < devices; d++) {
+    s->devices[d].program = dcp_program_of(plan, d, s->pass);
+    DCP_TRY(DCP_NEW(&s->arena, s->devices[d].matched, s->devices[d].program->message_count));
+    advance(s, d);
+  }
+  while (s->ready.count > 0) launch(s, dcp_heap_pop(&s->ready));
+  *seconds = 0;
+  for (int32_t d = 0; d < devices; d++) *seconds = dcp_fmax(*seconds, s->devices[d].now);
+  return DCP_OK;
+}
+
+dcp_status dcp_simulate(const dcp_problem *problem, const dcp_plan *plan, int pass, double *seconds) {
+  simulator s = {.problem = problem, .pass = pass};
+  const dcp_status status = run(&s, plan, seconds);
+  dcp_arena_clear(&s.arena);
+  return status;
+}

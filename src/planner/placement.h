@@ -1,0 +1,29 @@
+/* What every strategy decides: who holds each token, and who computes each tile. */
+#ifndef DCP_PLANNER_PLACEMENT_H
+#define DCP_PLANNER_PLACEMENT_H
+
+#include "planner/problem.h"
+
+/* Zero is empty. Fill `spans` and `tiles`, in any order, and then seal it. */
+typedef struct dcp_placement {
+  dcp_arena arena;
+  dcp_spans spans;
+  dcp_placed_tiles tiles;
+  dcp_layout *layout;
+} dcp_placement;
+
+static inline dcp_status dcp_place_tokens(dcp_placement *p, int64_t sequence, int64_t start, int64_t end,
+                                          int32_t device) {
+  const dcp_span span = {.start = start, .end = end, .sequence = (int32_t)sequence, .device = device};
+  return start < end ? DCP_PUSH(&p->arena, p->spans, span) : DCP_OK;
+}
+
+static inline dcp_status dcp_place_tile(dcp_placement *p, dcp_placed_tile tile) {
+  return tile.q0 < tile.q1 && tile.k0 < tile.k1 ? DCP_PUSH(&p->arena, p->tiles, tile) : DCP_OK;
+}
+
+/* Makes the layout, and sorts the tiles by sequence. */
+dcp_status dcp_placement_seal(dcp_placement *placement, const dcp_problem *problem, dcp_error *error);
+void dcp_placement_clear(dcp_placement *placement);
+
+#endif

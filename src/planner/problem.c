@@ -1,0 +1,138 @@
+#include "planner/problem.h"
+
+#include "core/sort.h"
+
+static const dcp_plan_options DEFAULTS = {.size = sizeof(dcp_plan_options),
+                                          .effort = DCP_EFFORT_DEFAULT,
+                                          .threads = 1,
+                                          .token_multiple = 1,
+                                          .block_tokens = 2048,
+                                          .divisions = 4,
+                                          .inter_node_imbalance = 0.4,
+                                          .intra_node_imbalance = 0.1};
+
+void dcp_plan_options_init(dcp_plan_options *options, size_t size) {
+  dcp_sized_export(options, size, &DEFAULTS, sizeof DEFAULTS);
+}
+
+static dcp_status import_options(const dcp_plan_options *theirs, dcp_plan_options *o, dcp_error *error) {
+  *o = DEFAULTS;
+  if (theirs) DCP_TRY(dcp_sized_import(o, sizeof *o, theirs, "dcp_plan_options", error));
+  if (!o->strategy) o->strategy = "auto";
+  const struct {
+    const char *name;
+    double value, least, most;
+  } fields[] = {{"effort", o->effort, DCP_EFFORT_LOW, DCP_EFFORT_HIGH},
+                {"threads", o->threads, 1, DCP_MAX_THREADS},
+                {"token_imbalance", o->token_imbalance, 0, DCP_MAX_DEVICES},
+                {"token_multiple", (double)o->token_multiple, 1, (double)DCP_MAX_TOKENS},
+                {"scratch_bytes", (double)o->scratch_bytes, 0, (double)INT64_MAX},
+                {"block_tokens", (double)o->block_tokens, 1, (double)DCP_MAX_TOKENS},
+                {"divisions", (double)o->divisions, 1, 1024},
+                {"inter_node_imbalance", o->inter_node_imbalance, 0, DCP_MAX_DEVICES},
+                {"intra_node_imbalance", o->intra_node_imbalance, 0, DCP_MAX_DEVICES}};
+  for (int i = 0; i < DCP_COUNT(fields); i++)
+    if (!(fields[i].value >= fields[i].least && fields[i].value <= fields[i].most))
+      return DCP_FAIL(error, DCP_ERR_ARGUMENT, "%s (%.10g) must be from %.10g to %.10g", fields[i].name,
+                      fields[i].value, fields[i].least, fields[i].most);
+  return DCP_OK;
+}
+
+static dcp_status check_layout(const dcp_problem *p, const dcp_layout *layout, dcp_error *error) {
+  if (layout->devices != p->devices || layout->sequences != p->batch->sequences.count)
+    return DCP_FAIL(error, DCP_ERR_ARGUMENT,
+                    "the layout is for %" PRId64 " sequences on %d devices, not %" PRId64 " on %d",
+                    layout->sequences, layout->devices, p->batch->sequences.count, p->devices);
+  for (int64_t s = 0; s < layout->sequences; s++) {
+    const int64_t last = layout->first_span[s + 1] - 1;
+    const int64_t length = last < layout->first_span[s] ? 0 : layout->spans.items[last].end;
+    if (length != p->batch->sequences.items[s].length)
+      return DCP_FAIL(error, DCP_ERR_ARGUMENT,
+                      "sequence %" PRId64 " has %" PRId64 " tokens in the layout and %" PRId64 " in the batch", s,
+                      length, p->batch->sequences.items[s].length);
+  }
+  return DCP_OK;
+}
+
+/* Numbers the nodes in order of first appearance, and lists each one's devices. */
+static dcp_status find_nodes(dcp_problem *p) {
+  const dcp_cluster *c = &p->cluster;
+  dcp_keyed *order;
+  DCP_TRY(DCP_NEW(&p->arena, order, p->devices));
+  for (int32_t d = 0; d < p->devices; d++) {
+    const int32_t label = c->nodes ? c->nodes[d] : c->devices_per_node ? d / c->devices_per_node : 0;
+    order[d] = (dcp_keyed){(uint32_t)label, d};
+  }
+  DCP_TRY(dcp_sort(order, p->devices));
+  uint64_t label = UINT64_MAX, first = 0;
+  for (int32_t i = 0; i < p->devices; i++) {
+    if (order[i].key != label) first = (uint64_t)order[i].index;
+    label = order[i].key;
+    order[i].key = first;
+  }
+  DCP_TRY(dcp_sort(order, p->devices));
+  for (int32_t i = 0; i < p->devices; i++) {
+    p->nodes += i == 0 || order[i].key != order[i - 1].key;
+    p->by_node[i] = (int32_t)order[i].index;
+    p->node_of[order[i].index] = p->nodes - 1;
+    p->node_start[p->nodes] = i + 1;
+  }
+  return DCP_OK;
+}
+
+static void share_tokens(dcp_problem *p) {
+  const int64_t tokens = p->batch->tokens, multiple = p->options.token_multiple, units = tokens / multiple;
+  for (int32_t d = 0; d < p->devices; d++) p->quota[d] = (units / p->devices + (d < units % p->devices)) * multiple;
+  p->quota[p->devices - 1] += tokens % multiple;
+  const int64_t most = (int64_t)((1 + p->options.token_imbalance) * (double)tokens / p->devices);
+  p->spare_tokens = multiple > 1 ? 0 : dcp_max(most - p->quota[0], 0);
+}
+
+static void derive_costs(dcp_problem *p) {
+  const dcp_operator *op = &p->op;
+  for (int pass = 0; pass < 2; pass++)
+    for (int side = 0; side < 2; side++) {
+      const dcp_fields in = dcp_inputs(op, pass, side), out = dcp_outputs(op, pass, side);
+      p->fetch_bytes[pass][side] = (double)dcp_fields_bytes(&in);
+      p->return_bytes[pass][side] = (double)dcp_fields_bytes(&out);
+    }
+  /* Forward has the products QK and PV. Backward has QK, dQ and dK, and dP and dV. */
+  p->pair_seconds[DCP_FORWARD] = 2.0 * (op->head_dim + op->value_dim) / (1e12 * p->cluster.forward_tflops);
+  p->pair_seconds[DCP_BACKWARD] =
+      2.0 * (3 * op->head_dim + 2 * op->value_dim) / (1e12 * p->cluster.backward_tflops);
+  /* Eight times the fp32 sums of a device's own tokens, and no less than is harmless. */
+  const int64_t own = p->options.layout ? dcp_layout_fullest(p->options.layout) : p->quota[0] + p->spare_tokens;
+  const int64_t sums = 4 * own * (op->heads + op->kv_heads) * (op->head_dim + op->value_dim);
+  p->scratch_bytes = p->options.scratch_bytes ? p->options.scratch_bytes : dcp_max(8 * sums, INT64_C(256) << 20);
+}
+
+dcp_status dcp_problem_init(dcp_problem *p, const dcp_batch *batch, const dcp_operator *op,
+                            const dcp_cluster *cluster, const dcp_plan_options *options, dcp_error *error) {
+  *p = (dcp_problem){.batch = batch};
+  if (!batch) return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the batch is NULL");
+  DCP_TRY(dcp_operator_import(op, &p->op, error));
+  DCP_TRY(dcp_cluster_import(cluster, &p->cluster, error));
+  DCP_TRY(import_options(options, &p->options, error));
+  p->devices = p->cluster.devices;
+  if (p->options.layout) DCP_TRY(check_layout(p, p->options.layout, error));
+  DCP_TRY(DCP_NEW(&p->arena, p->node_of, p->devices));
+  DCP_TRY(DCP_NEW(&p->arena, p->by_node, p->devices));
+  DCP_TRY(DCP_NEW(&p->arena, p->node_start, p->devices + 1));
+  DCP_TRY(DCP_NEW(&p->arena, p->quota, p->devices));
+  DCP_TRY(find_nodes(p));
+  share_tokens(p);
+  derive_costs(p);
+  return DCP_OK;
+}
+
+bool dcp_problem_allows(const dcp_problem *p, const dcp_layout *layout) {
+  if (p->options.layout) return dcp_layout_equal(layout, p->options.layout);
+  int64_t most = 0, least = INT64_MAX, odd = 0;
+  for (int32_t d = 0; d < p->devices; d++) {
+    most = dcp_max(most, p->quota[d] + p->spare_tokens);
+    least = dcp_min(least, layout->tokens[d]);
+    odd += layout->tokens[d] % p->options.token_multiple != 0;
+  }
+  const bool even = p->options.token_imbalance > 0 || p->options.token_multiple > 1 || least + 1 >= most;
+  return dcp_layout_fullest(layout) <= most && even && odd <= (p->batch->tokens % p->options.token_multiple != 0);
+}
