@@ -1,0 +1,37 @@
+/* A sequence's mask as the search sees it: few slices, and cheap to ask about any range of tokens. */
+#ifndef DCP_PLANNER_SEARCH_SKETCH_H
+#define DCP_PLANNER_SEARCH_SKETCH_H
+
+#include "planner/problem.h"
+
+typedef struct dcp_sketch {
+  /* Wide rows are few queries that read many keys. They are computed where the keys are. */
+  int64_t wide_start, wide_end;
+  /* By the side that travels, with that side on the columns: [DCP_KEYS] has the ordinary rows, and
+   * [DCP_QUERIES] the wide ones transposed. Sorted so that the columns that any rows read only rise. */
+  const dcp_slice *slices[2];
+  int64_t count[2];
+  /* If not NULL, the mask has too many slices: slices[DCP_KEYS] only says roughly which keys are read, and
+   * this is the work of the rows before each multiple of `step`. */
+  const double *work_before;
+  int64_t step;
+} dcp_sketch;
+
+/* The masks that share a layout. */
+typedef struct dcp_sketches {
+  const dcp_problem *problem;
+  int32_t masks;
+  double layers[DCP_MAX_MASKS];
+  dcp_sketch *of[DCP_MAX_MASKS]; /* [sequences] */
+} dcp_sketches;
+
+dcp_status dcp_sketches_add(dcp_sketches *sketches, dcp_arena *arena, const dcp_batch *batch, double layers);
+
+/* The work, in pairs of one head, that goes with tokens [start, end): of their ordinary rows if `side` is
+ * DCP_KEYS, and of the wide rows against their keys if it is DCP_QUERIES. */
+double dcp_sketch_work(const dcp_problem *problem, const dcp_sketch *sketch, int side, int64_t start, int64_t end);
+
+/* The same over all masks, each times its layers. */
+double dcp_sketches_work(const dcp_sketches *sketches, int64_t sequence, int side, int64_t start, int64_t end);
+
+#endif
