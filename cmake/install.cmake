@@ -1,0 +1,13 @@
+# The library, its header, and the files by which pkg-config and CMake find them under any prefix.
+include(CMakePackageConfigHelpers)
+set(package_folder ${CMAKE_INSTALL_LIBDIR}/cmake/dcp)
+
+install(TARGETS dcp EXPORT dcp)
+install(DIRECTORY include/dcp TYPE INCLUDE)
+install(EXPORT dcp NAMESPACE dcp:: FILE dcp-config.cmake DESTINATION ${package_folder})
+write_basic_package_version_file(dcp-config-version.cmake COMPATIBILITY AnyNewerVersion)
+install(FILES ${PROJECT_BINARY_DIR}/dcp-config-version.cmake DESTINATION ${package_folder})
+
+file(RELATIVE_PATH include_from_lib ${CMAKE_INSTALL_FULL_LIBDIR} ${CMAKE_INSTALL_FULL_INCLUDEDIR})
+configure_file(cmake/dcp.pc.in dcp.pc @ONLY)
+install(FILES ${PROJECT_BINARY_DIR}/dcp.pc DESTINATION ${CMAKE_INSTALL_LIBDIR}/pkgconfig)

@@ -1,0 +1,41 @@
+file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.c)
+list(FILTER sources EXCLUDE REGEX "/backend/cpu/isa/[^/]*$|/transport/mpi/mpi\\.c$")
+
+# Each instruction set's file is the only one built with its flags.
+set(isa backend/cpu/isa)
+list(APPEND sources ${isa}/portable.c)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  set(avx512 -mavx512f -mavx512bw -mavx512dq -mavx512vl -mfma)
+  list(APPEND sources ${isa}/avx2.c ${isa}/avx512.c ${isa}/avx512bf16.c)
+  set_source_files_properties(${isa}/avx2.c PROPERTIES COMPILE_OPTIONS "-mavx2;-mfma;-mf16c")
+  set_source_files_properties(${isa}/avx512.c PROPERTIES COMPILE_OPTIONS "${avx512}")
+  set_source_files_properties(${isa}/avx512bf16.c PROPERTIES COMPILE_OPTIONS "${avx512};-mavx512bf16")
+elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
+  list(APPEND sources ${isa}/neon.c)
+endif()
+
+add_library(dcp_private INTERFACE)
+target_include_directories(dcp_private INTERFACE ${PROJECT_SOURCE_DIR}/include ${CMAKE_CURRENT_SOURCE_DIR})
+target_compile_definitions(dcp_private INTERFACE DCP_VERSION="${PROJECT_VERSION}")
+
+# Tests link these objects as an archive, to reach what the library does not export.
+set(system_libraries Threads::Threads m ${CMAKE_DL_LIBS})
+add_library(dcp_objects OBJECT ${sources})
+target_link_libraries(dcp_objects PRIVATE dcp_private)
+add_library(dcp_archive STATIC EXCLUDE_FROM_ALL $<TARGET_OBJECTS:dcp_objects>)
+target_link_libraries(dcp_archive PUBLIC dcp_private ${system_libraries})
+
+add_library(dcp SHARED $<TARGET_OBJECTS:dcp_objects>)
+target_link_libraries(dcp PRIVATE ${system_libraries})
+target_include_directories(dcp INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>
+                                         $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
+set_target_properties(dcp PROPERTIES VERSION ${PROJECT_VERSION} SOVERSION 0)
+
+if(DCP_MPI)
+  find_package(MPI QUIET COMPONENTS C)
+endif()
+if(MPI_C_FOUND)
+  add_library(dcp_mpi MODULE transport/mpi/mpi.c core/arena.c core/status.c)
+  target_link_libraries(dcp_mpi PRIVATE dcp_private MPI::MPI_C)
+  install(TARGETS dcp_mpi DESTINATION ${CMAKE_INSTALL_LIBDIR})
+endif()

@@ -1,0 +1,106 @@
+#include "exec/context.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+
+static const dcp_context_options DEFAULTS = {.size = sizeof(dcp_context_options), .timeout_seconds = 600};
+
+void dcp_context_options_init(dcp_context_options *options, size_t size) {
+  dcp_sized_export(options, size, &DEFAULTS, sizeof DEFAULTS);
+}
+
+void dcp_backend_destroy(dcp_backend *backend) {
+  if (backend && backend->destroy) backend->destroy(backend->self);
+}
+
+void dcp_transport_destroy(dcp_transport *transport) {
+  if (transport && transport->destroy) transport->destroy(transport->self);
+}
+
+dcp_status dcp_context_abort(const dcp_transport *transport, dcp_status status, const dcp_error *why) {
+  if (!transport || transport->ranks < 2 || !transport->abort) return status;
+  dcp_error reason;
+  dcp_explain(&reason, "rank %d failed: %s", transport->rank, why->message);
+  transport->abort(transport->self, reason.message);
+  return status;
+}
+
+static dcp_status import_tables(dcp_context *c, const dcp_backend *backend, const dcp_transport *transport, dcp_error *error) {
+  const dcp_backend *b = &c->backend;
+  const dcp_transport *t = &c->transport;
+  DCP_TRY(dcp_sized_import(&c->backend, sizeof c->backend, backend, "dcp_backend", error));
+  if (!b->prepare || !b->release || !b->allocate || !b->deallocate || !b->attention || !b->reduce || !b->copy)
+    return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the back end lacks a function");
+  c->transport.ranks = 1;
+  if (transport) DCP_TRY(dcp_sized_import(&c->transport, sizeof c->transport, transport, "dcp_transport", error));
+  if (transport && (!t->reserve || !t->launch || !t->wait || !t->progress || !t->allgather || !t->abort))
+    return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the transport lacks a function");
+  if (t->ranks != c->plan->info.devices || t->rank < 0 || t->rank >= t->ranks)
+    return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the plan is for %d devices, and this is rank %d of %d", c->plan->info.devices, t->rank, t->ranks);
+  return DCP_OK;
+}
+
+static dcp_status reserve_transport(const dcp_context *c, const dcp_program *programs, dcp_error *error) {
+  int64_t messages = 0, most_bytes = 0;
+  for (const dcp_program *p = programs; p < programs + 2; p++)
+    for (const dcp_instruction *in = p->instructions; in < p->instructions + p->instruction_count; in++) {
+      if (in->opcode != DCP_OP_LAUNCH) continue;
+      int64_t bytes = 0;
+      for (int32_t i = 0; i < in->count; i++) bytes += p->messages[in->first + i].bytes;
+      messages = dcp_max(messages, in->count);
+      most_bytes = dcp_max(most_bytes, bytes);
+    }
+  return messages ? c->transport.reserve(c->transport.self, messages, most_bytes, error) : DCP_OK;
+}
+
+static dcp_status set_up(dcp_context *c, const dcp_backend *backend, const dcp_transport *transport,
+                         const dcp_context_options *options, dcp_error *error) {
+  if (!c->plan) return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the plan is NULL");
+  if (options) DCP_TRY(dcp_sized_import(&c->options, sizeof c->options, options, "dcp_context_options", error));
+  if (!(c->options.timeout_seconds > 0))
+    return DCP_FAIL(error, DCP_ERR_ARGUMENT, "timeout_seconds (%g) must be above 0", c->options.timeout_seconds);
+  c->options.timeout_seconds = dcp_fmin(c->options.timeout_seconds, 1e9);
+  DCP_TRY(import_tables(c, backend, transport, error));
+  const dcp_program *programs = dcp_program_of(c->plan, c->transport.rank, DCP_FORWARD);
+  DCP_TRY(DCP_NEW(&c->arena, c->verdicts, c->transport.ranks));
+  for (int pass = 0; pass < 2; pass++) DCP_TRY(DCP_NEW(&c->arena, c->timelines[pass], programs[pass].instruction_count));
+  DCP_TRY(reserve_transport(c, programs, error));
+  DCP_TRY(c->backend.prepare(c->backend.self, &c->plan->op, programs, &c->prepared, error));
+  c->is_prepared = true;
+  const int64_t bytes = dcp_plan_workspace_bytes(c->plan, c->transport.rank);
+  return c->options.caller_workspace ? DCP_OK : c->backend.allocate(c->backend.self, bytes, &c->workspace, error);
+}
+
+dcp_status dcp_context_create(dcp_plan *plan, dcp_backend *backend, dcp_transport *transport,
+                              const dcp_context_options *options, dcp_context **context, dcp_error *error) {
+  dcp_error why = {"out of memory"};
+  dcp_context *c = context ? calloc(1, sizeof *c) : NULL;
+  dcp_status status = context ? DCP_ERR_MEMORY : DCP_FAIL(&why, DCP_ERR_ARGUMENT, "the place for the context is NULL");
+  if (c) {
+    c->plan = dcp_plan_retain(plan);
+    c->options = DEFAULTS;
+    status = set_up(c, backend, transport, options, &why);
+  }
+  if (status == DCP_OK) {
+    *context = c;
+    return DCP_OK;
+  }
+  dcp_context_destroy(c);
+  dcp_explain(error, "%s", why.message);
+  return dcp_context_abort(transport, status, &why);
+}
+
+void dcp_context_destroy(dcp_context *c) {
+  if (!c) return;
+  if (c->workspace) c->backend.deallocate(c->backend.self, c->workspace);
+  if (c->is_prepared) c->backend.release(c->backend.self, c->prepared);
+  dcp_plan_release(c->plan);
+  dcp_arena_clear(&c->arena);
+  free(c);
+}
+
+const dcp_interval *dcp_context_timeline(const dcp_context *c, dcp_pass pass, int64_t *count) {
+  const dcp_program *program = dcp_plan_program(c->plan, c->transport.rank, pass);
+  *count = program ? program->instruction_count : 0;
+  return program ? c->timelines[pass] : NULL;
+}

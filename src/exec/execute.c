@@ -1,0 +1,96 @@
+/* Interprets the five instructions. */
+#include "core/clock.h"
+#include "core/random.h"
+#include "exec/call.h"
+#include "exec/context.h"
+#include <stdio.h>
+
+/* All ranks learn whether all can start. `status` and `why` are this rank's findings. */
+static dcp_status agree(dcp_context *c, int pass, dcp_status status, dcp_error *why) {
+  dcp_verdict mine = {.hash = c->plan->info.hash, .pass = pass, .status = (int32_t)status};
+  if (status != DCP_OK) snprintf(mine.message, sizeof mine.message, "%.*s", (int)sizeof mine.message - 1, why->message);
+  const dcp_status met = c->transport.allgather(c->transport.self, &mine, c->verdicts, sizeof mine, c->options.timeout_seconds, why);
+  if (met != DCP_OK) return dcp_context_abort(&c->transport, met, why);
+  for (int32_t r = 0; r < c->transport.ranks; r++) {
+    const dcp_verdict *v = &c->verdicts[r], *first = &c->verdicts[0];
+    if (v->hash != first->hash)
+      return DCP_FAIL(why, DCP_ERR_PLAN,
+                      "ranks 0 and %d hold different plans (%016" PRIx64 " and %016" PRIx64
+                      "): give all ranks the same batch, operator, cluster and options", r, first->hash, v->hash);
+    if (v->pass != first->pass) return DCP_FAIL(why, DCP_ERR_PLAN, "ranks 0 and %d are in different passes", r);
+  }
+  if (status != DCP_OK) return DCP_FAIL(why, status, "rank %d: %s", c->transport.rank, mine.message);
+  for (int32_t r = 0; r < c->transport.ranks; r++)
+    if (c->verdicts[r].status != DCP_OK)
+      return DCP_FAIL(why, DCP_ERR_PEER, "rank %d: %.*s", r, (int)sizeof mine.message, c->verdicts[r].message);
+  c->agreed = true;
+  return DCP_OK;
+}
+
+static void land(dcp_context *c) {
+  if (c->in_flight) c->in_flight->end = dcp_now();
+  c->in_flight = NULL;
+}
+
+/* Also with nothing in flight, so that another rank's failure ends a long computation. */
+static dcp_status poll_transport(void *self, dcp_error *error) {
+  dcp_context *c = self;
+  int32_t done = 0;
+  DCP_TRY(c->transport.progress(c->transport.self, &done, error));
+  if (done) land(c);
+  return DCP_OK;
+}
+
+static dcp_status run_instruction(dcp_context *c, const dcp_frame *f, const dcp_instruction *in, dcp_error *error) {
+  const dcp_backend *b = &c->backend;
+  const dcp_transport *t = &c->transport;
+  switch (in->opcode) {
+  case DCP_OP_ATTENTION: return b->attention(b->self, c->prepared, f, in, error);
+  case DCP_OP_REDUCE: return b->reduce(b->self, c->prepared, f, in, error);
+  case DCP_OP_COPY: return b->copy(b->self, c->prepared, f, in, error);
+  case DCP_OP_LAUNCH:
+    return t->launch(t->self, f->stream, f->buffers[DCP_BUFFER_WORKSPACE].data, f->program->messages + in->first, in->count,
+                     dcp_mix(c->plan->info.hash + (uint64_t)f->pass), error);
+  default: return t->wait(t->self, f->stream, c->options.timeout_seconds, error);
+  }
+}
+
+static dcp_status run_program(dcp_context *c, const dcp_frame *f, dcp_error *error) {
+  c->in_flight = NULL;
+  for (int64_t i = 0; i < f->program->instruction_count; i++) {
+    const dcp_instruction *in = &f->program->instructions[i];
+    dcp_interval *interval = &c->timelines[f->pass][i];
+    interval->begin = dcp_now();
+    DCP_TRY(run_instruction(c, f, in, error));
+    if (in->opcode == DCP_OP_WAIT) land(c);
+    if (in->opcode == DCP_OP_LAUNCH) c->in_flight = interval;
+    interval->end = dcp_now();
+  }
+  return DCP_OK;
+}
+
+static dcp_status check_and_run(dcp_context *c, int pass, const dcp_call *call, dcp_error *why) {
+  const bool alone = c->transport.ranks == 1;
+  dcp_tensor buffers[DCP_BUFFERS] = {{0}};
+  dcp_frame frame = {.op = &c->plan->op, .program = dcp_program_of(c->plan, c->transport.rank, pass), .pass = pass,
+                     .poll = alone ? NULL : poll_transport, .poll_self = c};
+  dcp_status status = dcp_call_import(call, c->plan, c->transport.rank, c->workspace, buffers, &frame, why);
+  if (!alone && !c->agreed) DCP_TRY(agree(c, pass, status, why));
+  if (status == DCP_OK) status = run_program(c, &frame, why);
+  return status == DCP_OK ? DCP_OK : dcp_context_abort(&c->transport, status, why);
+}
+
+static dcp_status run_pass(dcp_context *context, int pass, const dcp_call *call, dcp_error *error) {
+  if (!context) return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the context is NULL");
+  dcp_error why = {"the back end or the transport failed"};
+  const dcp_status status = check_and_run(context, pass, call, &why);
+  return status == DCP_OK ? DCP_OK : DCP_FAIL(error, status, "%s", why.message);
+}
+
+dcp_status dcp_forward(dcp_context *context, const dcp_call *call, dcp_error *error) {
+  return run_pass(context, DCP_FORWARD, call, error);
+}
+
+dcp_status dcp_backward(dcp_context *context, const dcp_call *call, dcp_error *error) {
+  return run_pass(context, DCP_BACKWARD, call, error);
+}

@@ -1,0 +1,149 @@
+/* Recursive bisection, and then rounds in which pairs of parts that share nets are split anew. A net that a
+ * bisection cuts lives on in both halves, so the cuts add up to the connectivity metric. */
+#include "core/sort.h"
+#include "planner/hypergraph/graph.h"
+#include <string.h>
+
+enum { TRIES = 2, PAIR_ROUNDS = 2, PAIRS_PER_PART = 2, MOST_SPANNED = 64 };
+
+typedef struct partitioner {
+  const dcp_graph *graph;
+  const dcp_weights *targets, *limits;
+  int32_t *part;
+  int32_t parts;
+  dcp_random random;
+} partitioner;
+
+/* The vertices of two parts, as a graph of their own. */
+typedef struct excerpt {
+  dcp_arena arena;
+  dcp_graph graph;
+  int32_t *image, *side, *trial;
+} excerpt;
+
+static dcp_status extract(const partitioner *p, int32_t a, int32_t b, excerpt *x) {
+  int32_t count = 0;
+  DCP_TRY(DCP_NEW(&x->arena, x->image, p->graph->vertices));
+  for (int32_t v = 0; v < p->graph->vertices; v++) x->image[v] = p->part[v] == a || p->part[v] == b ? count++ : -1;
+  DCP_TRY(DCP_NEW(&x->arena, x->side, count));
+  DCP_TRY(DCP_NEW(&x->arena, x->trial, count));
+  for (int32_t v = 0; v < p->graph->vertices; v++)
+    if (x->image[v] >= 0) x->side[x->image[v]] = p->part[v] == b;
+  return dcp_graph_map(&x->arena, p->graph, x->image, count, &x->graph);
+}
+
+/* Side s is for parts [first[s], first[s] + count[s]). One that is to be split again keeps some of its slack. */
+static dcp_halves plan_halves(const partitioner *p, const dcp_graph *g, const int32_t first[2], const int32_t count[2]) {
+  dcp_halves h = {.middle = first[1]};
+  for (int c = 0; c < 2; c++) {
+    for (int s = 0; s < 2; s++)
+      for (int32_t i = first[s]; i < first[s] + count[s]; i++) {
+        h.target[s].of[c] += p->targets[i].of[c];
+        h.limit[s].of[c] += p->limits[i].of[c];
+      }
+    const double shares = h.target[0].of[c] + h.target[1].of[c];
+    for (int s = 0; s < 2; s++) {
+      int depth = 1;
+      while (1 << (depth - 1) < count[s]) depth++;
+      const double target = h.target[s].of[c] = shares > 0 ? g->total.of[c] * h.target[s].of[c] / shares : 0;
+      h.limit[s].of[c] = target + dcp_fmax(h.limit[s].of[c] - target, 0) / depth;
+    }
+  }
+  return h;
+}
+
+/* All vertices of a range of parts are in its first until it is split. */
+static dcp_status split_excerpt(partitioner *p, const int32_t first[2], const int32_t count[2], bool anew, excerpt *x) {
+  DCP_TRY(extract(p, first[0], first[1], x));
+  const dcp_halves halves = plan_halves(p, &x->graph, first, count);
+  dcp_quality best, quality;
+  DCP_TRY(dcp_bisect(&x->graph, &halves, anew, &p->random, x->side, &best));
+  for (int i = 1; i < TRIES && (best.cut > 0 || best.overload > 0); i++) {
+    DCP_TRY(dcp_bisect(&x->graph, &halves, false, &p->random, x->trial, &quality));
+    if (!dcp_quality_better(quality, best)) continue;
+    best = quality;
+    memcpy(x->side, x->trial, (size_t)x->graph.vertices * sizeof *x->side);
+  }
+  for (int32_t v = 0; v < p->graph->vertices; v++)
+    if (x->image[v] >= 0) p->part[v] = first[x->side[x->image[v]]];
+  return DCP_OK;
+}
+
+static dcp_status split(partitioner *p, const int32_t first[2], const int32_t count[2], bool anew) {
+  excerpt x = {0};
+  const dcp_status status = split_excerpt(p, first, count, anew, &x);
+  dcp_arena_clear(&x.arena);
+  return status;
+}
+
+static dcp_status split_all(partitioner *p) {
+  int32_t stack[64][2] = {{0, p->parts}};
+  for (int depth = 1; depth > 0;) {
+    depth--;
+    const int32_t start = stack[depth][0], size = stack[depth][1];
+    if (size < 2) continue;
+    const int32_t first[2] = {start, start + size / 2}, count[2] = {size / 2, size - size / 2};
+    DCP_TRY(split(p, first, count, false));
+    for (int s = 0; s < 2; s++, depth++) stack[depth][0] = first[s], stack[depth][1] = count[s];
+  }
+  return DCP_OK;
+}
+
+typedef struct tie {
+  int32_t parts[2];
+  double weight;
+} tie;
+
+typedef DCP_LIST(tie) ties;
+
+static uint64_t tie_parts(const void *item) { return (uint64_t)((const tie *)item)->parts[0] << 16 | (uint64_t)((const tie *)item)->parts[1]; }
+static uint64_t strongest_first(const void *item) { return dcp_falling_key(((const tie *)item)->weight); }
+
+static dcp_status list_ties(const partitioner *p, dcp_arena *arena, ties *out) {
+  const dcp_graph *g = p->graph;
+  int32_t *seen, spanned[MOST_SPANNED];
+  DCP_TRY(DCP_NEW(arena, seen, p->parts));
+  for (int32_t e = 0; e < g->nets; e++) {
+    int32_t count = 0;
+    for (int32_t i = g->first_pin[e]; i < g->first_pin[e + 1] && count < MOST_SPANNED; i++) {
+      const int32_t part = p->part[g->pins[i]];
+      if (seen[part] != e + 1) spanned[count++] = part;
+      seen[part] = e + 1;
+    }
+    for (int32_t a = 0; a < count; a++)
+      for (int32_t b = 0; b < count; b++)
+        if (spanned[a] < spanned[b]) DCP_TRY(DCP_PUSH(arena, *out, (tie){{spanned[a], spanned[b]}, g->net_weights[e] / (count - 1)}));
+  }
+  DCP_TRY(dcp_sort_by(out->items, out->count, sizeof(tie), tie_parts));
+  int64_t kept = 0;
+  DCP_EACH(t, *out) {
+    if (kept > 0 && tie_parts(t) == tie_parts(&out->items[kept - 1]))
+      out->items[kept - 1].weight += t->weight;
+    else
+      out->items[kept++] = *t;
+  }
+  out->count = kept;
+  return dcp_sort_by(out->items, out->count, sizeof(tie), strongest_first);
+}
+
+static dcp_status resplit_pairs(partitioner *p, dcp_arena *arena) {
+  static const int32_t SINGLE[2] = {1, 1};
+  ties list = {0};
+  DCP_TRY(list_ties(p, arena, &list));
+  list.count = dcp_min(list.count, (int64_t)PAIRS_PER_PART * (p->parts - 1));
+  DCP_EACH(t, list) DCP_TRY(split(p, t->parts, SINGLE, true));
+  return DCP_OK;
+}
+
+dcp_status dcp_partition(const dcp_graph *graph, int32_t parts, const dcp_weights *targets, const dcp_weights *limits,
+                         int32_t *part) {
+  partitioner p = {graph, targets, limits, part, parts, {1}};
+  memset(part, 0, (size_t)graph->vertices * sizeof *part);
+  dcp_status status = split_all(&p);
+  for (int round = 0; round < PAIR_ROUNDS && status == DCP_OK; round++) {
+    dcp_arena arena = {0};
+    status = resplit_pairs(&p, &arena);
+    dcp_arena_clear(&arena);
+  }
+  return status;
+}
