@@ -42,6 +42,6 @@ void *dcp_arena_grow(dcp_arena *arena, void *items, int64_t *capacity, int64_t w
 
 /* Loops over a list that does not grow meanwhile. */
 #define DCP_EACH(item, list) \
-  for (__typeof__((list).items) item = (list).items; item && item < (list).items + (list).count; item++)
+  for (__typeof__(&*(list).items) item = (list).items; item && item < (list).items + (list).count; item++)
 
 #endif

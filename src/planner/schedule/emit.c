@@ -140,7 +140,7 @@ static dcp_status absorb(emitter *e, int64_t holding) {
     end = (int32_t)dcp_max(end, e->holdings[e->arrivals.items[i].holding].end);
   }
   if (!has_sums) DCP_TRY(take_sums(e, holding));
-  dcp_ref out[2] = {{0}};
+  dcp_ref out[4] = {{0}};
   lay_out(&e->sums[h->side], h, e->where[holding].sums, start, out);
   return gather(e, holding, start, end, has_sums, out);
 }
@@ -302,7 +302,7 @@ static dcp_status finish_homes(emitter *e) {
   for (int64_t left = run_length(a, a->next, event_key(e->device, e->round), ROUND_SHIFT); left > 0; left--) {
     const int64_t home = a->items[a->next++].index;
     const dcp_holding *h = &e->holdings[home];
-    dcp_ref out[2] = {{0}};
+    dcp_ref out[4] = {{0}};
     point_at_tensors(e, &e->results[h->side], h, h->start, out);
     DCP_TRY(gather_all(e, home, out));
   }

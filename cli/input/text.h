@@ -1,0 +1,47 @@
+/* A file as a stream of UTF-8, with "\n" for every kind of line end and without a byte-order mark. */
+#ifndef DCP_CLI_INPUT_TEXT_H
+#define DCP_CLI_INPUT_TEXT_H
+
+#include "common.h"
+#include <jansson.h>
+
+enum { TEXT_BUFFER = 1 << 14, MOST_RECORD_BYTES = 64 << 20 };
+
+typedef struct text {
+  FILE *file;
+  const char *name;
+  int64_t line;  /* of the next character, from 1 */
+  int unit_bytes; /* 2 for UTF-16 */
+  bool big_endian, after_return;
+  int failure; /* an errno */
+  unsigned char raw[TEXT_BUFFER], pending[4];
+  int raw_next, raw_end, pending_next, pending_end;
+  /* The latest record: a row of a table, or a JSON object. Ends with NUL. */
+  char *record;
+  int64_t record_bytes, record_capacity;
+} text;
+
+void open_text(text *t, FILE *file, const char *name);
+void close_text(text *t);
+
+/* The bytes as they are, before any character has been taken. */
+bool text_starts_with(const text *t, const char *magic);
+bool take_bytes(text *t, void *to, int64_t count);
+
+/* EOF at the end. */
+int peek_char(text *t);
+int take_char(text *t);
+
+void clear_record(text *t);
+bool add_to_record(text *t, int c, int64_t line, dcp_error *error);
+
+/* Skips white space and comments that start with #. */
+void skip_blank(text *t);
+
+/* Parses the JSON object that starts at the next character. */
+bool take_object(text *t, json_t **object, dcp_error *error);
+
+/* "name:line: cause". Returns false. */
+bool complain_at(const text *t, int64_t line, dcp_error *error, const char *format, ...) PRINTF(4);
+
+#endif

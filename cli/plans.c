@@ -1,0 +1,132 @@
+#include "plans.h"
+
+#include "input/batches.h"
+#include "input/mapped.h"
+
+/* Baselines that the user did not ask for must not make the command slow. */
+static const double MOST_BASELINE_TILES = 3e6;
+
+struct plan_source {
+  const options *options;
+  const setting *setting;
+  batch_reader *reader;
+  dcp_batch *batch, *ahead;
+  int strategy;
+  bool seen[MOST_STRATEGIES]; /* left out with a warning; or, among loaded plans, met in this batch */
+  /* If the plans are loaded. */
+  const char *path;
+  mapped_file saved;
+  int64_t offset;
+  dcp_plan *latest;
+  int64_t batches;
+};
+
+plan_source *open_plans(const options *o, const setting *s) {
+  plan_source *p = allocate(1, sizeof *p);
+  *p = (plan_source){.options = o, .setting = s, .strategy = s->count, .path = o->load};
+  if ((o->input != NULL) + (o->lengths != NULL) + (o->load != NULL) != 1)
+    quit(EXIT_BAD_INPUT, "give one of a file, --lengths and --load; for example: --lengths 4096,512,77");
+  if (o->input && file_starts_with(o->input, "DCPPLAN")) p->path = o->input;
+  dcp_error error;
+  if (p->path && !map_file(p->path, &p->saved, &error)) quit(EXIT_BAD_INPUT, "%s", error.message);
+  if (!p->path) p->reader = open_batches(o);
+  return p;
+}
+
+static bool same_batch(const dcp_batch *a, const dcp_batch *b) {
+  bool same = dcp_batch_sequences(a) == dcp_batch_sequences(b) && dcp_batch_pairs(a) == dcp_batch_pairs(b);
+  for (int64_t s = 0; same && s < dcp_batch_sequences(a); s++) same = dcp_batch_length(a, s) == dcp_batch_length(b, s);
+  return same;
+}
+
+/* A file has each batch's plans together. The batch changes when its lengths do, or the first strategy returns. */
+static bool load_next(plan_source *p, planned *next) {
+  if (p->offset == p->saved.bytes && p->offset > 0) return false;
+  dcp_error error;
+  int64_t used;
+  const dcp_status status = dcp_plan_load(p->saved.data + p->offset, p->saved.bytes - p->offset, &used, &next->plan, &error);
+  if (status != DCP_OK) quit(status == DCP_ERR_MEMORY ? EXIT_FAILED : EXIT_BAD_INPUT, "%s, byte %" PRId64 ": %s", p->path, p->offset, error.message);
+  p->offset += used;
+  dcp_plan_describe(next->plan, &next->info, sizeof next->info);
+  int index = 0;
+  while (dcp_strategy_name(index + 1) && strcmp(dcp_strategy_name(index), next->info.strategy) != 0) index++;
+  if (!p->latest || p->seen[index] || !same_batch(dcp_plan_batch(p->latest), dcp_plan_batch(next->plan))) {
+    memset(p->seen, 0, sizeof p->seen);
+    p->batches++;
+  }
+  p->seen[index] = true;
+  if (p->batches <= or_else(p->options->batches, INT64_MAX)) return true;
+  dcp_plan_release(next->plan);
+  return false;
+}
+
+bool more_batches(plan_source *p) {
+  if (p->path) return false;
+  if (!p->ahead) p->ahead = next_batch(p->reader);
+  return p->ahead != NULL;
+}
+
+static bool try_strategy(plan_source *p, int index, planned *next) {
+  const setting *s = p->setting;
+  dcp_plan_options planner = s->planner;
+  planner.strategy = s->strategies[index];
+  next->baseline = index >= s->asked;
+  dcp_error error = {"it is too large to build unasked; name it with --strategy"};
+  dcp_status status = DCP_ERR_LIMIT;
+  double tiles = 0;
+  for (int64_t i = 0; next->baseline && i < dcp_batch_sequences(p->batch); i++) {
+    const double chunks = (double)smaller(dcp_batch_length(p->batch, i), 2 * (int64_t)s->cluster.devices);
+    tiles += chunks * s->cluster.devices;
+  }
+  const double start = seconds_now();
+  if (tiles <= MOST_BASELINE_TILES) status = dcp_plan_create(p->batch, &s->op, &s->cluster, &planner, &next->plan, &error);
+  next->seconds = seconds_now() - start;
+  if (s->optional[index] && (status == DCP_ERR_UNSUPPORTED || status == DCP_ERR_LIMIT)) {
+    if (!p->seen[index]) warn("leaving out %s: %s", planner.strategy, error.message);
+    p->seen[index] = true;
+    return false;
+  }
+  if (status != DCP_OK) complain(&error, "batch %" PRId64 ": %s", p->batches, error.message);
+  require(status, &error);
+  return true;
+}
+
+static bool make_next(plan_source *p, planned *next) {
+  do {
+    if (p->strategy == p->setting->count) {
+      if (!more_batches(p)) return false;
+      dcp_batch_destroy(p->batch);
+      p->batch = p->ahead;
+      p->ahead = NULL;
+      p->strategy = 0;
+      p->batches++;
+    }
+    show_progress("batch %" PRId64 ": planning %s", p->batches, p->setting->strategies[p->strategy]);
+  } while (!try_strategy(p, p->strategy++, next));
+  return true;
+}
+
+bool next_plan(plan_source *p, planned *next) {
+  *next = (planned){0};
+  if (!p->path) {
+    dcp_plan_release(p->latest);
+    p->latest = NULL;
+  }
+  const double start = seconds_now();
+  if (!(p->path ? load_next(p, next) : make_next(p, next))) return false;
+  if (p->path) next->seconds = seconds_now() - start;
+  dcp_plan_release(p->latest);
+  p->latest = next->plan;
+  next->batch = p->batches - 1;
+  dcp_plan_describe(next->plan, &next->info, sizeof next->info);
+  return true;
+}
+
+void close_plans(plan_source *p) {
+  if (p->reader) close_batches(p->reader);
+  unmap_file(&p->saved);
+  dcp_batch_destroy(p->batch);
+  dcp_batch_destroy(p->ahead);
+  dcp_plan_release(p->latest);
+  free(p);
+}

@@ -1,0 +1,24 @@
+/* The plans that a command works on, one by one: made from the input's batches, or loaded. */
+#ifndef DCP_CLI_PLANS_H
+#define DCP_CLI_PLANS_H
+
+#include "setting.h"
+
+typedef struct planned {
+  dcp_plan *plan; /* lives until the next */
+  dcp_plan_info info;
+  int64_t batch;  /* from 0 */
+  double seconds; /* to make or load it */
+  bool baseline;  /* the user did not ask for it */
+} planned;
+
+typedef struct plan_source plan_source;
+
+/* All of these quit on bad input. */
+plan_source *open_plans(const options *o, const setting *s);
+bool next_plan(plan_source *source, planned *next);
+/* Whether the input has a batch after that of the latest plan. */
+bool more_batches(plan_source *source);
+void close_plans(plan_source *source);
+
+#endif

@@ -1,0 +1,25 @@
+/* The operator, cluster and planner options that the flags describe. */
+#ifndef DCP_CLI_SETTING_H
+#define DCP_CLI_SETTING_H
+
+#include "options.h"
+
+enum { MOST_STRATEGIES = 16 };
+
+extern const char *const DTYPE_NAMES[];
+
+typedef struct setting {
+  dcp_operator op;
+  dcp_cluster cluster;
+  dcp_plan_options planner;
+  const char *strategies[MOST_STRATEGIES];
+  bool optional[MOST_STRATEGIES]; /* it is left out where it cannot apply */
+  int asked, count; /* those after the first `asked` are only there to compare with */
+} setting;
+
+void read_operator(const options *o, dcp_operator *op);
+
+/* `job` is the transport of a launched job, whose shape is the default, or NULL. */
+void read_setting(const options *o, const dcp_transport *job, setting *s);
+
+#endif
