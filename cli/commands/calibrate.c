@@ -23,13 +23,13 @@ typedef struct timing {
 static dcp_plan *plan_lengths(const dcp_operator *op, const dcp_cluster *cluster, const char *strategy, int64_t length, int64_t count) {
   dcp_batch *batch;
   dcp_plan *plan;
-  dcp_plan_options options;
+  dcp_plan_options choice;
   dcp_error error;
-  dcp_plan_options_init(&options, sizeof options);
-  options.strategy = strategy;
+  dcp_plan_options_init(&choice, sizeof choice);
+  choice.strategy = strategy;
   require(dcp_batch_create(&batch, &error), &error);
   for (int64_t i = 0; i < count; i++) require(dcp_batch_add(batch, length, "causal", &error), &error);
-  require(dcp_plan_create(batch, op, cluster, &options, &plan, &error), &error);
+  require(dcp_plan_create(batch, op, cluster, &choice, &plan, &error), &error);
   dcp_batch_destroy(batch);
   return plan;
 }

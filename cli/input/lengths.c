@@ -110,7 +110,7 @@ static bool next_element(length_reader *r, entry *next, dcp_error *error) {
   if (peek_char(t) == ']') {
     take_char(t);
     skip_blank(t);
-    r->form = JSON_LINES;
+    r->form = OBJECTS_FORM;
     return peek_char(t) == EOF || complain_at(t, t->line, error, "there is more after the list's end");
   }
   clear_record(t);
@@ -153,20 +153,20 @@ static bool find_form(length_reader *r, dcp_error *error) {
   for (int i = 0; i < COUNT(PACKED); i++)
     if (text_starts_with(t, PACKED[i][0])) return complain(error, "%s: this is a %s file; lengths can be text, CSV, JSON or .npy", t->name, PACKED[i][1]);
   if (text_starts_with(t, NPY_MAGIC)) {
-    r->form = NPY;
+    r->form = NPY_FORM;
     return begin_npy(r, error);
   }
   /* The table's reader looks at comments, which may be headers, and comes back here if JSON follows them. */
-  r->form = TABLE;
+  r->form = TABLE_FORM;
   return true;
 }
 
 static bool read_entry(length_reader *r, entry *next, dcp_error *error) {
   if (r->form == UNKNOWN_FORM && !find_form(r, error)) return false;
-  if (r->form == TABLE && !next_row(r, next, error)) return false;
-  if (r->form == JSON_LINES) return next_line_of_json(r, next, error);
-  if (r->form == JSON_ARRAY) return next_element(r, next, error);
-  return r->form != NPY || next_value(r, next, error);
+  if (r->form == TABLE_FORM && !next_row(r, next, error)) return false;
+  if (r->form == OBJECTS_FORM) return next_line_of_json(r, next, error);
+  if (r->form == LIST_FORM) return next_element(r, next, error);
+  return r->form != NPY_FORM || next_value(r, next, error);
 }
 
 bool next_entry(length_reader *r, entry *next, dcp_error *error) {

@@ -20,7 +20,7 @@ typedef struct table_layout {
 typedef struct length_reader {
   text text;
   const char *column; /* the user's choice, or NULL */
-  enum { UNKNOWN_FORM, TABLE, JSON_LINES, JSON_ARRAY, NPY } form;
+  enum { UNKNOWN_FORM, TABLE_FORM, OBJECTS_FORM, LIST_FORM, NPY_FORM } form;
   table_layout table;
   npy_header npy;
   int64_t entries;

@@ -138,8 +138,8 @@ static bool find_layout(length_reader *r, row *scratch, bool *has_row, int64_t *
   while (good && more && !r->table.columns && !*has_row) {
     while (peek_char(t) == ' ' || peek_char(t) == '\n') take_char(t);
     if (titles == 0 && (peek_char(t) == '{' || peek_char(t) == '[')) {
-      r->form = peek_char(t) == '{' ? JSON_LINES : JSON_ARRAY;
-      if (r->form == JSON_ARRAY) take_char(t);
+      r->form = peek_char(t) == '{' ? OBJECTS_FORM : LIST_FORM;
+      if (r->form == LIST_FORM) take_char(t);
       break;
     }
     *line = t->line;

@@ -42,13 +42,13 @@ static inline int dcp_find_name(const char *const *names, const char *name, size
     }
   }
   if (!error) return -1;
-  char *const text = error->message;
+  char *const message = error->message;
   const size_t room = sizeof error->message;
   const int shown = length < DCP_NAME_CHARS ? (int)length : DCP_NAME_CHARS;
-  size_t used = (size_t)snprintf(text, room, "unknown %.40s '%.*s'", kind, shown, name);
-  if (nearest) snprintf(text + used, room - used, "; did you mean '%s'?", nearest);
+  size_t used = (size_t)snprintf(message, room, "unknown %.40s '%.*s'", kind, shown, name);
+  if (nearest) snprintf(message + used, room - used, "; did you mean '%s'?", nearest);
   for (int i = 0; !nearest && names[i] && used < room; i++)
-    used += (size_t)snprintf(text + used, room - used, "%s%s", i ? ", " : "; choose from ", names[i]);
+    used += (size_t)snprintf(message + used, room - used, "%s%s", i ? ", " : "; choose from ", names[i]);
   return -1;
 }
 

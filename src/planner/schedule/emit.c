@@ -50,22 +50,28 @@ typedef struct emitter {
 
 /* ---- Addresses ---- */
 
-/* Lays a holding's arrays one after another from `offset`, points `refs` at the row of `token` in each, and
- * returns the size of all. */
-static int64_t lay_out(const dcp_fields *fields, const dcp_holding *h, int64_t offset, int64_t token, dcp_ref *refs) {
+static int64_t pitch_of(const dcp_field *field, const dcp_holding *h) {
+  return dcp_dtype_bytes(field->dtype) * h->heads * field->width;
+}
+
+static int64_t array_bytes(const dcp_field *field, const dcp_holding *h) {
+  return (pitch_of(field, h) * (h->end - h->start) + DCP_SLOT_ALIGNMENT - 1) & -DCP_SLOT_ALIGNMENT;
+}
+
+static int64_t size_of(const dcp_fields *fields, const dcp_holding *h) {
   int64_t bytes = 0;
-  for (int f = 0; f < fields->count; f++) {
-    const dcp_field *field = &fields->items[f];
-    const int64_t pitch = dcp_dtype_bytes(field->dtype) * h->heads * field->width;
-    if (refs)
-      refs[f] = (dcp_ref){offset + bytes + (token - h->start) * pitch, (int32_t)pitch, 0, DCP_BUFFER_WORKSPACE,
-                          field->dtype};
-    bytes += (pitch * (h->end - h->start) + DCP_SLOT_ALIGNMENT - 1) & -DCP_SLOT_ALIGNMENT;
-  }
+  for (int f = 0; f < fields->count; f++) bytes += array_bytes(&fields->items[f], h);
   return bytes;
 }
 
-static int64_t size_of(const dcp_fields *fields, const dcp_holding *h) { return lay_out(fields, h, 0, 0, NULL); }
+/* Lays a holding's arrays one after another from `offset`, and points `refs` at the row of `token` in each. */
+static void lay_out(const dcp_fields *fields, const dcp_holding *h, int64_t offset, int64_t token, dcp_ref *refs) {
+  for (const dcp_field *field = fields->items; field < fields->items + fields->count; field++) {
+    const int64_t pitch = pitch_of(field, h);
+    *refs++ = (dcp_ref){offset + (token - h->start) * pitch, (int32_t)pitch, 0, DCP_BUFFER_WORKSPACE, field->dtype};
+    offset += array_bytes(field, h);
+  }
+}
 
 /* The same for a home, whose arrays are the caller's tensors. */
 static void point_at_tensors(const emitter *e, const dcp_fields *fields, const dcp_holding *h, int64_t token,
@@ -140,7 +146,7 @@ static dcp_status absorb(emitter *e, int64_t holding) {
     end = (int32_t)dcp_max(end, e->holdings[e->arrivals.items[i].holding].end);
   }
   if (!has_sums) DCP_TRY(take_sums(e, holding));
-  dcp_ref out[4] = {{0}};
+  dcp_ref out[2] = {{0}};
   lay_out(&e->sums[h->side], h, e->where[holding].sums, start, out);
   return gather(e, holding, start, end, has_sums, out);
 }
@@ -302,7 +308,7 @@ static dcp_status finish_homes(emitter *e) {
   for (int64_t left = run_length(a, a->next, event_key(e->device, e->round), ROUND_SHIFT); left > 0; left--) {
     const int64_t home = a->items[a->next++].index;
     const dcp_holding *h = &e->holdings[home];
-    dcp_ref out[4] = {{0}};
+    dcp_ref out[2] = {{0}};
     point_at_tensors(e, &e->results[h->side], h, h->start, out);
     DCP_TRY(gather_all(e, home, out));
   }
