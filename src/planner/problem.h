@@ -34,6 +34,11 @@ static inline int32_t dcp_node_size(const dcp_problem *p, int64_t node) {
   return p->node_start[node + 1] - p->node_start[node];
 }
 
+/* Both ways and in both passes, for one borrowed token and head. */
+static inline double dcp_round_trip_bytes(const dcp_problem *p, int side) {
+  return p->fetch_bytes[0][side] + p->fetch_bytes[1][side] + p->return_bytes[0][side] + p->return_bytes[1][side];
+}
+
 /* The pairs of a tight slice, and what its edges cost, in pairs. */
 static inline double dcp_slice_work(const dcp_problem *p, const dcp_slice *s) {
   return (double)dcp_slice_pairs(s) + p->cluster.edge_pairs * (double)(s->q1 - s->q0 + s->k1 - s->k0);

@@ -64,34 +64,37 @@ static dcp_status repair(dcp_ledger *l, dcp_random *random) {
 static dcp_status cool(dcp_ledger *l, dcp_annealing a, double seconds) {
   const int32_t groups = l->board->count;
   dcp_random random = {a.seed};
-  const double hot = TUNE("HOT",0.04) * a.heat, cold = TUNE("COLD",0.0004);
+  const double hot = TUNE("HOT",0.003) * a.heat, cold = TUNE("COLD",0.00003);
   double temperature = hot * seconds / groups;
   const double cooling = per_epoch(cold / hot);
   /* At first an excess token costs a little of what the mean token does. */
-  double price = TUNE("P0",0.1) * seconds / (double)l->problem->batch->tokens;
-  const double inflation = per_epoch(TUNE("P1",4) / TUNE("P0",0.1));
+  int64_t tokens = 1;
+  for (int32_t g = 0; g < groups; g++) tokens += l->tokens[g];
+  double price = TUNE("P0",0.5) * seconds / (double)tokens;
+  const double inflation = per_epoch(TUNE("P1",6) / TUNE("P0",0.5));
   const int rep = (int)TUNE("REP",4);
   for (int epoch = 0; epoch < EPOCHS; epoch++, temperature *= cooling, price *= inflation) {
     const bool exact = epoch >= EPOCHS - rep;
-    dcp_ledger_retune(l, (int)TUNE("S0",3) + (int)TUNE("S1",4) * epoch / EPOCHS, exact ? seconds : price);
+    dcp_ledger_retune(l, exact ? (int)TUNE("S2",7) : (int)TUNE("S0",3) + (int)TUNE("S1",4) * epoch / EPOCHS, exact ? seconds : price);
     if (epoch == EPOCHS - rep) DCP_TRY(repair(l, &random));
-    DCP_TRY(run_epoch(l, &random, a.steps / EPOCHS, temperature, exact ? 0.95 : TUNE("E0",0.4) + TUNE("E1",0.4) * epoch / EPOCHS));
+    DCP_TRY(run_epoch(l, &random, a.steps / EPOCHS, temperature, exact ? 0.95 : TUNE("E0",0) + TUNE("E1",0.3) * epoch / EPOCHS));
   }
   return repair(l, &random);
 }
 
 /* Only the longest sequences move. The short ones are many and alike, and the deal has spread them well. */
-static dcp_status find_least_length(const dcp_board *board, int64_t *least) {
-  const dcp_batch *batch = board->sketches->problem->batch;
+static dcp_status find_least_length(const dcp_board *board, const dcp_pieces *pieces, int64_t *least) {
   const int64_t lines = (int64_t)LINES_PER_GROUP * board->count;
   dcp_arena arena = {0};
-  dcp_keyed *order;
-  *least = 1;
-  if (batch->sequences.count <= lines) return DCP_OK;
-  DCP_TRY(DCP_NEW(&arena, order, batch->sequences.count));
-  for (int64_t s = 0; s < batch->sequences.count; s++) order[s].key = (uint64_t)batch->sequences.items[s].length;
-  const dcp_status status = dcp_sort(order, batch->sequences.count);
-  *least = (int64_t)order[batch->sequences.count - lines].key;
+  dcp_keyed *lengths;
+  int64_t count = 0;
+  DCP_TRY(DCP_NEW(&arena, lengths, pieces->count));
+  DCP_EACH(p, *pieces) {
+    count += p->start == 0;
+    lengths[count - 1].key = (uint64_t)p->end;
+  }
+  const dcp_status status = count > lines ? dcp_sort(lengths, count) : DCP_OK;
+  *least = count > lines ? (int64_t)lengths[count - lines].key : 1;
   dcp_arena_clear(&arena);
   return status;
 }
@@ -113,23 +116,23 @@ static dcp_status write_back(const dcp_ledger *l, dcp_arena *arena, dcp_pieces *
 }
 
 static dcp_status improve(dcp_ledger *l, const dcp_board *board, dcp_annealing a, dcp_arena *arena, dcp_pieces *pieces,
-                          double *seconds) {
+                          dcp_outcome *outcome) {
   int64_t least_length = INT64_MAX;
-  if (a.steps > 0 && board->count > 1) DCP_TRY(find_least_length(board, &least_length));
+  if (a.steps > 0 && board->count > 1) DCP_TRY(find_least_length(board, pieces, &least_length));
   DCP_TRY(dcp_ledger_open(l, board, pieces, least_length));
-  *seconds = dcp_ledger_retune(l, 0, 0);
+  *outcome = dcp_ledger_retune(l, 0, 0);
   if (l->lines.count == 0) return DCP_OK;
-  DCP_TRY(cool(l, a, *seconds));
-  const double reached = dcp_ledger_retune(l, 0, 0);
-  if (reached >= *seconds) return DCP_OK;
-  *seconds = reached;
+  DCP_TRY(cool(l, a, outcome->seconds));
+  const dcp_outcome reached = dcp_ledger_retune(l, 0, 0);
+  if (reached.seconds >= outcome->seconds) return DCP_OK;
+  *outcome = reached;
   return write_back(l, arena, pieces);
 }
 
 dcp_status dcp_anneal(const dcp_board *board, dcp_annealing annealing, dcp_arena *arena, dcp_pieces *pieces,
-                      double *seconds) {
+                      dcp_outcome *outcome) {
   dcp_ledger ledger = {0};
-  const dcp_status status = improve(&ledger, board, annealing, arena, pieces, seconds);
+  const dcp_status status = improve(&ledger, board, annealing, arena, pieces, outcome);
   dcp_arena_clear(&ledger.arena);
   return status;
 }

@@ -13,17 +13,34 @@ typedef struct dcp_piece {
 
 typedef DCP_LIST(dcp_piece) dcp_pieces;
 
+static inline uint64_t dcp_piece_order(const void *item) {
+  const dcp_piece *p = item;
+  return (uint64_t)p->sequence << 32 | (uint64_t)p->start;
+}
+
 typedef struct dcp_group {
   int32_t devices;
   int64_t quota, most_tokens;
+  double work; /* that it has besides the pieces, under the first mask */
 } dcp_group;
+
+/* The seconds of compute over both passes, and of transfer in each. */
+typedef struct dcp_strain {
+  double of[3];
+} dcp_strain;
+
+typedef struct dcp_outcome {
+  double seconds;
+  dcp_strain most[DCP_MAX_MASKS]; /* over the groups */
+} dcp_outcome;
 
 typedef struct dcp_board {
   const dcp_sketches *sketches;
-  int32_t count;
+  int32_t count; /* as an owner and a worker, it means a group that is not on the board */
   const dcp_group *groups;
   bool between_nodes;
   bool fixed_owners;
+  dcp_strain floor[DCP_MAX_MASKS]; /* what takes this long elsewhere need not be shorter here */
 } dcp_board;
 
 typedef enum dcp_deal_order {
@@ -58,9 +75,9 @@ typedef struct dcp_annealing {
   double heat;   /* 1 lets the start be forgotten, and less keeps closer to it */
 } dcp_annealing;
 
-/* Improves pieces that cover the batch in its order, within the limits on tokens, and gives their time. */
+/* Improves pieces that cover some sequences, in batch order, within the limits on tokens. */
 dcp_status dcp_anneal(const dcp_board *board, dcp_annealing annealing, dcp_arena *arena, dcp_pieces *pieces,
-                      double *seconds);
+                      dcp_outcome *outcome);
 
 /* Whether teams of this many groups can share the heads evenly. */
 static inline bool dcp_fan_fits(const dcp_board *board, int32_t fan) {

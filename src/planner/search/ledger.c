@@ -1,6 +1,8 @@
 #include "planner/search/ledger.h"
 
 #include <math.h>
+#include <stdlib.h>
+#define TUNE(n,d) (getenv(n)?atof(getenv(n)):(d))
 
 /* ---- The loads of one sequence ---- */
 
@@ -38,6 +40,7 @@ static void weigh_side(dcp_ledger *l, const dcp_sketch *sketch, int side, const 
     for (const dcp_piece *p = pieces->items; p < end && p->start < slice->q1; p++) {
       if (p->end <= slice->q0 || !dcp_slice_rows(slice, p->start, p->end, &part)) continue;
       const int32_t team = side == DCP_KEYS ? team_of(p) : p->owner;
+      if (team == l->board->count) continue;
       const int64_t from = dcp_max(part.k0, l->tallies[team].read_to);
       int64_t tiles = 0;
       for (const dcp_piece *read = first_read; read < end && read->start < part.k1; read++) {
@@ -61,12 +64,14 @@ static dcp_status weigh_line(dcp_ledger *l, dcp_line *line) {
     for (int side = 0; side < 2; side++)
       if (sketch->count[side]) weigh_side(l, sketch, side, &line->pieces);
     DCP_EACH(p, line->pieces) {
+      if (p->worker == l->board->count) continue;
       if (p->fan > 1 || p->worker != p->owner) lend(l, DCP_QUERIES, p->owner, team_of(p), p->fan, (double)(p->end - p->start) / p->fan);
       if (sketch->work_before) assign(l, team_of(p), p->fan, dcp_sketch_work(l->problem, sketch, DCP_KEYS, p->start, p->end));
     }
     DCP_TRY(DCP_RESERVE(&l->arena, line->shares, line->shares.count + l->tallied.count));
     DCP_EACH(group, l->tallied) {
-      line->shares.items[line->shares.count++] = (dcp_share){l->tallies[*group].load, mask * l->board->count + *group};
+      line->shares.items[line->shares.count] = (dcp_share){l->tallies[*group].load, mask * l->board->count + *group};
+      line->shares.count += *group < l->board->count;
       l->tallies[*group] = (struct dcp_tally){0};
     }
     l->steps += 2 + 2 * l->tallied.count;
@@ -98,16 +103,23 @@ static dcp_strain strain_of(const dcp_ledger *l, const dcp_load *load, int32_t g
   return strain;
 }
 
+/* Bytes cost a little even on links that are not the busiest: they load the switches, and other traffic. */
+static double volume_seconds(const dcp_ledger *l, const dcp_load *load, int32_t mask) {
+  return l->board->sketches->layers[mask] * (load->borrowed[0] * l->volume_price[0] + load->borrowed[1] * l->volume_price[1]);
+}
+
 /* The bounds keep the powers normal numbers, which are fast and the same everywhere. */
 static dcp_strain power_of(const dcp_ledger *l, const dcp_load *load, int32_t mask, int32_t group) {
+  const double most = l->squarings > 6 ? 8 : 100, least = l->squarings > 6 ? 0.125 : 0.01;
   dcp_strain x = strain_of(l, load, group);
-  for (int i = 0; i < 3; i++) x.of[i] = dcp_fmin(dcp_fmax(x.of[i] * l->scale[mask].of[i], 1e-2), 1e2);
+  for (int i = 0; i < 3; i++) x.of[i] = dcp_fmin(dcp_fmax(x.of[i] * l->scale[mask].of[i], least), most);
   for (int n = 0; n < l->squarings; n++)
     for (int i = 0; i < 3; i++) x.of[i] *= x.of[i];
   return x;
 }
 
-static double seconds_of(const dcp_ledger *l, dcp_strain s) {
+static double seconds_of(const dcp_ledger *l, int32_t mask, dcp_strain s) {
+  for (int i = 0; i < 3; i++) s.of[i] = dcp_overlapped(s.of[i], l->board->floor[mask].of[i], 0.1);
   return dcp_overlapped(s.of[0] * l->forward_share, s.of[1], l->overlap_share) +
          dcp_overlapped(s.of[0] * (1 - l->forward_share), s.of[2], l->overlap_share);
 }
@@ -120,7 +132,7 @@ static double smoothed_seconds(const dcp_ledger *l, const dcp_strain *sums) {
     for (int n = 0; n < l->squarings; n++)
       for (int i = 0; i < 3; i++) x.of[i] = sqrt(x.of[i]);
     for (int i = 0; i < 3; i++) x.of[i] /= l->scale[mask].of[i];
-    seconds += l->board->sketches->layers[mask] * seconds_of(l, x);
+    seconds += l->board->sketches->layers[mask] * seconds_of(l, mask, x);
   }
   return seconds;
 }
@@ -138,8 +150,8 @@ static void sum_powers(dcp_ledger *l) {
   l->steps += 6 + l->board->count / 4;
 }
 
-double dcp_ledger_retune(dcp_ledger *l, int squarings, double token_price) {
-  double seconds = l->piece_price * (double)l->pieces;
+dcp_outcome dcp_ledger_retune(dcp_ledger *l, int squarings, double token_price) {
+  dcp_outcome outcome = {l->piece_price * (double)l->cuts};
   l->squarings = squarings;
   l->token_price = token_price;
   for (int32_t mask = 0; mask < l->board->sketches->masks; mask++) {
@@ -148,14 +160,16 @@ double dcp_ledger_retune(dcp_ledger *l, int squarings, double token_price) {
     for (int32_t g = 0; g < l->board->count; g++) {
       const dcp_strain strain = strain_of(l, &slots[g].load, g);
       for (int i = 0; i < 3; i++) most.of[i] = dcp_fmax(most.of[i], strain.of[i]);
+      outcome.seconds += volume_seconds(l, &slots[g].load, mask);
     }
-    const double own = seconds_of(l, most);
+    const double own = seconds_of(l, mask, most);
+    outcome.most[mask] = most;
     for (int i = 0; i < 3; i++) l->scale[mask].of[i] = 1 / dcp_fmax(most.of[i], 0.01 * own + 1e-15);
     for (int32_t g = 0; g < l->board->count; g++) slots[g].power = power_of(l, &slots[g].load, mask, g);
-    seconds += l->board->sketches->layers[mask] * own;
+    outcome.seconds += l->board->sketches->layers[mask] * own;
   }
   sum_powers(l);
-  return seconds;
+  return outcome;
 }
 
 /* ---- Moves ---- */
@@ -256,15 +270,17 @@ dcp_status dcp_ledger_weigh(dcp_ledger *l, double *change) {
     try_shares(l, &l->draft[i], 1);
   }
   dcp_strain sums[DCP_MAX_MASKS];
+  double volume = 0;
   memcpy(sums, l->sums, (size_t)l->board->sketches->masks * sizeof *sums);
   DCP_EACH(index, l->touched) {
     dcp_slot *slot = &l->slots[*index];
     const int32_t mask = *index < l->board->count ? 0 : *index / l->board->count;
     slot->trial_power = power_of(l, &slot->trial, mask, *index - mask * l->board->count);
     for (int i = 0; i < 3; i++) sums[mask].of[i] += slot->trial_power.of[i] - slot->power.of[i];
+    volume += volume_seconds(l, &slot->trial, mask) - volume_seconds(l, &slot->load, mask);
   }
   l->steps += 6 + 2 * l->touched.count;
-  *change = smoothed_seconds(l, sums) - l->cost;
+  *change = smoothed_seconds(l, sums) - l->cost + volume;
   return DCP_OK;
 }
 
@@ -288,8 +304,8 @@ static dcp_status relist(dcp_ledger *l, int32_t line, const dcp_pieces *old) {
 }
 
 dcp_status dcp_ledger_commit(dcp_ledger *l) {
-  l->excess += shift_tokens(l, 1);
-  l->pieces += added_pieces(l);
+  shift_tokens(l, 1);
+  l->cuts += added_pieces(l);
   for (int i = 0; i < l->drafts; i++) {
     const dcp_line old = l->lines.items[l->drafted[i]];
     l->lines.items[l->drafted[i]] = l->draft[i];
@@ -321,7 +337,7 @@ static void set_prices(dcp_ledger *l) {
   l->forward_share = p->pair_seconds[DCP_FORWARD] / pair_seconds;
   l->tile_work = 2 * p->cluster.tile_seconds / l->work_seconds;
   /* A piece brings messages and their packing, which slow one group a little. */
-  l->piece_price = layers * p->cluster.launch_seconds / (4 * l->board->count);
+  l->piece_price = layers * p->cluster.launch_seconds / (TUNE("PP",4) * l->board->count);
   /* No pipeline hides a transfer fully. */
   l->overlap_share = dcp_fmax(p->cluster.overlap_share, 0.2);
   for (int pass = 0; pass < 2; pass++)
@@ -329,6 +345,7 @@ static void set_prices(dcp_ledger *l) {
       const double heads = dcp_link_seconds(&p->cluster, l->board->between_nodes, dcp_side_heads(&p->op, side));
       l->fetch_seconds[pass][side] = heads * p->fetch_bytes[pass][side];
       l->return_seconds[pass][side] = heads * p->return_bytes[pass][side];
+      l->volume_price[side] += TUNE("VOL",0.1) * (l->fetch_seconds[pass][side] + l->return_seconds[pass][side]) / l->board->count;
     }
 }
 
@@ -339,7 +356,7 @@ static dcp_status enter(dcp_ledger *l, const dcp_piece *pieces, int64_t count, b
   DCP_TRY(weigh_line(l, line));
   DCP_EACH(share, line->shares) add_load(&l->slots[share->slot].load, &share->load, 1);
   DCP_EACH(p, line->pieces) l->tokens[p->owner] += p->end - p->start;
-  l->pieces += line->pieces.count - 1;
+  l->cuts += line->pieces.count - 1;
   if (!may_change) return DCP_OK;
   DCP_TRY(DCP_PUSH(&l->arena, l->lines, *line));
   *line = (dcp_line){0};
@@ -349,13 +366,14 @@ static dcp_status enter(dcp_ledger *l, const dcp_piece *pieces, int64_t count, b
 dcp_status dcp_ledger_open(dcp_ledger *l, const dcp_board *board, const dcp_pieces *pieces, int64_t least_length) {
   *l = (dcp_ledger){.board = board, .problem = board->sketches->problem};
   const int64_t slots = (int64_t)board->count * board->sketches->masks;
-  DCP_TRY(DCP_NEW(&l->arena, l->lines_of, board->count));
-  DCP_TRY(DCP_NEW(&l->arena, l->tokens, board->count));
-  DCP_TRY(DCP_NEW(&l->arena, l->tallies, board->count));
-  DCP_TRY(DCP_NEW(&l->arena, l->tallied.items, board->count));
+  DCP_TRY(DCP_NEW(&l->arena, l->lines_of, board->count + 1));
+  DCP_TRY(DCP_NEW(&l->arena, l->tokens, board->count + 1));
+  DCP_TRY(DCP_NEW(&l->arena, l->tallies, board->count + 1));
+  DCP_TRY(DCP_NEW(&l->arena, l->tallied.items, board->count + 1));
   DCP_TRY(DCP_NEW(&l->arena, l->slots, slots));
   DCP_TRY(DCP_NEW(&l->arena, l->touched.items, slots));
   set_prices(l);
+  for (int32_t g = 0; g < board->count; g++) l->slots[g].load.work = board->groups[g].work;
   const dcp_piece *p = pieces->items;
   for (int64_t first = 0, end = 0; first < pieces->count; first = end) {
     while (end < pieces->count && p[end].sequence == p[first].sequence) end++;

@@ -27,11 +27,6 @@ typedef struct dcp_line {
 
 typedef DCP_LIST(int32_t) dcp_indices;
 
-/* The seconds of compute over both passes, and of transfer in each. */
-typedef struct dcp_strain {
-  double of[3];
-} dcp_strain;
-
 typedef struct dcp_slot {
   dcp_load load, trial;
   dcp_strain power, trial_power; /* the strain over the mask's scale, to the power of the norm */
@@ -45,7 +40,7 @@ typedef struct dcp_ledger {
   DCP_LIST(dcp_line) lines; /* the sequences that may change */
   dcp_indices *lines_of;    /* by group: those on which it works */
   int64_t *tokens;          /* by group */
-  int64_t excess, pieces;   /* tokens past the groups' limits; pieces of all lines */
+  int64_t cuts;
   dcp_slot *slots;
   dcp_strain scale[DCP_MAX_MASKS], sums[DCP_MAX_MASKS];
   int squarings;      /* the norm that stands in for the maximum has the power 2 ^ squarings */
@@ -71,14 +66,15 @@ typedef struct dcp_ledger {
   } *tallies; /* by group */
   dcp_indices tallied;
   double work_seconds, forward_share, tile_work, piece_price, overlap_share;
+  double volume_price[2]; /* by side, per token */
   double fetch_seconds[2][2], return_seconds[2][2]; /* by pass and side, per token */
 } dcp_ledger;
 
 /* Sequences shorter than `least_length` count in the loads, but get no line. Clear `arena` afterwards. */
 dcp_status dcp_ledger_open(dcp_ledger *ledger, const dcp_board *board, const dcp_pieces *pieces, int64_t least_length);
 
-/* Sets the norm and the price, and works out `cost` afresh. Returns the modelled time, with true maxima. */
-double dcp_ledger_retune(dcp_ledger *ledger, int squarings, double token_price);
+/* Sets the norm and the price, and works out `cost` afresh. The outcome has true maxima. */
+dcp_outcome dcp_ledger_retune(dcp_ledger *ledger, int squarings, double token_price);
 
 /* Gives a range that lies within one piece the owner and the worker of `paint`. */
 dcp_status dcp_ledger_paint(dcp_ledger *ledger, int32_t line, dcp_piece paint);

@@ -25,7 +25,8 @@ static const dcp_pieces *pieces_of(const mover *m, int32_t line) { return &m->le
 static int32_t neighbour(const mover *m, const handover *h, bool front) {
   const dcp_pieces *pieces = pieces_of(m, h->line);
   const int64_t index = h->piece - pieces->items + (front ? -1 : 1);
-  return index >= 0 && index < pieces->count ? pieces->items[index].worker : ANYONE;
+  const bool on_board = index >= 0 && index < pieces->count && pieces->items[index].worker < m->ledger->board->count;
+  return on_board ? pieces->items[index].worker : ANYONE;
 }
 
 static int32_t other_group(const mover *m, int32_t group) {
@@ -76,7 +77,7 @@ static void choose_target(const mover *m, handover *h) {
   int32_t to = ANYONE;
   if (kind < 55) to = neighbour(m, h, front) != ANYONE ? neighbour(m, h, front) : neighbour(m, h, !front);
   else if (kind < 75) to = pieces->items[below(m, pieces->count)].worker;
-  aim(m, h, to == ANYONE || to == h->piece->worker ? other_group(m, h->piece->worker) : to);
+  aim(m, h, to == ANYONE || to == h->piece->worker || to == m->ledger->board->count ? other_group(m, h->piece->worker) : to);
 }
 
 /* The distance to a corner of the mask, where a cut may cost nothing. */

@@ -11,7 +11,7 @@ enum { MOST_STARTS = 64, MOST_RUNS = 8 };
 typedef struct candidate {
   dcp_arena arena;
   dcp_pieces pieces;
-  double seconds;
+  dcp_outcome outcome;
   dcp_annealing annealing;
   dcp_status status;
 } candidate;
@@ -42,15 +42,10 @@ static dcp_status form_groups(searcher *s, const dcp_sketches *sketches) {
   return DCP_OK;
 }
 
-static uint64_t piece_order(const void *item) {
-  const dcp_piece *p = item;
-  return (uint64_t)p->sequence << 32 | (uint64_t)p->start;
-}
-
 static dcp_status add_start(searcher *s, const dcp_pieces *pieces) {
   candidate *c = &s->starts[s->start_count++];
   c->pieces = *pieces;
-  return dcp_anneal(&s->board, (dcp_annealing){0}, &s->arena, &c->pieces, &c->seconds);
+  return dcp_anneal(&s->board, (dcp_annealing){0}, &s->arena, &c->pieces, &c->outcome);
 }
 
 /* The same pieces, with each sequence that fills at least `fan` groups split by heads. */
@@ -70,7 +65,7 @@ static dcp_status add_fanned_start(searcher *s, const dcp_pieces *plain, int32_t
 }
 
 static dcp_status add_starts(searcher *s, dcp_pieces *pieces) {
-  DCP_TRY(dcp_sort_by(pieces->items, pieces->count, sizeof(dcp_piece), piece_order));
+  DCP_TRY(dcp_sort_by(pieces->items, pieces->count, sizeof(dcp_piece), dcp_piece_order));
   DCP_TRY(add_start(s, pieces));
   const int last = s->start_count + MOST_STARTS / DCP_DEAL_ORDERS - 1;
   for (int32_t fan = 2; fan <= s->problem->op.heads && s->board.sketches->masks == 1 && s->start_count < last; fan++)
@@ -105,13 +100,13 @@ static dcp_status start_from_deals(searcher *s) {
   return DCP_OK;
 }
 
-static uint64_t fastest_first(const void *item) { return UINT32_MAX - dcp_falling_key(((const candidate *)item)->seconds); }
+static uint64_t fastest_first(const void *item) { return UINT32_MAX - dcp_falling_key(((const candidate *)item)->outcome.seconds); }
 
 static void anneal_run(void *job, int64_t index, int32_t thread) {
   searcher *s = job;
   candidate *c = &s->runs[index];
   (void)thread;
-  c->status = dcp_anneal(&s->board, c->annealing, &c->arena, &c->pieces, &c->seconds);
+  c->status = dcp_anneal(&s->board, c->annealing, &c->arena, &c->pieces, &c->outcome);
 }
 
 /* Anneals the first `count` runs, and sorts all. */
@@ -148,11 +143,11 @@ static dcp_status search(searcher *s, const dcp_sketches *sketches, dcp_placemen
   const dcp_status status = anneal_starts(s, pool);
   dcp_pool_destroy(pool);
   DCP_TRY(status);
-  if (getenv("DBG")) { fprintf(stderr,"start %g final %g limit %g\n", s->starts[0].seconds, s->runs[0].seconds, (double)s->problem->batch->pairs*8*(s->problem->pair_seconds[0]+s->problem->pair_seconds[1])/s->problem->devices);
+  if (getenv("DBG")) { fprintf(stderr,"start %g final %g limit %g\n", s->starts[0].outcome.seconds, s->runs[0].outcome.seconds, (double)s->problem->batch->pairs*8*(s->problem->pair_seconds[0]+s->problem->pair_seconds[1])/s->problem->devices);
     if (atoi(getenv("DBG"))>1) DCP_EACH(p, s->runs[0].pieces) fprintf(stderr,"%s%d:%d/%d%s ", p->start?"":"\n", p->end-p->start, p->owner,p->worker, p->fan>1?"F":""); }
   *count = options->effort == DCP_EFFORT_HIGH ? DCP_MOST_PLACEMENTS : 1;
   for (int i = 0; i < *count; i++) {
-    DCP_TRY(dcp_place_on_devices(&s->board, &s->runs[i].pieces, &placements[i]));
+    DCP_TRY(dcp_place_on_devices(&s->board, &s->runs[i].pieces, &s->runs[i].outcome, &placements[i]));
     DCP_TRY(dcp_placement_seal(&placements[i], s->problem, error));
   }
   return DCP_OK;

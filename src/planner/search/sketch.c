@@ -9,14 +9,9 @@ static uint64_t column_order(const void *item) {
   return (uint64_t)s->k0 << 32 | (uint64_t)s->q0;
 }
 
-static double side_bytes(const dcp_problem *p, int side) {
-  return (p->fetch_bytes[0][side] + p->fetch_bytes[1][side] + p->return_bytes[0][side] + p->return_bytes[1][side]) *
-         dcp_side_heads(&p->op, side);
-}
-
 /* Takes the rows of the slice whose keys outweigh its queries most, if they do so twice over. */
 static void choose_wide(const dcp_problem *p, const dcp_slice *slices, int64_t count, dcp_sketch *out) {
-  const double query_cost = 2 * side_bytes(p, DCP_QUERIES) / side_bytes(p, DCP_KEYS);
+  const double query_cost = 2 * dcp_round_trip_bytes(p, DCP_QUERIES) * p->op.heads / (dcp_round_trip_bytes(p, DCP_KEYS) * p->op.kv_heads);
   double best = 0;
   for (const dcp_slice *s = slices; s < slices + count; s++) {
     const double gain = (double)(s->k1 - s->k0) - query_cost * (double)(s->q1 - s->q0);
