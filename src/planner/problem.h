@@ -34,6 +34,11 @@ static inline int32_t dcp_node_size(const dcp_problem *p, int64_t node) {
   return p->node_start[node + 1] - p->node_start[node];
 }
 
+/* Links are numbered by device, for traffic inside a node, and then by node. */
+static inline int32_t dcp_link_of(const dcp_problem *p, int32_t device, bool between_nodes) {
+  return between_nodes ? p->devices + p->node_of[device] : device;
+}
+
 /* Both ways and in both passes, for one borrowed token and head. */
 static inline double dcp_round_trip_bytes(const dcp_problem *p, int side) {
   return p->fetch_bytes[0][side] + p->fetch_bytes[1][side] + p->return_bytes[0][side] + p->return_bytes[1][side];

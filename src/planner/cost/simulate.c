@@ -1,5 +1,6 @@
 /* A message starts when both ends have launched it. It queues at the sender's outgoing link and at the
- * receiver's incoming one, which belong to the devices inside a node and to the nodes between them. */
+ * receiver's incoming one, which belong to the devices inside a node and to the nodes between them.
+ * Compute that runs while a device's links are busy is slowed by the overlap share of that time. */
 #include "planner/cost/simulate.h"
 
 #include "core/heap.h"
@@ -9,17 +10,21 @@ typedef struct device_state {
   const dcp_instruction *launch; /* the one in flight */
   int64_t next, unmatched;
   double now, launched, landed;
-  double link_seconds; /* the longest that one of the group's messages was under way */
+  double paid[2][2]; /* the busy seconds of its own link and its node's, each way, at its last wait */
   bool *matched;       /* by message */
   bool blocked;
 } device_state;
+
+typedef struct link_state {
+  double free_at, busy;
+} link_state;
 
 typedef struct simulator {
   dcp_arena arena;
   const dcp_problem *problem;
   int pass;
   device_state *devices;
-  double (*free_at)[2]; /* [devices + nodes][out, in] */
+  link_state (*links)[2]; /* [devices + nodes][out, in] */
   dcp_heap ready;       /* devices at a launch, the earliest first */
 } simulator;
 
@@ -53,6 +58,18 @@ static double instruction_seconds(const simulator *s, const dcp_program *p, cons
   return seconds + bytes / (1e9 * s->problem->cluster.memory_gbs);
 }
 
+/* For how long the busiest of a device's links has worked since the last call. */
+static double take_link_seconds(simulator *s, int32_t device) {
+  double most = 0;
+  for (int far = 0; far < 2; far++)
+    for (int way = 0; way < 2; way++) {
+      const double busy = s->links[dcp_link_of(s->problem, device, far)][way].busy;
+      most = dcp_fmax(most, busy - s->devices[device].paid[far][way]);
+      s->devices[device].paid[far][way] = busy;
+    }
+  return most;
+}
+
 /* Runs a device up to its next launch, to a wait that cannot end yet, or to its end. */
 static void advance(simulator *s, int32_t device) {
   device_state *d = &s->devices[device];
@@ -68,7 +85,7 @@ static void advance(simulator *s, int32_t device) {
     }
     d->blocked = d->unmatched > 0;
     if (d->blocked) return;
-    const double hidden = dcp_fmin(d->now - d->launched, d->link_seconds);
+    const double hidden = dcp_fmin(d->now - d->launched, take_link_seconds(s, device));
     d->now = dcp_fmax(d->now, d->landed) + s->problem->cluster.overlap_share * hidden;
     d->launch = NULL;
   }
@@ -79,16 +96,16 @@ static void transmit(simulator *s, int32_t from, int32_t to, int64_t bytes) {
   device_state *ends[2] = {&s->devices[from], &s->devices[to]};
   const bool far = p->node_of[from] != p->node_of[to];
   const double start = dcp_fmax(ends[0]->launched, ends[1]->launched);
+  const double seconds = dcp_link_seconds(&p->cluster, far, (double)bytes);
   double end = start;
   for (int way = 0; way < 2; way++) {
-    const int32_t device = way ? to : from;
-    double *link = &s->free_at[far ? p->devices + p->node_of[device] : device][way];
-    *link = dcp_fmax(*link, start) + dcp_link_seconds(&p->cluster, far, (double)bytes);
-    end = dcp_fmax(end, *link);
+    link_state *link = &s->links[dcp_link_of(p, way ? to : from, far)][way];
+    link->free_at = dcp_fmax(link->free_at, start) + seconds;
+    link->busy += seconds;
+    end = dcp_fmax(end, link->free_at);
   }
   for (int way = 0; way < 2; way++) {
     ends[way]->landed = dcp_fmax(ends[way]->landed, end + dcp_link_latency(&p->cluster, far));
-    ends[way]->link_seconds = dcp_fmax(ends[way]->link_seconds, end - start);
     ends[way]->unmatched--;
   }
 }
@@ -97,7 +114,6 @@ static void launch(simulator *s, int32_t device) {
   device_state *d = &s->devices[device];
   d->launch = &d->program->instructions[d->next++];
   d->launched = d->landed = d->now += s->problem->cluster.launch_seconds;
-  d->link_seconds = 0;
   d->unmatched = d->launch->count;
   for (int32_t i = d->launch->first; i < d->launch->first + d->launch->count; i++) {
     const dcp_message *m = &d->program->messages[i];
@@ -114,7 +130,7 @@ static void launch(simulator *s, int32_t device) {
 static dcp_status run(simulator *s, const dcp_plan *plan, double *seconds) {
   const int32_t devices = s->problem->devices;
   DCP_TRY(DCP_NEW(&s->arena, s->devices, devices));
-  DCP_TRY(DCP_NEW(&s->arena, s->free_at, devices + s->problem->nodes));
+  DCP_TRY(DCP_NEW(&s->arena, s->links, devices + s->problem->nodes));
   DCP_TRY(dcp_heap_init(&s->ready, &s->arena, devices));
   for (int32_t d = 0; d < devices; d++) {
     s->devices[d].program = dcp_program_of(plan, d, s->pass);

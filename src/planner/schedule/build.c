@@ -47,7 +47,8 @@ static dcp_status bind_cell(binder *b, const dcp_cell *cell) {
 
 static uint64_t cell_order(const void *item) {
   const dcp_cell *c = item;
-  return (uint64_t)c->device << 50 | (uint64_t)c->tile.queries << 25 | (uint64_t)c->tile.keys;
+  /* Cells of the same keys go together, so that the keys' gradients can leave early. */
+  return (uint64_t)c->device << 50 | (uint64_t)c->stage << 25 | (uint64_t)c->tile.keys;
 }
 
 static dcp_status bind(binder *b) {

@@ -12,7 +12,7 @@ typedef struct dcp_stages {
   int32_t rounds;  /* above every stage and round */
 } dcp_stages;
 
-/* `bound` holds the cells on their holdings, at their earliest stages, by device, queries and keys. */
+/* `bound` holds the cells on their holdings, at their earliest stages. They are sorted by device and stage. */
 dcp_status dcp_stages_assign(const dcp_schedule *schedule, const dcp_cells *bound, bool spread, dcp_stages *stages);
 
 /* Writes the programs of one pass. */

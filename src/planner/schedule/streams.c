@@ -72,7 +72,7 @@ static dcp_status add_demands(dcp_schedule *s, dcp_streams *st, int64_t first, i
 
 /* The link of `device` over which it talks to `other`. */
 static int32_t link_to(const dcp_problem *p, int32_t device, int32_t other) {
-  return p->node_of[device] == p->node_of[other] ? device : p->devices + p->node_of[device];
+  return dcp_link_of(p, device, p->node_of[device] != p->node_of[other]);
 }
 
 static void count_rows(const dcp_schedule *s, const dcp_need *rows, dcp_link_load *link, bool receives) {

@@ -12,7 +12,7 @@ typedef struct dcp_need {
   double seconds;       /* of the cells that read it, over both passes */
 } dcp_need;
 
-/* Rows that cross a link once, for some needs. Links are numbered by device, and then by node. */
+/* Rows that cross a link once, for some needs. */
 typedef struct dcp_demand {
   dcp_need rows; /* `device` and `rank` are of no meaning */
   int32_t from, to;

@@ -3,10 +3,8 @@
 #include "core/sort.h"
 #include "planner/search/moves.h"
 #include <math.h>
-#include <stdlib.h>
-#define TUNE(n,d) (getenv(n)?atof(getenv(n)):(d))
 
-enum { EPOCH_HALVINGS = 5, EPOCHS = 1 << EPOCH_HALVINGS, LINES_PER_GROUP = 64, REPAIR_TRIES = 12 };
+enum { EPOCH_HALVINGS = 5, EPOCHS = 1 << EPOCH_HALVINGS, EXACT_EPOCHS = 4, LINES_PER_GROUP = 64, REPAIR_TRIES = 12 };
 
 /* The factor per epoch that makes `ratio` over all of them. */
 static double per_epoch(double ratio) {
@@ -61,23 +59,21 @@ static dcp_status repair(dcp_ledger *l, dcp_random *random) {
   return DCP_OK;
 }
 
+/* The constants were tuned on batches drawn from public length distributions. */
 static dcp_status cool(dcp_ledger *l, dcp_annealing a, double seconds) {
-  const int32_t groups = l->board->count;
+  const double hot = 0.003 * a.heat, cold = 0.00003; /* as shares of the time, summed over the groups */
+  const double cheap = 0.5, dear = 6;                /* an excess token, against the time per token */
   dcp_random random = {a.seed};
-  const double hot = TUNE("HOT",0.003) * a.heat, cold = TUNE("COLD",0.00003);
-  double temperature = hot * seconds / groups;
-  const double cooling = per_epoch(cold / hot);
-  /* At first an excess token costs a little of what the mean token does. */
   int64_t tokens = 1;
-  for (int32_t g = 0; g < groups; g++) tokens += l->tokens[g];
-  double price = TUNE("P0",0.5) * seconds / (double)tokens;
-  const double inflation = per_epoch(TUNE("P1",6) / TUNE("P0",0.5));
-  const int rep = (int)TUNE("REP",4);
-  for (int epoch = 0; epoch < EPOCHS; epoch++, temperature *= cooling, price *= inflation) {
-    const bool exact = epoch >= EPOCHS - rep;
-    dcp_ledger_retune(l, exact ? (int)TUNE("S2",7) : (int)TUNE("S0",3) + (int)TUNE("S1",4) * epoch / EPOCHS, exact ? seconds : price);
-    if (epoch == EPOCHS - rep) DCP_TRY(repair(l, &random));
-    DCP_TRY(run_epoch(l, &random, a.steps / EPOCHS, temperature, exact ? 0.95 : TUNE("E0",0) + TUNE("E1",0.3) * epoch / EPOCHS));
+  for (int32_t g = 0; g < l->board->count; g++) tokens += l->tokens[g];
+  double temperature = hot * seconds / l->board->count, price = cheap * seconds / (double)tokens;
+  for (int epoch = 0; epoch < EPOCHS; epoch++) {
+    const bool exact = epoch >= EPOCHS - EXACT_EPOCHS;
+    dcp_ledger_retune(l, exact ? 7 : 3 + 4 * epoch / EPOCHS, exact ? seconds : price);
+    if (exact) DCP_TRY(repair(l, &random));
+    DCP_TRY(run_epoch(l, &random, a.steps / EPOCHS, temperature, exact ? 0.95 : 0.3 * epoch / EPOCHS));
+    temperature *= per_epoch(cold / hot);
+    price *= per_epoch(dear / cheap);
   }
   return repair(l, &random);
 }

@@ -3,8 +3,6 @@
 #include "core/sort.h"
 #include "planner/search/jobs.h"
 #include "planner/search/search.h"
-#include <stdlib.h>
-#define TUNE(n,d) (getenv(n)?atof(getenv(n)):(d))
 
 typedef struct placer {
   dcp_arena arena;
@@ -103,13 +101,13 @@ static dcp_status fill_gaps(placer *p) {
 }
 
 static dcp_status anneal_inside(placer *p) {
-  static const int64_t STEPS[] = {0, 8000, 120000}; /* by effort, per device */
+  static const int64_t STEPS[] = {0, 500, 12000}; /* by effort, per pair of devices */
   const int64_t size = p->inside.count, devices = dcp_max(p->problem->devices, 1024);
-  const int64_t steps = (int64_t)(TUNE("IN",1) * (double)(STEPS[p->problem->options.effort] * size * 1024 / devices));
+  const int64_t steps = STEPS[p->problem->options.effort] * size * size * 1024 / devices;
   dcp_outcome outcome;
   for (int32_t i = 0; i < size; i++) p->members[i].work = p->jobs.load[i];
   DCP_TRY(fill_gaps(p));
-  DCP_TRY(dcp_anneal(&p->inside, (dcp_annealing){(uint64_t)p->group, steps * size / 8, TUNE("IH",0.5)}, &p->arena, &p->free_pieces, &outcome));
+  DCP_TRY(dcp_anneal(&p->inside, (dcp_annealing){(uint64_t)p->group, steps, 0.5}, &p->arena, &p->free_pieces, &outcome));
   DCP_EACH(piece, p->free_pieces) {
     if (piece->owner == size) continue;
     DCP_TRY(settle_tokens(p, piece->sequence, piece->start, piece->end, piece->owner));
@@ -138,7 +136,7 @@ static dcp_status place_group(placer *p, const dcp_keyed *involved, int64_t coun
   DCP_TRY(dcp_jobs_pour(&p->jobs, p->free_load));
   DCP_TRY(anneal_inside(p));
   const double enough = p->inside.floor[0].of[0] / (problem->op.heads * (problem->pair_seconds[0] + problem->pair_seconds[1]));
-  if (TUNE("RL",1)) DCP_TRY(dcp_jobs_relieve(&p->jobs, enough));
+  DCP_TRY(dcp_jobs_relieve(&p->jobs, enough));
   DCP_TRY(dcp_jobs_pour(&p->jobs, NULL));
   return dcp_jobs_place(&p->jobs, p->out);
 }
@@ -173,7 +171,8 @@ static dcp_status place(placer *p, const dcp_outcome *outcome) {
   DCP_TRY(DCP_NEW(&p->arena, p->jobs.load, devices));
   p->inside = (dcp_board){.sketches = p->board->sketches, .groups = p->members, .fixed_owners = p->board->fixed_owners};
   memcpy(p->inside.floor, outcome->most, sizeof outcome->most);
-  for (int m = 0; m < DCP_MAX_MASKS; m++) p->inside.floor[m].of[0] *= TUNE("CF",0.97);
+  /* A little lower, since the smoothed maximum falls short of the true one. */
+  for (int m = 0; m < DCP_MAX_MASKS; m++) p->inside.floor[m].of[0] *= 0.97;
   return place_groups(p);
 }
 

@@ -1,8 +1,6 @@
 #include "planner/search/ledger.h"
 
 #include <math.h>
-#include <stdlib.h>
-#define TUNE(n,d) (getenv(n)?atof(getenv(n)):(d))
 
 /* ---- The loads of one sequence ---- */
 
@@ -337,7 +335,7 @@ static void set_prices(dcp_ledger *l) {
   l->forward_share = p->pair_seconds[DCP_FORWARD] / pair_seconds;
   l->tile_work = 2 * p->cluster.tile_seconds / l->work_seconds;
   /* A piece brings messages and their packing, which slow one group a little. */
-  l->piece_price = layers * p->cluster.launch_seconds / (TUNE("PP",4) * l->board->count);
+  l->piece_price = layers * p->cluster.launch_seconds / (8 * l->board->count);
   /* No pipeline hides a transfer fully. */
   l->overlap_share = dcp_fmax(p->cluster.overlap_share, 0.2);
   for (int pass = 0; pass < 2; pass++)
@@ -345,7 +343,7 @@ static void set_prices(dcp_ledger *l) {
       const double heads = dcp_link_seconds(&p->cluster, l->board->between_nodes, dcp_side_heads(&p->op, side));
       l->fetch_seconds[pass][side] = heads * p->fetch_bytes[pass][side];
       l->return_seconds[pass][side] = heads * p->return_bytes[pass][side];
-      l->volume_price[side] += TUNE("VOL",0.1) * (l->fetch_seconds[pass][side] + l->return_seconds[pass][side]) / l->board->count;
+      l->volume_price[side] += 0.08 * (l->fetch_seconds[pass][side] + l->return_seconds[pass][side]) / l->board->count;
     }
 }
 

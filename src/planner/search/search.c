@@ -1,10 +1,8 @@
 #include "planner/search/search.h"
 
 #include "core/pool.h"
+#include "core/random.h"
 #include "core/sort.h"
-#include <stdlib.h>
-#include <stdio.h>
-#define TUNE(n,d) (getenv(n)?atof(getenv(n)):(d))
 
 enum { MOST_STARTS = 64, MOST_RUNS = 8 };
 
@@ -23,6 +21,7 @@ typedef struct searcher {
   int32_t *group_of; /* by device */
   candidate starts[MOST_STARTS], runs[MOST_RUNS];
   int start_count, run_count;
+  uint64_t seed;
 } searcher;
 
 static dcp_status form_groups(searcher *s, const dcp_sketches *sketches) {
@@ -111,26 +110,51 @@ static void anneal_run(void *job, int64_t index, int32_t thread) {
 
 /* Anneals the first `count` runs, and sorts all. */
 static dcp_status anneal_runs(searcher *s, dcp_pool *pool, int count, int64_t steps, double heat) {
-  for (int i = 0; i < count; i++) s->runs[i].annealing = (dcp_annealing){(uint64_t)(steps + i), steps, heat};
+  for (int i = 0; i < count; i++)
+    s->runs[i].annealing = (dcp_annealing){dcp_mix(++s->seed), steps / count, heat * (i < 2 ? 1 : 3)};
   dcp_pool_run(pool, count, anneal_run, s);
   for (int i = 0; i < count; i++) DCP_TRY(s->runs[i].status);
   return dcp_sort_by(s->runs, s->run_count, sizeof *s->runs, fastest_first);
 }
 
-/* Short runs from the best starts show which is worth a long one. */
+static bool is_fanned(const candidate *c) {
+  DCP_EACH(p, c->pieces) {
+    if (p->fan > 1) return true;
+  }
+  return false;
+}
+
+/* Splitting by heads hides its transfers less well than the search assumes. So the second place goes to the
+ * best candidate without, and the simulator has the last word. */
+static void keep_a_plain_second(candidate *sorted, int count) {
+  int plain = 0;
+  while (plain < count && is_fanned(&sorted[plain])) plain++;
+  if (plain < 2 || plain == count) return;
+  const candidate second = sorted[plain];
+  memmove(sorted + 2, sorted + 1, (size_t)(plain - 1) * sizeof *sorted);
+  sorted[1] = second;
+}
+
+/* Short runs from the best starts show which are worth more. Each later round goes on with the best. */
 static dcp_status anneal_starts(searcher *s, dcp_pool *pool) {
   static const struct {
-    int runs, finalists;
-    int64_t steps; /* per group, for all short runs together, and again for all long ones */
-  } EFFORTS[] = {{1, 1, 4000}, {2, 1, 40000}, {MOST_RUNS, 3, 1500000}};
+    int runs, finalists, rounds;
+    int64_t steps; /* per group and round */
+  } EFFORTS[] = {{1, 1, 1, 6000}, {2, 1, 2, 19000}, {MOST_RUNS, 4, 3, 820000}};
   const int effort = s->problem->options.effort;
-  const int64_t groups = dcp_min(s->board.count + 2, 256);
-  const int64_t steps = (int64_t)(TUNE("STEPS",1) * (double)(EFFORTS[effort].steps * groups));
+  const int64_t steps = EFFORTS[effort].steps * dcp_min(s->board.count + 2, 256);
   DCP_TRY(dcp_sort_by(s->starts, s->start_count, sizeof *s->starts, fastest_first));
-  s->run_count = (int)TUNE("RUNS",EFFORTS[effort].runs);
+  keep_a_plain_second(s->starts, s->start_count);
+  s->run_count = EFFORTS[effort].runs;
   for (int i = 0; i < s->run_count; i++) s->runs[i] = s->starts[i % dcp_min(s->start_count, 4)];
-  DCP_TRY(anneal_runs(s, pool, s->run_count, (int64_t)(TUNE("F1",1) * (double)steps) / s->run_count, 1));
-  return anneal_runs(s, pool, EFFORTS[effort].finalists, (int64_t)((2-TUNE("F1",1)) * (double)steps) / EFFORTS[effort].finalists, TUNE("HEAT2",0.25));
+  DCP_TRY(anneal_runs(s, pool, s->run_count, steps, 1));
+  for (int round = 1; round < EFFORTS[effort].rounds; round++) {
+    keep_a_plain_second(s->runs, s->run_count);
+    for (int i = 2; i < EFFORTS[effort].finalists; i++) s->runs[i].pieces = s->runs[0].pieces;
+    DCP_TRY(anneal_runs(s, pool, EFFORTS[effort].finalists, steps, 0.25));
+  }
+  keep_a_plain_second(s->runs, s->run_count);
+  return DCP_OK;
 }
 
 static dcp_status search(searcher *s, const dcp_sketches *sketches, dcp_placement *placements, int *count,
@@ -143,9 +167,8 @@ static dcp_status search(searcher *s, const dcp_sketches *sketches, dcp_placemen
   const dcp_status status = anneal_starts(s, pool);
   dcp_pool_destroy(pool);
   DCP_TRY(status);
-  if (getenv("DBG")) { fprintf(stderr,"start %g final %g limit %g\n", s->starts[0].outcome.seconds, s->runs[0].outcome.seconds, (double)s->problem->batch->pairs*8*(s->problem->pair_seconds[0]+s->problem->pair_seconds[1])/s->problem->devices);
-    if (atoi(getenv("DBG"))>1) DCP_EACH(p, s->runs[0].pieces) fprintf(stderr,"%s%d:%d/%d%s ", p->start?"":"\n", p->end-p->start, p->owner,p->worker, p->fan>1?"F":""); }
-  *count = options->effort == DCP_EFFORT_HIGH ? DCP_MOST_PLACEMENTS : 1;
+  const bool close = s->run_count > 1 && s->runs[1].outcome.seconds < 1.1 * s->runs[0].outcome.seconds;
+  *count = close && is_fanned(&s->runs[0]) ? 2 : 1;
   for (int i = 0; i < *count; i++) {
     DCP_TRY(dcp_place_on_devices(&s->board, &s->runs[i].pieces, &s->runs[i].outcome, &placements[i]));
     DCP_TRY(dcp_placement_seal(&placements[i], s->problem, error));

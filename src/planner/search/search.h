@@ -6,7 +6,7 @@
 #include "planner/placement.h"
 #include "planner/search/board.h"
 
-enum { DCP_MOST_PLACEMENTS = 3 };
+enum { DCP_MOST_PLACEMENTS = 2 };
 
 /* Fills and seals some placements, the most promising first. Their tiles are for the first mask. */
 dcp_status dcp_search(const dcp_sketches *sketches, dcp_placement placements[DCP_MOST_PLACEMENTS], int *count,

@@ -7,8 +7,7 @@ typedef struct tally {
 } tally;
 
 static void send(const tally *t, int32_t from, int32_t to, double chunks) {
-  const int32_t node = t->problem->node_of[from];
-  if (from != to) t->sent[node == t->problem->node_of[to] ? from : t->problem->devices + node] += chunks;
+  if (from != to) t->sent[dcp_link_of(t->problem, from, t->problem->node_of[from] != t->problem->node_of[to])] += chunks;
 }
 
 /* The seconds of the busiest link per byte of a chunk. Starts a new tally. */
