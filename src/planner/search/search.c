@@ -87,7 +87,9 @@ static dcp_status start_from_deals(searcher *s) {
   dcp_portions portions = {0};
   DCP_TRY(DCP_NEW(&s->arena, lots, batch->sequences.count));
   for (int32_t i = 0; i < batch->sequences.count; i++) lots[i] = (dcp_lot){i, 0, (int32_t)batch->sequences.items[i].length, 0, 1};
-  for (int order = 0; order < DCP_DEAL_ORDERS; order++, portions.count = 0) {
+  /* With very many sequences to a group, the first deal is as good as any. */
+  const int orders = batch->sequences.count > 256 * (int64_t)s->board.count ? 1 : DCP_DEAL_ORDERS;
+  for (int order = 0; order < orders; order++, portions.count = 0) {
     dcp_pieces pieces = {0};
     DCP_TRY(dcp_deal(&s->board, lots, batch->sequences.count, (dcp_deal_order)order, &s->arena, &portions));
     DCP_EACH(p, portions) {

@@ -1,0 +1,88 @@
+"""A small cluster on one machine: a network namespace per node, all joined by a switch, with limited links.
+
+It needs root, iproute2 and Open MPI. It touches no network outside its own namespaces.
+"""
+
+import os
+import shlex
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from common import output_of
+
+SUBNET = "10.213.0"
+MTU = 9000
+FRAME_OVERHEAD = 66  # the Ethernet, IP and TCP headers, which the limit counts too
+AGENT = Path(__file__).resolve().parent / "enter_node.sh"
+
+
+class Cluster:
+    def __init__(self, nodes: int) -> None:
+        self.nodes = nodes
+        self.prefix = f"dcp{os.getpid()}"
+        self.switch = f"{self.prefix}-switch"
+        self.made: list[str] = []
+
+    def _add_namespace(self, name: str) -> None:
+        output_of("ip", "netns", "add", name)
+        self.made.append(name)
+        output_of("ip", "-n", name, "link", "set", "lo", "up")
+
+    def build(self) -> None:
+        self._add_namespace(self.switch)
+        output_of("ip", "-n", self.switch, "link", "add", "bridge0", "mtu", MTU, "up", "type", "bridge")
+        for node in range(1, self.nodes + 1):
+            name, port = f"{self.prefix}-{node}", f"port{node}"
+            self._add_namespace(name)
+            peer = ["peer", "name", port, "mtu", MTU, "netns", self.switch]
+            output_of("ip", "-n", name, "link", "add", "eth0", "mtu", MTU, "type", "veth", *peer)
+            output_of("ip", "-n", self.switch, "link", "set", port, "master", "bridge0", "up")
+            output_of("ip", "-n", name, "address", "add", f"{SUBNET}.{node}/24", "dev", "eth0")
+            output_of("ip", "-n", name, "link", "set", "eth0", "up")
+
+    def remove(self) -> None:
+        for name in self.made:
+            subprocess.run(["ip", "netns", "delete", name], check=False)
+
+    def limit(self, bytes_per_second: float | None) -> None:
+        """Limits each node's payload in both directions. None lifts the limit."""
+        shape: list[object] = ["pfifo", "limit", 10000]
+        if bytes_per_second:
+            rate = bytes_per_second * (1 + FRAME_OVERHEAD / MTU)
+            # The burst is a millisecond's worth, so that an idle link saves up little.
+            shape = ["tbf", "rate", f"{8 * rate:.0f}bit", "burst", max(round(rate / 1000), 2 * MTU), "limit", 64 << 20]
+        for node in range(1, self.nodes + 1):
+            for name, device in ((f"{self.prefix}-{node}", "eth0"), (self.switch, f"port{node}")):
+                output_of("tc", "-n", name, "qdisc", "replace", "dev", device, "root", *shape)
+
+    def mpirun(self, *command: object, placement: list[int] | None = None) -> list[str]:
+        """The command line for a job with rank r on node placement[r]; by default, a rank on each node."""
+        hosts = ",".join(f"{SUBNET}.{node + 1}" for node in placement or range(self.nodes))
+        settings = {
+            "plm_rsh_agent": AGENT,
+            "plm_rsh_no_tree_spawn": 1,
+            "pml": "ob1",
+            "btl": "self,vader,tcp",
+            "btl_tcp_if_include": "eth0",
+            "oob_tcp_if_include": "eth0",
+            "btl_tcp_links": 2,  # one connection does not fill both directions
+            "rmaps": "seq",
+        }
+        words: list[object] = ["mpirun", "--allow-run-as-root", "--oversubscribe", "--bind-to", "none", "--host", hosts]
+        words += ["-n", hosts.count(",") + 1, *(word for item in settings.items() for word in ("--mca", *item))]
+        # The wrapper lets the caller append flags.
+        inner = shlex.join(str(word) for word in (*words, *command))
+        script = f'exec "{AGENT}" {SUBNET}.1 "$0" "$@"'
+        return ["env", f"DCP_NAMESPACE_PREFIX={self.prefix}", "sh", "-c", script, inner]
+
+
+@contextmanager
+def cluster(nodes: int) -> Iterator[Cluster]:
+    made = Cluster(nodes)
+    try:
+        made.build()
+        yield made
+    finally:
+        made.remove()
