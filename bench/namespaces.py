@@ -72,6 +72,8 @@ class Cluster:
         }
         words: list[object] = ["mpirun", "--allow-run-as-root", "--oversubscribe", "--bind-to", "none", "--host", hosts]
         words += ["-n", hosts.count(",") + 1, *(word for item in settings.items() for word in ("--mca", *item))]
+        cores = len(os.sched_getaffinity(0))
+        words += ["sh", "-c", f'exec taskset -c $((OMPI_COMM_WORLD_RANK % {cores})) "$@"', "pinned"]
         # The wrapper lets the caller append flags.
         inner = shlex.join(str(word) for word in (*words, *command))
         script = f'exec "{AGENT}" {SUBNET}.1 "$0" "$@"'

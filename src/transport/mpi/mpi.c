@@ -8,8 +8,10 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* MPI counts in int, so longer messages go in segments. */
-static const int64_t SEGMENT_BYTES = INT64_C(1) << 30;
+/* Messages go in segments. Over TCP, a large send needs handshakes that queue behind the peer's own data, so
+ * that the two directions take turns; segments below Open MPI's eager limit need none. Very long messages have
+ * longer segments, to keep the requests few, but within what an int can count. */
+static const int64_t LEAST_SEGMENT = 60 << 10, MOST_SEGMENT = 1 << 30, MOST_SEGMENTS = 1024;
 enum { TAGS = 32767, DATA = 0, ALARMS = 1 };
 
 typedef struct expected {
@@ -138,7 +140,7 @@ static dcp_status wait_for_group(void *self, void *stream, double timeout, dcp_e
 
 static dcp_status reserve(void *self, int64_t messages, int64_t bytes, dcp_error *error) {
   endpoint *e = self;
-  const int64_t count = messages + bytes / SEGMENT_BYTES;
+  const int64_t count = messages + dcp_min(bytes / LEAST_SEGMENT, messages * MOST_SEGMENTS + bytes / MOST_SEGMENT);
   const bool short_of_memory = DCP_RESERVE(&e->arena, e->requests, count) || DCP_RESERVE(&e->arena, e->expectations, count) ||
                                DCP_RESERVE(&e->arena, e->statuses, count) || DCP_RESERVE(&e->arena, e->finished, count);
   return dcp_finish(short_of_memory ? DCP_ERR_MEMORY : DCP_OK, error);
@@ -156,6 +158,19 @@ static MPI_Request *add_request(endpoint *e, int peer, int bytes) {
   return &e->requests.items[e->requests.count++];
 }
 
+/* The first segment is synchronous, so that a sender cannot run ahead and fill its peer's memory. */
+static dcp_status post(endpoint *e, char *data, const dcp_message *m, dcp_error *error) {
+  const int64_t segment = dcp_clamp(dcp_ceil_div(m->bytes, MOST_SEGMENTS), LEAST_SEGMENT, MOST_SEGMENT);
+  for (int64_t at = 0; at < m->bytes; at += segment) {
+    const int bytes = (int)dcp_min(m->bytes - at, segment);
+    MPI_Request *request = add_request(e, m->peer, m->is_send ? -1 : bytes);
+    const int code = m->is_send ? (at == 0 ? MPI_Issend : MPI_Isend)(data + at, bytes, MPI_BYTE, m->peer, e->tag, e->comms[DATA], request)
+                                : MPI_Irecv(data + at, bytes, MPI_BYTE, m->peer, MPI_ANY_TAG, e->comms[DATA], request);
+    DCP_TRY(check(e, code, m->peer, error));
+  }
+  return DCP_OK;
+}
+
 static dcp_status launch(void *self, void *stream, void *base, const dcp_message *messages, int64_t count, uint64_t label,
                          dcp_error *error) {
   endpoint *e = self;
@@ -167,19 +182,13 @@ static dcp_status launch(void *self, void *stream, void *base, const dcp_message
   e->tag = (int)(label % TAGS);
   for (int32_t sends = 0; sends < 2; sends++)
     for (const dcp_message *m = messages; m < messages + count; m++)
-      for (int64_t at = 0; m->is_send == sends && at < m->bytes; at += SEGMENT_BYTES) {
-        char *const data = (char *)base + m->offset + at;
-        const int bytes = (int)dcp_min(m->bytes - at, SEGMENT_BYTES);
-        const int code = sends ? MPI_Isend(data, bytes, MPI_BYTE, m->peer, e->tag, e->comms[DATA], add_request(e, m->peer, -1))
-                               : MPI_Irecv(data, bytes, MPI_BYTE, m->peer, MPI_ANY_TAG, e->comms[DATA], add_request(e, m->peer, bytes));
-        DCP_TRY(check(e, code, m->peer, error));
-      }
+      if (m->is_send == sends) DCP_TRY(post(e, (char *)base + m->offset, m, error));
   return poll_once(e, error);
 }
 
 static dcp_status allgather(void *self, const void *mine, void *all, int64_t bytes, double timeout, dcp_error *error) {
   endpoint *e = self;
-  if (bytes < 1 || bytes > SEGMENT_BYTES) return DCP_FAIL(error, DCP_ERR_LIMIT, "cannot gather %" PRId64 " bytes per rank", bytes);
+  if (bytes < 1 || bytes > MOST_SEGMENT) return DCP_FAIL(error, DCP_ERR_LIMIT, "cannot gather %" PRId64 " bytes per rank", bytes);
   DCP_TRY(begin_group(e, error));
   DCP_TRY(dcp_finish(DCP_RESERVE(&e->arena, e->gathered, bytes * e->table.ranks), error));
   memcpy(e->gathered.items + bytes * e->table.rank, mine, (size_t)bytes);
