@@ -4,6 +4,7 @@ project(dcp VERSION 0.1.0 DESCRIPTION "Dynamic context parallelism for attention
 option(DCP_COMMAND "Build the dcp command, which needs Jansson" ON)
 option(DCP_MPI "Build the MPI transport if MPI is installed" ON)
 option(DCP_TESTS "Build the tests, which need cmocka, and the benchmarks' helpers" OFF)
+option(DCP_SIMDE "For tests: emulate the x86 kernels' instructions with SIMDe" OFF)
 option(DCP_WERROR "Treat warnings as errors" OFF)
 set(DCP_SANITIZE "" CACHE STRING "Sanitizers, as for -fsanitize")
 

@@ -4,9 +4,15 @@ list(FILTER sources EXCLUDE REGEX "/backend/cpu/isa/[^/]*$|/transport/mpi/mpi\\.
 # Each instruction set's file is the only one built with its flags.
 set(isa backend/cpu/isa)
 list(APPEND sources ${isa}/portable.c)
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+set(x86_sources ${isa}/avx2.c ${isa}/avx512.c ${isa}/avx512bf16.c)
+if(DCP_SIMDE)
+  list(APPEND sources ${x86_sources})
+  set_source_files_properties(${x86_sources} PROPERTIES COMPILE_OPTIONS
+                              "-isystem;${PROJECT_SOURCE_DIR}/tests/simde;-O1;-Wno-psabi")
+  set_source_files_properties(backend/cpu/isa.c PROPERTIES COMPILE_DEFINITIONS DCP_SIMDE)
+elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   set(avx512 -mavx512f -mavx512bw -mavx512dq -mavx512vl -mfma)
-  list(APPEND sources ${isa}/avx2.c ${isa}/avx512.c ${isa}/avx512bf16.c)
+  list(APPEND sources ${x86_sources})
   set_source_files_properties(${isa}/avx2.c PROPERTIES COMPILE_OPTIONS "-mavx2;-mfma;-mf16c")
   set_source_files_properties(${isa}/avx512.c PROPERTIES COMPILE_OPTIONS "${avx512}")
   set_source_files_properties(${isa}/avx512bf16.c PROPERTIES COMPILE_OPTIONS "${avx512};-mavx512bf16")

@@ -7,15 +7,16 @@
 
 static const char *const NAMES[] = {"avx512bf16", "avx512", "avx2", "neon", "portable", NULL};
 
-/* A test build that emulates the x86 instructions defines this as true. */
-#ifndef DCP_CPU_HAS
+#ifdef DCP_SIMDE /* the test build that emulates the x86 instructions */
+#define DCP_CPU_HAS(feature) true
+#else
 #define DCP_CPU_HAS(feature) __builtin_cpu_supports(feature)
 #endif
 
 /* Fills `isas`, best first, and returns how many there are. */
 static int list_isas(dcp_isa isas[DCP_COUNT(NAMES)]) {
   int count = 0;
-#if defined(__x86_64__)
+#if defined(__x86_64__) || defined(DCP_SIMDE)
   const bool avx512 = DCP_CPU_HAS("avx512f") && DCP_CPU_HAS("avx512bw") && DCP_CPU_HAS("avx512dq") && DCP_CPU_HAS("avx512vl");
   if (avx512 && DCP_CPU_HAS("avx512bf16")) isas[count++] = (dcp_isa){NAMES[0], &dcp_kernels_avx512, &dcp_kernels_avx512bf16};
   if (avx512) isas[count++] = (dcp_isa){NAMES[1], &dcp_kernels_avx512, &dcp_kernels_avx512};

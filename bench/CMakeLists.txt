@@ -1,0 +1,2 @@
+add_executable(partition_file partition_file.c)
+target_link_libraries(partition_file PRIVATE dcp_archive)

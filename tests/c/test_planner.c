@@ -1,0 +1,271 @@
+/* Plans at real sizes, which are verified and not run. */
+#include "plan/plan.h"
+#include "planner/hypergraph/graph.h"
+#include "support/unit.h"
+
+static const char *const MASKS[] = {"causal", "lambda", "causal_blockwise", "shared_question", "full", "chunked:size=200"};
+
+/* A100s, and about `tokens` in sequences of very different lengths. */
+static void begin_real(scenario *s, uint64_t seed, int32_t nodes, int32_t per_node, int64_t tokens, const char *mask) {
+  begin_scenario(s, seed, 1);
+  dcp_operator_init(&s->op, sizeof s->op);
+  dcp_cluster_init(&s->cluster, sizeof s->cluster);
+  dcp_plan_options_init(&s->options, sizeof s->options);
+  s->cluster.devices = nodes * per_node;
+  s->cluster.devices_per_node = per_node;
+  while (dcp_batch_tokens(s->batch) < tokens) MUST(dcp_batch_add(s->batch, draw(s, 1, tokens >> draw(s, 1, 6)), mask, NULL));
+}
+
+static dcp_plan_info plan_info(scenario *s, const char *strategy) {
+  s->options.strategy = strategy;
+  dcp_plan *plan = plan_scenario(s);
+  const dcp_plan_info info = plan ? info_of(plan) : (dcp_plan_info){.predicted_seconds = {INFINITY}};
+  dcp_plan_release(plan);
+  return info;
+}
+
+static double seconds_of(dcp_plan_info info) { return info.predicted_seconds[0] + info.predicted_seconds[1]; }
+
+TEST(auto_is_never_predicted_slower_than_an_even_static_scheme) {
+  for (uint64_t seed = 0; seed < 18; seed++) {
+    scenario s;
+    begin_real(&s, seed, 1 + (int32_t)seed % 4, 1 << seed % 3, 4000 << seed % 5, MASKS[seed % 6]);
+    const double ours = seconds_of(plan_info(&s, "auto"));
+    const char *const statics[] = {"ring", "zigzag", "ulysses", "usp", "allgather"};
+    for (int i = 0; i < DCP_COUNT(statics); i++) {
+      const dcp_plan_info theirs = plan_info(&s, statics[i]);
+      if (theirs.scratch_bytes <= 256 << 20 && seconds_of(theirs) < ours) fail_msg("seed %" PRIu64 ": %s is faster", seed, statics[i]);
+    }
+    end_scenario(&s);
+  }
+}
+
+TEST(short_sequences_stay_whole_and_a_long_one_is_shared_evenly) {
+  scenario s;
+  begin_real(&s, 0, 2, 4, 0, NULL);
+  for (int i = 0; i < 64; i++) MUST(dcp_batch_add(s.batch, 1024, NULL, NULL));
+  assert_int_equal(plan_info(&s, "auto").bytes[DCP_BACKWARD], 0);
+  MUST(dcp_batch_add(s.batch, 65536, NULL, NULL));
+  const dcp_plan_info ours = plan_info(&s, "auto"), ring = plan_info(&s, "zigzag");
+  assert_true(ours.compute_imbalance < 1.03 && ours.token_imbalance == 1);
+  assert_true(2 * ours.inter_node_bytes[DCP_FORWARD] < ring.inter_node_bytes[DCP_FORWARD]);
+  end_scenario(&s);
+}
+
+TEST(static_schemes_keep_their_traffic_whatever_the_mask) {
+  const int64_t tokens = 8192, kv = tokens * 2 * 256 * 2, q = tokens * 8 * 128 * 2, lse = tokens * 8 * 4;
+  for (int i = 0; i < 2; i++) {
+    scenario s;
+    begin_real(&s, 0, 2, 2, 0, NULL);
+    MUST(dcp_batch_add(s.batch, tokens, i ? "window:size=3" : "causal", NULL));
+    const dcp_plan_info ring = plan_info(&s, "ring"), gather = plan_info(&s, "allgather");
+    assert_int_equal(ring.bytes[DCP_FORWARD], 3 * kv);
+    assert_int_equal(ring.bytes[DCP_BACKWARD], 6 * kv);
+    assert_int_equal(ring.inter_node_bytes[DCP_FORWARD], 3 * kv / 2);
+    assert_int_equal(plan_info(&s, "zigzag").bytes[DCP_FORWARD], 3 * kv);
+    assert_int_equal(gather.bytes[DCP_FORWARD], 3 * kv);
+    assert_int_equal(gather.inter_node_bytes[DCP_FORWARD], kv);
+    /* Each of the 2 KV heads goes to 2 of the 4 devices. */
+    assert_int_equal(plan_info(&s, "ulysses").bytes[DCP_FORWARD], (2 * q + lse + 2 * kv) * 3 / 4);
+    end_scenario(&s);
+  }
+}
+
+/* Forward, on 2 devices: one message of 8 MB each way beside 2 ms of compute, and then 2 ms more. */
+TEST(the_simulator_gives_the_time_worked_out_by_hand) {
+  scenario s;
+  begin_real(&s, 0, 2, 1, 0, NULL);
+  s.cluster = (dcp_cluster){sizeof s.cluster, 2, 1, NULL, 8192.0 * 8192 * 8 * 512 / 2e9, 1, 1e9, 1, 8192 * 1024 / 3e6, 0, 1e-4, 0, 0, 0, 0.25};
+  MUST(dcp_batch_add(s.batch, 16384, "full", NULL));
+  const double expected = (3e-3 + 1e-4) + 0.25 * 2e-3 + 2e-3;
+  assert_true(fabs(plan_info(&s, "ring").predicted_seconds[DCP_FORWARD] - expected) < 1e-8);
+  end_scenario(&s);
+}
+
+TEST(a_row_crosses_to_a_node_once) {
+  scenario s;
+  begin_real(&s, 0, 2, 4, 0, NULL);
+  s.cluster.inter_node_gbs = 10;
+  MUST(dcp_batch_add(s.batch, 32768, "full", NULL));
+  const dcp_plan_info info = plan_info(&s, "auto");
+  const int64_t kv = INT64_C(32768) * 1024;
+  assert_true(info.inter_node_bytes[DCP_FORWARD] <= kv * 1.001 && info.inter_node_bytes[DCP_BACKWARD] <= 2 * kv * 1.001);
+  end_scenario(&s);
+}
+
+TEST(token_counts_keep_to_the_options) {
+  for (uint64_t seed = 0; seed < 24; seed++) {
+    scenario s;
+    begin_real(&s, seed, 1 + (int32_t)seed % 3, 1 + (int32_t)seed % 4, 30000, MASKS[seed % 6]);
+    s.options.strategy = seed % 8 == 7 ? "hypergraph" : "auto";
+    s.options.effort = DCP_EFFORT_LOW;
+    s.options.token_multiple = seed % 3 == 1 ? 128 : 1;
+    s.options.token_imbalance = seed % 3 == 2 ? 0.2 : 0;
+    dcp_plan *plan = plan_scenario(&s);
+    const double mean = (double)dcp_batch_tokens(s.batch) / s.cluster.devices;
+    int odd = 0;
+    for (int32_t d = 0; d < s.cluster.devices; d++) {
+      const int64_t tokens = dcp_layout_tokens(dcp_plan_layout(plan), d);
+      odd += tokens % s.options.token_multiple != 0;
+      assert_true(seed % 3 == 2 ? (double)tokens <= 1.2 * mean : fabs((double)tokens - mean) < (double)s.options.token_multiple);
+    }
+    assert_true(odd <= 1);
+    dcp_plan_release(plan);
+    end_scenario(&s);
+  }
+}
+
+TEST(the_plan_does_not_depend_on_the_threads) {
+  scenario s;
+  begin_real(&s, 5, 1, 2, 20000, "lambda");
+  for (s.options.effort = DCP_EFFORT_DEFAULT; s.options.effort <= DCP_EFFORT_HIGH; s.options.effort++) {
+    s.options.threads = 1;
+    const uint64_t hash = plan_info(&s, "auto").hash;
+    s.options.threads = 3;
+    assert_int_equal(plan_info(&s, "auto").hash, hash);
+  }
+  end_scenario(&s);
+}
+
+TEST(three_million_tokens_do_not_overflow) {
+  scenario s;
+  begin_real(&s, 0, 2, 4, 0, NULL);
+  MUST(dcp_batch_add(s.batch, 3000000, NULL, NULL));
+  assert_int_equal(dcp_batch_pairs(s.batch), INT64_C(4500001500000));
+  const dcp_plan_info info = plan_info(&s, "auto");
+  const double limit = 4500001500000.0 * 8 * 14 * 128 / 200e12 / 8;
+  assert_true(seconds_of(info) > limit && seconds_of(info) < 1.05 * limit);
+  assert_true(info.bytes[DCP_BACKWARD] > INT64_C(1) << 33);
+  end_scenario(&s);
+}
+
+static int64_t scratch_for(int32_t nodes, int64_t tokens_per_device, int64_t bound) {
+  scenario s;
+  begin_real(&s, 0, nodes, 4, 0, NULL);
+  s.options.effort = DCP_EFFORT_LOW;
+  s.options.scratch_bytes = bound;
+  MUST(dcp_batch_add(s.batch, tokens_per_device * 4 * nodes, NULL, NULL));
+  const int64_t bytes = plan_info(&s, "auto").scratch_bytes;
+  end_scenario(&s);
+  return bytes;
+}
+
+/* All keys of 64 devices, with their gradients, would take 800 MB. */
+TEST(scratch_stays_bounded_as_devices_are_added) {
+  for (int32_t nodes = 1; nodes <= 16; nodes *= 4) assert_true(scratch_for(nodes, 4096, 0) <= INT64_C(8) * 4096 * 10 * 256 * 4);
+  assert_true(scratch_for(4, 4096, 70 << 20) <= 70 << 20);
+}
+
+TEST(scratch_grows_with_tokens_and_not_with_their_square) { assert_true(scratch_for(1, 1 << 18, 0) < 20 * scratch_for(1, 1 << 14, 0)); }
+
+TEST(what_cannot_be_done_is_refused_with_the_reason) {
+  scenario s;
+  dcp_plan *plan;
+  dcp_error error;
+  begin_real(&s, 0, 1, 3, 9000, "causal");
+  const struct {
+    const char *strategy, *words;
+    int64_t scratch, multiple, block;
+    dcp_status status;
+  } cases[] = {{"ulysses", "devices (3) to divide the heads (8)", 0, 1, 64, DCP_ERR_UNSUPPORTED},
+               {"zigzag", "token_multiple", 0, 999, 64, DCP_ERR_UNSUPPORTED},
+               {"zigzak", "did you mean 'zigzag'", 0, 1, 64, DCP_ERR_ARGUMENT},
+               {"auto", "scratch_bytes allows 1000", 1000, 1, 64, DCP_ERR_LIMIT},
+               {"hypergraph", "use larger ones", 0, 1, 1, DCP_ERR_LIMIT},
+               {"auto", "token_multiple (0)", 0, 0, 64, DCP_ERR_ARGUMENT}};
+  for (int i = 0; i < DCP_COUNT(cases); i++) {
+    s.options.strategy = cases[i].strategy;
+    s.options.scratch_bytes = cases[i].scratch;
+    s.options.token_multiple = cases[i].multiple;
+    s.options.block_tokens = cases[i].block;
+    assert_int_equal(dcp_plan_create(s.batch, &s.op, &s.cluster, &s.options, &plan, &error), cases[i].status);
+    assert_mentions(error, cases[i].words);
+  }
+  s.op.kv_heads = 3;
+  assert_int_equal(dcp_plan_create(s.batch, &s.op, &s.cluster, NULL, &plan, &error), DCP_ERR_ARGUMENT);
+  assert_mentions(error, "kv_heads (3) must divide heads (8)");
+  end_scenario(&s);
+}
+
+static double weighted_seconds(scenario s[2], const double layers[2], const double searched_layers[2]) {
+  const dcp_batch *const batches[2] = {s[0].batch, s[1].batch};
+  dcp_layout *layout;
+  double seconds = 0;
+  MUST(dcp_layout_search(batches, searched_layers, 2, &s->op, &s->cluster, NULL, &layout, NULL));
+  for (int m = 0; m < 2; m++) {
+    s[m].options.layout = layout;
+    dcp_plan *plan = plan_scenario(&s[m]);
+    assert_true(dcp_layout_equal(dcp_plan_layout(plan), layout));
+    seconds += layers[m] * seconds_of(info_of(plan));
+    dcp_plan_release(plan);
+  }
+  dcp_layout_destroy(layout);
+  return seconds;
+}
+
+TEST(one_layout_serves_two_masks_and_follows_their_layers) {
+  const double mostly[2][2] = {{1000, 1}, {1, 1000}};
+  scenario s[2];
+  for (int m = 0; m < 2; m++) {
+    begin_real(&s[m], 0, 4, 2, 0, NULL);
+    s[m].cluster.inter_node_gbs = 12.5;
+    for (int64_t length = 60000; length > 500; length /= 3) MUST(dcp_batch_add(s[m].batch, length, m ? "causal" : "window:size=1024", NULL));
+  }
+  for (int m = 0; m < 2; m++) assert_true(weighted_seconds(s, mostly[m], mostly[m]) < weighted_seconds(s, mostly[m], mostly[!m]));
+  for (int m = 0; m < 2; m++) end_scenario(&s[m]);
+}
+
+/* Four planted groups, each with its share of both weights, tied inside by heavy nets and in a ring by light. */
+TEST(the_partitioner_finds_a_planted_partition) {
+  enum { PARTS = 4, VERTICES = 400, NETS = 1200 };
+  scenario s;
+  dcp_graph g;
+  begin_scenario(&s, 0, 1);
+  MUST(dcp_graph_allocate(&s.arena, VERTICES, NETS + PARTS, 3 * (int64_t)(NETS + PARTS), &g));
+  for (int32_t v = 0; v < VERTICES; v++) g.weights[v].of[v / PARTS % 2] = 1;
+  for (int32_t pins = 0; g.nets < NETS + PARTS; g.first_pin[++g.nets] = pins) {
+    const int32_t start = (int32_t)draw(&s, 0, VERTICES / PARTS - 1), step = (int32_t)draw(&s, 1, 40);
+    g.net_weights[g.nets] = g.nets < NETS ? 10 : 1;
+    for (int32_t i = 0; i < 3; i++) g.pins[pins++] = ((start + i * step) * PARTS + (g.nets + (g.nets >= NETS && i == 0)) % PARTS) % VERTICES;
+  }
+  MUST(dcp_graph_index(&s.arena, &g));
+  const dcp_weights share = {{0.25, 0.25}}, limit = {{52, 52}};
+  int32_t part[VERTICES], sizes[PARTS] = {0};
+  MUST(dcp_partition(&g, PARTS, (dcp_weights[]){share, share, share, share}, (dcp_weights[]){limit, limit, limit, limit}, part));
+  for (int32_t v = 0; v < VERTICES; v++) {
+    assert_int_equal(part[v], part[v % PARTS]);
+    assert_true(++sizes[part[v]] <= VERTICES / PARTS);
+  }
+  end_scenario(&s);
+}
+
+TEST(an_older_callers_shorter_options_still_work) {
+  scenario s;
+  begin_real(&s, 1, 1, 2, 3000, "causal");
+  const uint64_t hash = plan_info(&s, "hypergraph").hash;
+  memset(&s.options, 0xff, sizeof s.options);
+  dcp_plan_options_init(&s.options, offsetof(dcp_plan_options, block_tokens));
+  assert_int_equal(s.options.block_tokens, -1);
+  assert_int_equal(plan_info(&s, "hypergraph").hash, hash);
+  end_scenario(&s);
+}
+
+int main(void) {
+  const struct CMUnitTest tests[] = {
+      cmocka_unit_test(auto_is_never_predicted_slower_than_an_even_static_scheme),
+      cmocka_unit_test(short_sequences_stay_whole_and_a_long_one_is_shared_evenly),
+      cmocka_unit_test(static_schemes_keep_their_traffic_whatever_the_mask),
+      cmocka_unit_test(the_simulator_gives_the_time_worked_out_by_hand),
+      cmocka_unit_test(a_row_crosses_to_a_node_once),
+      cmocka_unit_test(token_counts_keep_to_the_options),
+      cmocka_unit_test(the_plan_does_not_depend_on_the_threads),
+      cmocka_unit_test(three_million_tokens_do_not_overflow),
+      cmocka_unit_test(scratch_stays_bounded_as_devices_are_added),
+      cmocka_unit_test(scratch_grows_with_tokens_and_not_with_their_square),
+      cmocka_unit_test(what_cannot_be_done_is_refused_with_the_reason),
+      cmocka_unit_test(one_layout_serves_two_masks_and_follows_their_layers),
+      cmocka_unit_test(the_partitioner_finds_a_planted_partition),
+      cmocka_unit_test(an_older_callers_shorter_options_still_work),
+  };
+  return cmocka_run_group_tests(tests, NULL, NULL);
+}
