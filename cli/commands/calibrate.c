@@ -15,9 +15,10 @@ typedef struct calibration {
   const rank *first;
 } calibration;
 
-/* The medians of one plan, on the slowest rank. */
+/* Of one plan, on the slowest rank. */
 typedef struct timing {
-  double attention[2], reduce, whole;
+  double attention[2], reduce; /* medians */
+  double whole;                /* the least, since it is used in a difference that noise would swamp */
 } timing;
 
 static dcp_plan *plan_lengths(const dcp_operator *op, const dcp_cluster *cluster, const char *strategy, int64_t length, int64_t count) {
@@ -53,7 +54,9 @@ static timing time_plan(const rank *r, dcp_plan *plan, int repeats) {
   close_shard(&s);
   dcp_plan_release(plan);
   for (int i = 0; i < 4; i++) largest_of_all(r, seconds[i], repeats);
-  return (timing){{median(seconds[0], repeats), median(seconds[1], repeats)}, median(seconds[2], repeats), median(seconds[3], repeats)};
+  timing t = {{median(seconds[0], repeats), median(seconds[1], repeats)}, median(seconds[2], repeats), INFINITY};
+  for (int i = 0; i < repeats; i++) t.whole = fmin(t.whole, seconds[3][i]);
+  return t;
 }
 
 static double predict(const dcp_operator *op, const dcp_cluster *cluster, const char *strategy, int64_t length) {

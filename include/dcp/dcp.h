@@ -154,7 +154,7 @@ typedef struct dcp_cluster {
   double inter_node_latency;
   double launch_seconds; /* per instruction */
   double tile_seconds;   /* per tile */
-  double edge_pairs;     /* each row and column of a tile costs this many pairs more */
+  double edge_pairs;     /* each query and key that an instruction touches costs this many pairs */
   double overlap_share;  /* 0 to 1: of two overlapped activities, this share of the shorter still shows */
 } dcp_cluster;
 

@@ -8,7 +8,7 @@
 #include <math.h>
 #include <sched.h>
 
-static const double POLL_SECONDS = 0.0005;
+static const double POLL_SECONDS = 0.0015;
 static const int64_t FINISHED = INT64_MAX;
 
 typedef struct job {

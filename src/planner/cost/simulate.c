@@ -45,17 +45,35 @@ static double reduction_bytes(const simulator *s, const dcp_program *p, const dc
   return bytes;
 }
 
-static double instruction_seconds(const simulator *s, const dcp_program *p, const dcp_instruction *in) {
-  double seconds = s->problem->cluster.launch_seconds, bytes = 0;
+/* A row costs its edge once in an instruction, however many tiles touch it. */
+static double attention_seconds(const simulator *s, const dcp_program *p, const dcp_instruction *in) {
+  const dcp_problem *problem = s->problem;
+  const int32_t group = problem->op.heads / problem->op.kv_heads;
+  double pairs = 0, in_tiles[2] = {0}, in_blocks[2] = {0};
   for (int32_t i = in->first; i < in->first + in->count; i++) {
-    if (in->opcode == DCP_OP_ATTENTION)
-      seconds += dcp_tile_seconds(s->problem, s->pass, &p->tiles[i], p->blocks[p->tiles[i].queries].heads);
-    else if (in->opcode == DCP_OP_REDUCE)
-      bytes += reduction_bytes(s, p, &p->reductions[i]);
-    else
-      bytes += 2.0 * p->copies[i].rows * p->copies[i].heads * (double)p->copies[i].width_bytes;
+    const dcp_slice slice = dcp_tile_slice(&p->tiles[i]);
+    const double heads = p->blocks[p->tiles[i].queries].heads;
+    pairs += heads * (double)dcp_slice_pairs(&slice);
+    in_tiles[DCP_QUERIES] += heads * (double)(slice.q1 - slice.q0);
+    in_tiles[DCP_KEYS] += heads * (double)(slice.k1 - slice.k0);
   }
-  return seconds + bytes / (1e9 * s->problem->cluster.memory_gbs);
+  for (int32_t i = 0; i < in->query_blocks + in->key_blocks; i++) {
+    const dcp_block *block = &p->blocks[in->first_block + i];
+    const int side = i >= in->query_blocks;
+    in_blocks[side] += (double)block->rows * block->heads * (side == DCP_KEYS ? group : 1);
+  }
+  for (int side = 0; side < 2; side++) pairs += problem->cluster.edge_pairs * dcp_fmin(in_tiles[side], in_blocks[side]);
+  return pairs * problem->pair_seconds[s->pass] + in->count * problem->cluster.tile_seconds;
+}
+
+static double instruction_seconds(const simulator *s, const dcp_program *p, const dcp_instruction *in) {
+  const dcp_cluster *c = &s->problem->cluster;
+  if (in->opcode == DCP_OP_ATTENTION) return c->launch_seconds + attention_seconds(s, p, in);
+  double bytes = 0;
+  for (int32_t i = in->first; i < in->first + in->count; i++)
+    bytes += in->opcode == DCP_OP_REDUCE ? reduction_bytes(s, p, &p->reductions[i])
+                                         : 2.0 * p->copies[i].rows * p->copies[i].heads * (double)p->copies[i].width_bytes;
+  return c->launch_seconds + bytes / (1e9 * c->memory_gbs);
 }
 
 /* For how long the busiest of a device's links has worked since the last call. */

@@ -1,0 +1,42 @@
+# A thin front for CMake. `make run` and `make test` install what is missing.
+JOBS ?= $(shell getconf _NPROCESSORS_ONLN)
+PREFIX ?= /usr/local
+export JOBS
+
+.PHONY: all run test lint format bench install clean
+
+all:
+	@scripts/setup.sh build
+	@cmake -S . -B build --log-level=WARNING
+	@cmake --build build --parallel $(JOBS) -- $(if $(wildcard build/build.ninja),,-s)
+
+run: all
+	@echo; echo "Two batches of examples/lengths.txt, on a cluster of 2 nodes with 2 devices each:"; echo
+	build/dcp run examples/lengths.txt --batch-tokens 16384 --batches 2 --nodes 2 --devices-per-node 2 --strategy auto,zigzag,usp
+
+test:
+	@scripts/setup.sh build test
+	@scripts/test.sh
+
+lint:
+	@scripts/setup.sh build test
+	@scripts/test.sh lint
+
+format:
+	@scripts/setup.sh build test
+	clang-format -i $$(git ls-files '*.c' '*.h')
+	.venv/bin/ruff format -q .
+
+# DATA names a folder with the lengths files of docs/benchmarks.md.
+bench:
+	@scripts/setup.sh build test bench
+	@scripts/test.sh builds
+	for name in planner partitioner kernels cluster; do \
+	  .venv/bin/python bench/$$name.py $(if $(DATA),--data $(DATA)) || exit; \
+	done
+
+install: all
+	cmake --install build --prefix $(PREFIX)
+
+clean:
+	rm -rf build build-*

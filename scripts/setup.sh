@@ -1,0 +1,47 @@
+#!/bin/sh
+# Installs what is missing: system packages with apt, and Python ones into .venv.
+# usage: setup.sh build [test] [bench]
+set -eu
+cd "$(dirname "$0")/.."
+
+packages=""
+requirements=""
+for purpose; do
+  case $purpose in
+  build)
+    command -v cc >/dev/null || packages="$packages gcc libc6-dev"
+    command -v cmake >/dev/null || packages="$packages cmake"
+    pkg-config --exists jansson 2>/dev/null || packages="$packages pkg-config libjansson-dev"
+    ;;
+  test)
+    packages="$packages g++ git libcmocka-dev libopenmpi-dev openmpi-bin iproute2 libsimde-dev python3-venv"
+    packages="$packages clang clang-format clang-tidy libclang-rt-dev"
+    [ "$(uname -m)" = aarch64 ] || packages="$packages qemu-user gcc-aarch64-linux-gnu libc6-dev-arm64-cross"
+    requirements="$requirements scripts/requirements-test.txt"
+    ;;
+  bench) requirements="$requirements scripts/requirements-bench.txt" ;;
+  esac
+done
+
+missing=""
+for package in $packages; do
+  dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing="$missing $package"
+done
+if [ -n "$missing" ] && ! command -v apt-get >/dev/null; then
+  echo "There is no apt here. If a step fails, install your system's form of:$missing" >&2
+elif [ -n "$missing" ]; then
+  echo "Installing$missing"
+  [ "$(id -u)" = 0 ] && as_root="" || as_root=sudo
+  $as_root apt-get update -qq
+  # shellcheck disable=SC2086 # a list of words
+  $as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends $missing >/dev/null
+fi
+
+for file in $requirements; do
+  [ -x .venv/bin/pip ] || python3 -m venv .venv
+  installed=.venv/$(basename "$file")
+  cmp -s "$file" "$installed" && continue
+  echo "Installing $file into .venv"
+  .venv/bin/pip install -q --disable-pip-version-check -r "$file"
+  cp "$file" "$installed"
+done

@@ -1,0 +1,86 @@
+#!/bin/bash
+# Runs the checks, all by default, and goes on after a failure.
+# usage: test.sh [builds] [unit] [command] [portable] [sanitizers] [lint]
+set -uo pipefail
+cd "$(dirname "$0")/.." || exit
+jobs=${JOBS:-2}
+failed=()
+
+step() {
+  echo "== $1"
+  "${@:2}" || failed+=("$1")
+}
+
+build() {
+  cmake -S . -B "$1" --log-level=WARNING -DDCP_TESTS=ON -DDCP_WERROR=ON "${@:2}" >/dev/null &&
+    cmake --build "$1" --parallel "$jobs" >"$1/build.log" 2>&1 && return
+  tail -n 40 "$1/build.log"
+  return 1
+}
+
+# Prints each test's result.
+unit_tests() { ctest --test-dir "$1" --parallel "$jobs" --verbose "${@:2}" | grep -vE 'RUN |^$|Test (command|timeout)|Working Dir'; }
+
+# Every instruction set must be right, and every build must make the same plans.
+portable() {
+  local arm=(qemu-aarch64 -L /usr/aarch64-linux-gnu build-aarch64/portable_check)
+  [ "$(uname -m)" = aarch64 ] && arm=(build-aarch64/portable_check)
+  build/portable_check >build/portable.txt || return
+  build-simde/portable_check >build-simde/portable.txt
+  local simde=$?
+  "${arm[@]}" >build-aarch64/portable.txt
+  local neon=$?
+  grep -v '^hash' build{,-simde,-aarch64}/portable.txt
+  for other in build-simde build-aarch64; do
+    diff <(grep '^hash' build/portable.txt) <(grep '^hash' $other/portable.txt) || return
+    echo "$other: the same $(grep -c '^hash' $other/portable.txt) plans"
+  done
+  grep -q 'isa avx512bf16' build-simde/portable.txt && grep -q 'isa neon' build-aarch64/portable.txt && ((simde + neon == 0))
+}
+
+builds() {
+  local library=(-DDCP_COMMAND=OFF -DDCP_MPI=OFF)
+  step "build" build build
+  step "build with clang and SIMDe" build build-simde -DCMAKE_C_COMPILER=clang -DDCP_SIMDE=ON "${library[@]}"
+  step "build for aarch64" build build-aarch64 -DCMAKE_SYSTEM_NAME=Linux -DCMAKE_SYSTEM_PROCESSOR=aarch64 \
+    -DCMAKE_C_COMPILER=aarch64-linux-gnu-gcc "${library[@]}"
+}
+
+sanitizers() {
+  local flags=(-DCMAKE_C_COMPILER=clang -DCMAKE_BUILD_TYPE=None -DCMAKE_C_FLAGS=-O1 -DDCP_MPI=OFF)
+  step "build with ASan and UBSan" build build-asan "${flags[@]}" -DDCP_SANITIZE=address,undefined
+  step "C tests under ASan and UBSan" unit_tests build-asan
+  step "command under ASan and UBSan" env DCP_BUILD="$PWD/build-asan" .venv/bin/pytest -q tests/cli/test_{inputs,plan}.py
+  step "build with TSan" build build-tsan "${flags[@]}" -DDCP_SANITIZE=thread -DDCP_COMMAND=OFF
+  step "C tests under TSan" unit_tests build-tsan --label-regex threads
+}
+
+tidy() {
+  .venv/bin/python -c 'import json; print(*(c["file"] for c in json.load(open("build/compile_commands.json"))), sep="\n")' |
+    sort -u | xargs -d '\n' -P "$jobs" -n 4 clang-tidy -p build --quiet 2>&1 | { grep -v 'warnings\? generated' || true; } &&
+    clang-tidy --quiet examples/c/attend.c -- -Iinclude 2>/dev/null
+}
+
+lint() {
+  [ -f build/compile_commands.json ] || step "build" build build
+  step "clang-format" sh -c "find bench cli examples include src tests -name '*.[ch]' | xargs clang-format --dry-run --Werror"
+  step "clang-tidy" tidy
+  step "ruff" sh -c ".venv/bin/ruff check . && .venv/bin/ruff format --check ."
+  step "mypy" .venv/bin/mypy
+}
+
+(($#)) || set -- builds unit command portable sanitizers lint
+for part; do
+  case $part in
+  unit) step "C tests" unit_tests build ;;
+  command) step "command, MPI and installation" .venv/bin/pytest -v -rs tests/cli ;;
+  portable) step "all instruction sets and compilers" portable ;;
+  *) "$part" ;;
+  esac
+done
+
+if ((${#failed[@]})); then
+  printf 'FAILED: %s\n' "${failed[@]}"
+  exit 1
+fi
+echo "All checks passed."
