@@ -64,7 +64,9 @@ class Peer:
         self.gradients = [torch.autograd.grad(*each) for each in zip(self.outputs, self.inputs, self.d_o, strict=True)]
 
     def check(self, ours: Attention) -> None:
-        for name, parts in zip(("o", "dq", "dk", "dv"), (self.outputs, *zip(*self.gradients, strict=True)), strict=False):
+        for name, parts in zip(
+            ("o", "dq", "dk", "dv"), (self.outputs, *zip(*self.gradients, strict=True)), strict=False
+        ):
             theirs = torch.cat([x.detach()[0].transpose(0, 1) for x in parts]).float()
             tolerance = 1e-4 if ours.tensors[name].dtype == torch.float32 else 6e-2
             if not (ours.tensors[name] - theirs).abs().max() <= tolerance * theirs.abs().max():
@@ -101,7 +103,9 @@ def flex_seconds(case: Case, ours: Attention) -> list[float]:
 
 def compare(case: Case, dtype: Any, with_flex: bool) -> list[object]:
     torch.manual_seed(0)
-    tensors = [torch.randn(sum(case.lengths), heads, case.dim).to(dtype) for heads in (8, case.kv_heads, case.kv_heads, 8)]
+    tensors = [
+        torch.randn(sum(case.lengths), heads, case.dim).to(dtype) for heads in (8, case.kv_heads, case.kv_heads, 8)
+    ]
     ours = Attention(case.lengths, case.mask, *tensors)
     peer = sdpa(case, ours)
     best, peak, start = [float("inf")] * 4, 0.0, time.perf_counter()
@@ -145,8 +149,17 @@ def scaling() -> Iterator[list[object]]:
 
 
 def instruction_sets() -> Iterator[list[object]]:
-    for isa, dtype in (("avx512bf16", "bf16"), ("avx512", "fp32"), ("avx2", "fp32"), ("neon", "fp32"), ("portable", "fp32")):
-        if subprocess.run([DCP, "run", "--lengths", "1", "--isa", isa], capture_output=True, check=False).returncode == 0:
+    for isa, dtype in (
+        ("avx512bf16", "bf16"),
+        ("avx512", "fp32"),
+        ("avx2", "fp32"),
+        ("neon", "fp32"),
+        ("portable", "fp32"),
+    ):
+        if (
+            subprocess.run([DCP, "run", "--lengths", "1", "--isa", isa], capture_output=True, check=False).returncode
+            == 0
+        ):
             (r,) = records(DCP, "bench", "--lengths", 4096, "--isa", isa, "--dtype", dtype)
             shares = [f"{r[f'{name}_gflops'] / r['peak_gflops']:.0%}" for name in ("forward", "backward")]
             yield [isa, dtype, f"{r['peak_gflops']:.0f}", *shares]
@@ -170,7 +183,9 @@ def main() -> None:
     if "scaling" in given.parts:
         header = ["Case", "2 threads / 1", "2 threads / 2 processes", "CPU time, 8 devices / 1"]
         table("One causal sequence of 8,192 tokens:", header, scaling())
-        table("Causal, 4,096 tokens:", ["Instructions", "Type", "Peak GFLOP/s", "Forward", "Backward"], instruction_sets())
+        table(
+            "Causal, 4,096 tokens:", ["Instructions", "Type", "Peak GFLOP/s", "Forward", "Backward"], instruction_sets()
+        )
 
 
 if __name__ == "__main__":

@@ -33,8 +33,8 @@ int main(int argc, char **argv) {
   dcp_graph g;
   dcp_weights *targets, *limits;
   int32_t *part;
-  if (parts < 1 || !read_graph(&arena, &g) || DCP_NEW(&arena, targets, parts) || DCP_NEW(&arena, limits, parts) ||
-      DCP_NEW(&arena, part, g.vertices))
+  if (parts < 1 || !read_graph(&arena, &g) || DCP_NEW(&arena, targets, parts) ||
+      DCP_NEW(&arena, limits, parts) || DCP_NEW(&arena, part, g.vertices))
     return 2;
   for (int32_t i = 0; i < parts; i++) {
     targets[i].of[0] = 1.0 / parts;

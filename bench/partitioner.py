@@ -59,7 +59,9 @@ def attention_graph(batch: list[int], sees: Callable[[int, int, int], bool]) -> 
 
 def ours(graph: Hypergraph, parts: int) -> tuple[int, float]:
     lines = [f"{len(graph.nets)} {len(graph.weights)} 11"]
-    lines += [" ".join(map(str, [w, *(v + 1 for v in net)])) for net, w in zip(graph.nets, graph.net_weights, strict=True)]
+    lines += [
+        " ".join(map(str, [w, *(v + 1 for v in net)])) for net, w in zip(graph.nets, graph.net_weights, strict=True)
+    ]
     text = "\n".join([*lines, *map(str, graph.weights), ""])
     command = [str(BUILD / "partition_file"), str(parts), str(graph.limit(parts))]
     seconds, *part = subprocess.run(command, input=text, capture_output=True, text=True, check=True).stdout.split()

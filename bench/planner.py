@@ -59,7 +59,9 @@ def questions(data: Path | None, draw: random.Random) -> Iterator[Record]:
 def prefix_trees(draw: random.Random) -> Iterator[Record]:
     while True:
         count = draw.randint(5, 40)
-        yield tree([draw.randint(100, 3000) for _ in range(count)], [draw.randrange(i or 1) - (i == 0) for i in range(count)])
+        yield tree(
+            [draw.randint(100, 3000) for _ in range(count)], [draw.randrange(i or 1) - (i == 0) for i in range(count)]
+        )
 
 
 def block_sparse(draw: random.Random) -> Iterator[Record]:
@@ -79,7 +81,11 @@ def fill(sequences: Iterator[Record]) -> list[Record]:
 
 def irregular(folder: Path, data: Path | None) -> Iterator[list[object]]:
     draw = random.Random(1)
-    kinds = {"Shared questions": questions(data, draw), "Prefix trees": prefix_trees(draw), "Block-sparse": block_sparse(draw)}
+    kinds = {
+        "Shared questions": questions(data, draw),
+        "Prefix trees": prefix_trees(draw),
+        "Block-sparse": block_sparse(draw),
+    }
     for name, sequences in kinds.items():
         path = write_batches(folder / "batches.jsonl", [fill(sequences) for _ in range(BATCHES)])
         for cluster, (nodes, per_node, gbs) in CLUSTERS.items():
@@ -87,7 +93,9 @@ def irregular(folder: Path, data: Path | None) -> Iterator[list[object]]:
             plans = records(DCP, "plan", path, *flags, "--strategy", "all")
             gains = []
             for ours in (p for p in plans if p["strategy"] == "auto"):
-                even = [p for p in plans if p["batch"] == ours["batch"] and p["token_imbalance"] <= ours["token_imbalance"]]
+                even = [
+                    p for p in plans if p["batch"] == ours["batch"] and p["token_imbalance"] <= ours["token_imbalance"]
+                ]
                 gains.append(min(p["predicted_seconds"] for p in even if p is not ours) / ours["predicted_seconds"])
             yield [name, cluster, geometric_mean(gains), min(gains)]
 

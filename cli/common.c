@@ -54,7 +54,8 @@ bool complain(dcp_error *error, const char *format, ...) {
 }
 
 void require(dcp_status status, const dcp_error *error) {
-  const bool bad_input = status == DCP_ERR_ARGUMENT || status == DCP_ERR_LIMIT || status == DCP_ERR_UNSUPPORTED;
+  const bool bad_input =
+      status == DCP_ERR_ARGUMENT || status == DCP_ERR_LIMIT || status == DCP_ERR_UNSUPPORTED;
   if (status != DCP_OK) quit(bad_input ? EXIT_BAD_INPUT : EXIT_FAILED, "%s", error->message);
 }
 

@@ -16,7 +16,15 @@ typedef struct flag {
   double least, most;
 } flag;
 
-enum { P = 1 << PLAN, R = 1 << RUN, S = 1 << SHOW, B = 1 << BENCH, C = 1 << CALIBRATE, PLANS = P | R | S, ALL = PLANS | B | C };
+enum {
+  P = 1 << PLAN,
+  R = 1 << RUN,
+  S = 1 << SHOW,
+  B = 1 << BENCH,
+  C = 1 << CALIBRATE,
+  PLANS = P | R | S,
+  ALL = PLANS | B | C
+};
 
 #define AT(field) offsetof(options, field)
 #define TOKENS ((double)DCP_MAX_TOKENS)
@@ -24,57 +32,76 @@ enum { P = 1 << PLAN, R = 1 << RUN, S = 1 << SHOW, B = 1 << BENCH, C = 1 << CALI
 static const flag FLAGS[] = {
     {"Input", HEADING, PLANS | B},
     {"--lengths", TEXT, PLANS | B, AT(lengths), "N,N,...", "one batch with these lengths, in place of INPUT"},
-    {"--mask", TEXT, PLANS | B, AT(mask), "MASK", "for sequences that name none: causal (default), full, window:size=N, lambda,\n"
-                                                 "causal_blockwise, shared_question, prefix_lm:prefix=N, chunked:size=N"},
-    {"--batch-tokens", WHOLE, PLANS | B, AT(batch_tokens), "N", "pack lengths into batches of at most N tokens (131072)", 1, TOKENS},
-    {"--max-length", WHOLE, PLANS | B, AT(max_length), "N", "cut longer sequences to N (--batch-tokens)", 1, TOKENS},
+    {"--mask", TEXT, PLANS | B, AT(mask), "MASK",
+     "for sequences that name none: causal (default), full, window:size=N, lambda,\n"
+     "causal_blockwise, shared_question, prefix_lm:prefix=N, chunked:size=N"},
+    {"--batch-tokens", WHOLE, PLANS | B, AT(batch_tokens), "N",
+     "pack lengths into batches of at most N tokens (131072)", 1, TOKENS},
+    {"--max-length", WHOLE, PLANS | B, AT(max_length), "N", "cut longer sequences to N (--batch-tokens)", 1,
+     TOKENS},
     {"--length-scale", REAL, PLANS | B, AT(length_scale), "X", "multiply lengths by X", 1e-9, 1e9},
     {"--batches", WHOLE, PLANS | B, AT(batches), "N", "take only the first N batches", 1, 1e15},
-    {"--column", TEXT, PLANS | B, AT(column), "NAME", "the column or JSON key with the lengths; or a column's number, from 1"},
+    {"--column", TEXT, PLANS | B, AT(column), "NAME",
+     "the column or JSON key with the lengths; or a column's number, from 1"},
     {"--load", TEXT, PLANS, AT(load), "FILE", "use saved plans in place of INPUT"},
     {"Cluster", HEADING, PLANS | C},
-    {"--devices", WHOLE, PLANS | C, AT(devices), "N", "devices in all (1; under MPI, the job's ranks)", 1, DCP_MAX_DEVICES},
+    {"--devices", WHOLE, PLANS | C, AT(devices), "N", "devices in all (1; under MPI, the job's ranks)", 1,
+     DCP_MAX_DEVICES},
     {"--nodes", WHOLE, PLANS | C, AT(nodes), "N", "nodes (1; under MPI, the job's)", 1, DCP_MAX_DEVICES},
-    {"--devices-per-node", WHOLE, PLANS | C, AT(devices_per_node), "N", "device d is on node d / N", 1, DCP_MAX_DEVICES},
-    {"--profile", TEXT, PLANS, AT(profile), "NAME|FILE", "rates: p4de (default), h100, or a file from dcp calibrate"},
+    {"--devices-per-node", WHOLE, PLANS | C, AT(devices_per_node), "N", "device d is on node d / N", 1,
+     DCP_MAX_DEVICES},
+    {"--profile", TEXT, PLANS, AT(profile), "NAME|FILE",
+     "rates: p4de (default), h100, or a file from dcp calibrate"},
     {"--device-tflops", REAL, PLANS, AT(device_tflops), "X", "attention rate of one device", 1e-9, 1e9},
-    {"--intra-node-gbs", REAL, PLANS, AT(intra_node_gbs), "X", "GB/s of a device inside its node, each way", 1e-9, 1e9},
-    {"--inter-node-gbs", REAL, PLANS, AT(inter_node_gbs), "X", "GB/s of a node to the others, each way", 1e-9, 1e9},
+    {"--intra-node-gbs", REAL, PLANS, AT(intra_node_gbs), "X", "GB/s of a device inside its node, each way",
+     1e-9, 1e9},
+    {"--inter-node-gbs", REAL, PLANS, AT(inter_node_gbs), "X", "GB/s of a node to the others, each way", 1e-9,
+     1e9},
     {"Attention", HEADING, ALL},
     {"--heads", WHOLE, ALL, AT(heads), "N", "query heads (8)", 1, DCP_MAX_HEADS},
-    {"--kv-heads", WHOLE, ALL, AT(kv_heads), "N", "key and value heads (2, or 1 if --heads is odd)", 1, DCP_MAX_HEADS},
+    {"--kv-heads", WHOLE, ALL, AT(kv_heads), "N", "key and value heads (2, or 1 if --heads is odd)", 1,
+     DCP_MAX_HEADS},
     {"--head-dim", WHOLE, ALL, AT(head_dim), "N", "dimension of queries and keys (128)", 1, DCP_MAX_HEAD_DIM},
     {"--value-dim", WHOLE, ALL, AT(value_dim), "N", "dimension of values (--head-dim)", 1, DCP_MAX_HEAD_DIM},
     {"--dtype", TEXT, ALL, AT(dtype), "TYPE", "fp32, bf16 (default) or fp16"},
     {"--fp32-partials", SWITCH, PLANS, AT(fp32_partials), "", "send partial results in fp32"},
     {"Planner", HEADING, PLANS},
-    {"--strategy", TEXT, PLANS, AT(strategy), "NAME,...", "auto (default), hypergraph, ring, zigzag, ulysses, usp, allgather, hybrid, all"},
+    {"--strategy", TEXT, PLANS, AT(strategy), "NAME,...",
+     "auto (default), hypergraph, ring, zigzag, ulysses, usp, allgather, hybrid, all"},
     {"--effort", TEXT, PLANS, AT(effort), "LEVEL", "low, default or high: planning time against quality"},
-    {"--token-imbalance", REAL, PLANS, AT(token_imbalance), "X", "share by which a device may exceed the mean tokens (0)", 0, DCP_MAX_DEVICES},
-    {"--token-multiple", WHOLE, PLANS, AT(token_multiple), "N", "tokens per device come in multiples of N", 1, TOKENS},
+    {"--token-imbalance", REAL, PLANS, AT(token_imbalance), "X",
+     "share by which a device may exceed the mean tokens (0)", 0, DCP_MAX_DEVICES},
+    {"--token-multiple", WHOLE, PLANS, AT(token_multiple), "N", "tokens per device come in multiples of N", 1,
+     TOKENS},
     {"--scratch-bytes", WHOLE, PLANS, AT(scratch_bytes), "N", "the most scratch memory of a device", 1, 1e18},
     {"--block-size", WHOLE, PLANS, AT(block_size), "N", "hypergraph: tokens per block (2048)", 1, TOKENS},
     {"--divisions", WHOLE, PLANS, AT(divisions), "N", "hypergraph: divisions of the schedule (4)", 1, 1024},
-    {"--inter-node-imbalance", REAL, PLANS, AT(inter_node_imbalance), "X", "hypergraph: tolerance of compute among nodes (0.4)", 0, DCP_MAX_DEVICES},
-    {"--intra-node-imbalance", REAL, PLANS, AT(intra_node_imbalance), "X", "hypergraph: the same inside a node (0.1)", 0, DCP_MAX_DEVICES},
+    {"--inter-node-imbalance", REAL, PLANS, AT(inter_node_imbalance), "X",
+     "hypergraph: tolerance of compute among nodes (0.4)", 0, DCP_MAX_DEVICES},
+    {"--intra-node-imbalance", REAL, PLANS, AT(intra_node_imbalance), "X",
+     "hypergraph: the same inside a node (0.1)", 0, DCP_MAX_DEVICES},
     {"--threads", WHOLE, P | S, AT(threads), "N", "planner threads (1)", 1, DCP_MAX_THREADS},
     {"Running", HEADING, R | B | C},
     {"--threads", WHOLE, R | B | C, AT(threads), "N", "threads per device (1)", 1, DCP_MAX_THREADS},
     {"--backend", TEXT, R | B | C, AT(backend), "NAME", "cpu (default)"},
-    {"--isa", TEXT, R | B | C, AT(isa), "NAME", "avx512bf16, avx512, avx2, neon or portable (the best that the CPU has)"},
+    {"--isa", TEXT, R | B | C, AT(isa), "NAME",
+     "avx512bf16, avx512, avx2, neon or portable (the best that the CPU has)"},
     {"--transport", TEXT, R | C, AT(transport), "NAME", "threads (default), or mpi (default under mpirun)"},
     {"--timeout", REAL, R | C, AT(timeout), "SECONDS", "the longest wait for another rank (600)", 1e-3, 1e9},
     {"--repeat", WHOLE, R | B, AT(repeat), "N", "timed repetitions (run: 1; bench: 3)", 1, 1e6},
-    {"--softmax-scale", REAL, R, AT(softmax_scale), "X", "multiplies the scores (1 / sqrt(head dimension))", -1e30, 1e30},
+    {"--softmax-scale", REAL, R, AT(softmax_scale), "X", "multiplies the scores (1 / sqrt(head dimension))",
+     -1e30, 1e30},
     {"--softcap", REAL, R, AT(softcap), "X", "a score s becomes X tanh(s / X)", 0, 1e30},
     {"--seed", WHOLE, R, AT(seed), "N", "of the random tensors (0)", 0, 1e18},
-    {"--inputs", TEXT, R, AT(inputs), "DIR", "one batch: read q.npy, k.npy, v.npy, do.npy and, if there, sinks.npy"},
+    {"--inputs", TEXT, R, AT(inputs), "DIR",
+     "one batch: read q.npy, k.npy, v.npy, do.npy and, if there, sinks.npy"},
     {"--no-check", SWITCH, R, AT(no_check), "", "skip the comparison with the fp64 reference"},
     {"Output", HEADING, ALL},
     {"--json", SWITCH, P | R | B, AT(json), "", "one JSON object per line, in place of the table"},
     {"--placement", TEXT, P | R, AT(placement), "FILE", "write who holds each token and computes each tile"},
     {"--save", TEXT, P | R, AT(save), "FILE", "write the plans"},
-    {"--outputs", TEXT, R, AT(outputs), "DIR", "one batch: write o, lse, dq, dk, dv and dsinks of the last strategy as .npy"},
+    {"--outputs", TEXT, R, AT(outputs), "DIR",
+     "one batch: write o, lse, dq, dk, dv and dsinks of the last strategy as .npy"},
     {"--trace", TEXT, R, AT(trace), "FILE", "write a timeline for Perfetto"},
     {"--device", WHOLE, S, AT(device), "N", "the device to list (0)", 0, DCP_MAX_DEVICES - 1},
     {"--output", TEXT, C, AT(output), "FILE", "write the profile here and not to standard output"},
@@ -93,23 +120,28 @@ static const struct {
      "  mpirun -n 2 dcp run lengths.txt --batch-tokens 8192 --batches 2 --transport mpi\n"},
     {"INPUT", "List one device's instructions. INPUT may also be a file of saved plans.",
      "  dcp show --lengths 4096,512 --devices 2 --device 1\n  dcp show --load plans.dcp\n"},
-    {"[INPUT]", "Measure the CPU kernels against the core's peak.", "  dcp bench\n  dcp bench --lengths 8192 --mask lambda --dtype fp32\n"},
+    {"[INPUT]", "Measure the CPU kernels against the core's peak.",
+     "  dcp bench\n  dcp bench --lengths 8192 --mask lambda --dtype fp32\n"},
     {"", "Measure the rates of this job's devices and links, and write them as a profile.",
      "  mpirun -n 2 dcp calibrate --transport mpi --output cluster.json\n"},
 };
 
 static _Noreturn void show_commands(FILE *out, int status) {
   fputs("Dynamic context parallelism: plans how devices share a batch's attention, and runs it.\n\n"
-        "usage: dcp COMMAND [FLAGS]\n\n", out);
+        "usage: dcp COMMAND [FLAGS]\n\n",
+        out);
   for (int c = 0; c < COMMANDS; c++) fprintf(out, "  %-10s %s\n", COMMAND_NAMES[c], ABOUT[c].summary);
   fputs("\nExample:\n  dcp plan --lengths 65536,4096,512 --nodes 2 --devices-per-node 8\n\n"
-        "dcp COMMAND --help lists its flags.\n", out);
+        "dcp COMMAND --help lists its flags.\n",
+        out);
   exit(status);
 }
 
 static _Noreturn void show_help(command c) {
   printf("usage: dcp %s %s [FLAGS]\n\n%s\n", COMMAND_NAMES[c], ABOUT[c].arguments, ABOUT[c].summary);
-  if (c != CALIBRATE) puts("INPUT is a file of lengths (text, CSV, JSON or .npy) or of batches (JSON Lines); - is standard input.");
+  if (c != CALIBRATE)
+    puts("INPUT is a file of lengths (text, CSV, JSON or .npy) or of batches (JSON Lines); - is standard "
+         "input.");
   for (const flag *f = FLAGS; f < FLAGS + COUNT(FLAGS); f++) {
     if (!(f->commands >> c & 1)) continue;
     if (f->kind == HEADING) {
@@ -136,7 +168,8 @@ static const flag *find_flag(command c, const char *name, size_t length) {
   int count = 0;
   bool elsewhere = false;
   for (const flag *f = FLAGS; f < FLAGS + COUNT(FLAGS); f++) {
-    const bool same = strlen(f->name) == length && strncmp(f->name, name, length) == 0, here = f->commands >> c & 1;
+    const bool same = strlen(f->name) == length && strncmp(f->name, name, length) == 0,
+               here = f->commands >> c & 1;
     if (same && here) return f;
     elsewhere |= same;
     if (here && f->kind != HEADING) names[count++] = f->name;
@@ -158,8 +191,10 @@ static void set_value(options *o, const flag *f, const char *text) {
   }
   char *end;
   const double value = strtod(text, &end);
-  if (end == text || *end || !(value >= f->least && value <= f->most) || (f->kind == WHOLE && value != floor(value)))
-    quit(EXIT_BAD_INPUT, "%s must be a %snumber from %.10g to %.10g, not '%s'", f->name, f->kind == WHOLE ? "whole " : "", f->least, f->most, text);
+  if (end == text || *end || !(value >= f->least && value <= f->most) ||
+      (f->kind == WHOLE && value != floor(value)))
+    quit(EXIT_BAD_INPUT, "%s must be a %snumber from %.10g to %.10g, not '%s'", f->name,
+         f->kind == WHOLE ? "whole " : "", f->least, f->most, text);
   if (f->kind == WHOLE)
     *(int64_t *)field = (int64_t)value;
   else

@@ -35,17 +35,22 @@ plan_source *open_plans(const options *o, const setting *s) {
 
 static bool same_batch(const dcp_batch *a, const dcp_batch *b) {
   bool same = dcp_batch_sequences(a) == dcp_batch_sequences(b) && dcp_batch_pairs(a) == dcp_batch_pairs(b);
-  for (int64_t s = 0; same && s < dcp_batch_sequences(a); s++) same = dcp_batch_length(a, s) == dcp_batch_length(b, s);
+  for (int64_t s = 0; same && s < dcp_batch_sequences(a); s++)
+    same = dcp_batch_length(a, s) == dcp_batch_length(b, s);
   return same;
 }
 
-/* A file has each batch's plans together. The batch changes when its lengths do, or the first strategy returns. */
+/* A file has each batch's plans together. The batch changes when its lengths do, or the first strategy
+ * returns. */
 static bool load_next(plan_source *p, planned *next) {
   if (p->offset == p->saved.bytes && p->offset > 0) return false;
   dcp_error error;
   int64_t used;
-  const dcp_status status = dcp_plan_load(p->saved.data + p->offset, p->saved.bytes - p->offset, &used, &next->plan, &error);
-  if (status != DCP_OK) quit(status == DCP_ERR_MEMORY ? EXIT_FAILED : EXIT_BAD_INPUT, "%s, byte %" PRId64 ": %s", p->path, p->offset, error.message);
+  const dcp_status status =
+      dcp_plan_load(p->saved.data + p->offset, p->saved.bytes - p->offset, &used, &next->plan, &error);
+  if (status != DCP_OK)
+    quit(status == DCP_ERR_MEMORY ? EXIT_FAILED : EXIT_BAD_INPUT, "%s, byte %" PRId64 ": %s", p->path,
+         p->offset, error.message);
   p->offset += used;
   dcp_plan_describe(next->plan, &next->info, sizeof next->info);
   int index = 0;
@@ -79,7 +84,8 @@ static bool try_strategy(plan_source *p, int index, planned *next) {
     tiles += chunks * s->cluster.devices;
   }
   const double start = seconds_now();
-  if (tiles <= MOST_BASELINE_TILES) status = dcp_plan_create(p->batch, &s->op, &s->cluster, &planner, &next->plan, &error);
+  if (tiles <= MOST_BASELINE_TILES)
+    status = dcp_plan_create(p->batch, &s->op, &s->cluster, &planner, &next->plan, &error);
   next->seconds = seconds_now() - start;
   if (s->optional[index] && (status == DCP_ERR_UNSUPPORTED || status == DCP_ERR_LIMIT)) {
     if (!p->seen[index]) warn("leaving out %s: %s", planner.strategy, error.message);

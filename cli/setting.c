@@ -12,18 +12,24 @@ void read_operator(const options *o, dcp_operator *op) {
   op->value_dim = (int32_t)or_else(o->value_dim, op->head_dim);
   op->fp32_partials = o->fp32_partials;
   if (o->dtype) op->dtype = choose_name("--dtype", o->dtype, DTYPE_NAMES);
-  if (op->heads % op->kv_heads != 0) quit(EXIT_BAD_INPUT, "--kv-heads (%d) must divide --heads (%d)", op->kv_heads, op->heads);
+  if (op->heads % op->kv_heads != 0)
+    quit(EXIT_BAD_INPUT, "--kv-heads (%d) must divide --heads (%d)", op->kv_heads, op->heads);
 }
 
 static void read_shape(const options *o, const dcp_transport *job, dcp_cluster *c) {
   const bool by_nodes = o->nodes > 0 && o->devices_per_node > 0;
-  const int64_t devices = or_else(o->devices, by_nodes ? o->nodes * o->devices_per_node : job ? job->ranks : larger(or_else(o->devices_per_node, o->nodes), 1));
-  if (devices > DCP_MAX_DEVICES) quit(EXIT_BAD_INPUT, "%" PRId64 " devices are past the limit of %d", devices, DCP_MAX_DEVICES);
+  const int64_t devices = or_else(o->devices, by_nodes ? o->nodes * o->devices_per_node
+                                              : job    ? job->ranks
+                                                       : larger(or_else(o->devices_per_node, o->nodes), 1));
+  if (devices > DCP_MAX_DEVICES)
+    quit(EXIT_BAD_INPUT, "%" PRId64 " devices are past the limit of %d", devices, DCP_MAX_DEVICES);
   if (by_nodes && devices != o->nodes * o->devices_per_node)
     quit(EXIT_BAD_INPUT, "--devices (%" PRId64 ") is not --nodes times --devices-per-node", devices);
   if (o->nodes > 0 && devices % o->nodes != 0)
     quit(EXIT_BAD_INPUT, "--nodes (%" PRId64 ") must divide the devices (%" PRId64 ")", o->nodes, devices);
-  if (job && devices != job->ranks) quit(EXIT_BAD_INPUT, "the flags ask for %" PRId64 " devices, and the job has %d ranks", devices, job->ranks);
+  if (job && devices != job->ranks)
+    quit(EXIT_BAD_INPUT, "the flags ask for %" PRId64 " devices, and the job has %d ranks", devices,
+         job->ranks);
   c->devices = (int32_t)devices;
   c->devices_per_node = (int32_t)or_else(o->devices_per_node, o->nodes > 0 ? devices / o->nodes : 0);
   if (job && c->devices_per_node == 0) c->nodes = job->nodes;
@@ -66,7 +72,8 @@ static void read_strategies(const options *o, setting *s) {
   int known = 0;
   while ((names[known] = dcp_strategy_name(known))) known++;
   names[known] = "all";
-  for (const char *at = o->strategy ? o->strategy : "auto"; at; at = strchr(at, ',') ? strchr(at, ',') + 1 : NULL) {
+  for (const char *at = o->strategy ? o->strategy : "auto"; at;
+       at = strchr(at, ',') ? strchr(at, ',') + 1 : NULL) {
     char word[64];
     at += strspn(at, " ");
     snprintf(word, sizeof word, "%.*s", (int)strcspn(at, ","), at);

@@ -14,7 +14,7 @@ typedef struct setting {
   dcp_plan_options planner;
   const char *strategies[MOST_STRATEGIES];
   bool optional[MOST_STRATEGIES]; /* it is left out where it cannot apply */
-  int asked, count; /* those after the first `asked` are only there to compare with */
+  int asked, count;               /* those after the first `asked` are only there to compare with */
 } setting;
 
 void read_operator(const options *o, dcp_operator *op);

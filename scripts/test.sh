@@ -19,7 +19,7 @@ build() {
 }
 
 # Prints each test's result.
-unit_tests() { ctest --test-dir "$1" --parallel "$jobs" --verbose "${@:2}" | grep -vE 'RUN |^$|Test (command|timeout)|Working Dir'; }
+unit_tests() { ctest --test-dir "$1" --parallel "$jobs" --verbose "${@:2}" | grep -E '^[0-9]+: |Test +#|tests passed' | grep -vE 'RUN |: Test (command|timeout)|: Working Dir'; }
 
 # Every instruction set must be right, and every build must make the same plans.
 portable() {

@@ -13,9 +13,11 @@ typedef struct bench_case {
 } bench_case;
 
 static const bench_case STANDARD[] = {
-    {"4096", "causal", "fp32", 8, 2, 128},  {"16384", "causal", "fp32", 8, 2, 128}, {"4096", "causal", "bf16", 8, 2, 128},
-    {"16384", "causal", "bf16", 8, 2, 128}, {"4096", "causal", "fp32", 8, 2, 64},   {"4096", "causal", "fp32", 8, 8, 128},
-    {"16384", "lambda", "bf16", 8, 2, 128}, {"16384", "causal_blockwise", "bf16", 8, 2, 128}, {"16384", "shared_question", "bf16", 8, 2, 128}};
+    {"4096", "causal", "fp32", 8, 2, 128},          {"16384", "causal", "fp32", 8, 2, 128},
+    {"4096", "causal", "bf16", 8, 2, 128},          {"16384", "causal", "bf16", 8, 2, 128},
+    {"4096", "causal", "fp32", 8, 2, 64},           {"4096", "causal", "fp32", 8, 8, 128},
+    {"16384", "lambda", "bf16", 8, 2, 128},         {"16384", "causal_blockwise", "bf16", 8, 2, 128},
+    {"16384", "shared_question", "bf16", 8, 2, 128}};
 
 typedef struct rates {
   double flops[2], peak; /* per second; the peak is of all threads */
@@ -24,7 +26,8 @@ typedef struct rates {
 static rates measure(const options *o, const rank *r, dcp_plan *plan) {
   const dcp_operator *op = dcp_plan_operator(plan);
   const double pairs = (double)dcp_batch_pairs(dcp_plan_batch(plan)) * op->heads;
-  const double flops[2] = {2 * pairs * (op->head_dim + op->value_dim), 2 * pairs * (3 * op->head_dim + 2 * op->value_dim)};
+  const double flops[2] = {2 * pairs * (op->head_dim + op->value_dim),
+                           2 * pairs * (3 * op->head_dim + 2 * op->value_dim)};
   const inputs random = {0};
   rates best = {0};
   shard s;
@@ -38,7 +41,8 @@ static rates measure(const options *o, const rank *r, dcp_plan *plan) {
       best.flops[pass] = fmax(best.flops[pass], flops[pass] / run_pass(&s, (dcp_pass)pass));
     }
   const verdict v = check_results(&s);
-  if (!(v.error <= v.tolerance)) quit(EXIT_FAILED, "%s differs from the fp64 reference by %.2g", v.tensor, v.error);
+  if (!(v.error <= v.tolerance))
+    quit(EXIT_FAILED, "%s differs from the fp64 reference by %.2g", v.tensor, v.error);
   close_shard(&s);
   return best;
 }
@@ -52,14 +56,18 @@ static void print_rates(const options *o, const dcp_plan *plan, rates r) {
   const double both = r.flops[0] > 0 ? (1 + ratio) / (1 / r.flops[0] + ratio / r.flops[1]) : 0;
   clear_progress();
   if (!o->json) {
-    printf("%-17s %7" PRId64 " %9" PRId64 " %4d/%-3d %4d  %s %7.1f %4.0f%% %8.1f %4.0f%% %7.1f %4.0f%% %7.1f\n", mask, dcp_batch_tokens(batch),
-           dcp_batch_sequences(batch), op->heads, op->kv_heads, op->head_dim, DTYPE_NAMES[op->dtype], r.flops[0] / 1e9, 100 * r.flops[0] / r.peak,
-           r.flops[1] / 1e9, 100 * r.flops[1] / r.peak, both / 1e9, 100 * both / r.peak, r.peak / 1e9);
+    printf("%-17s %7" PRId64 " %9" PRId64
+           " %4d/%-3d %4d  %s %7.1f %4.0f%% %8.1f %4.0f%% %7.1f %4.0f%% %7.1f\n",
+           mask, dcp_batch_tokens(batch), dcp_batch_sequences(batch), op->heads, op->kv_heads, op->head_dim,
+           DTYPE_NAMES[op->dtype], r.flops[0] / 1e9, 100 * r.flops[0] / r.peak, r.flops[1] / 1e9,
+           100 * r.flops[1] / r.peak, both / 1e9, 100 * both / r.peak, r.peak / 1e9);
   } else {
-    json_t *line = json_pack("{s:s, s:I, s:I, s:i, s:i, s:i, s:s, s:f, s:f, s:f, s:f}", "mask", mask, "tokens", (json_int_t)dcp_batch_tokens(batch),
-                             "sequences", (json_int_t)dcp_batch_sequences(batch), "heads", op->heads, "kv_heads", op->kv_heads, "head_dim", op->head_dim,
-                             "dtype", DTYPE_NAMES[op->dtype], "forward_gflops", r.flops[0] / 1e9, "backward_gflops", r.flops[1] / 1e9, "gflops",
-                             both / 1e9, "peak_gflops", r.peak / 1e9);
+    json_t *line =
+        json_pack("{s:s, s:I, s:I, s:i, s:i, s:i, s:s, s:f, s:f, s:f, s:f}", "mask", mask, "tokens",
+                  (json_int_t)dcp_batch_tokens(batch), "sequences", (json_int_t)dcp_batch_sequences(batch),
+                  "heads", op->heads, "kv_heads", op->kv_heads, "head_dim", op->head_dim, "dtype",
+                  DTYPE_NAMES[op->dtype], "forward_gflops", r.flops[0] / 1e9, "backward_gflops",
+                  r.flops[1] / 1e9, "gflops", both / 1e9, "peak_gflops", r.peak / 1e9);
     json_dumpf(line, stdout, JSON_REAL_PRECISION(5));
     putchar('\n');
     json_decref(line);
@@ -80,8 +88,10 @@ static void bench_input(const options *o, const world *w, bool *headed) {
     if (!*headed && !o->json) {
       char where[256];
       describe_world(w, where, sizeof where);
-      printf("Useful GFLOP/s and their share of the peak, measured %s with %" PRId64 " thread%s.\n\n", where, or_else(o->threads, 1), o->threads > 1 ? "s" : "");
-      printf("mask               tokens sequences   heads   dim  type       forward       backward          both    peak\n");
+      printf("Useful GFLOP/s and their share of the peak, measured %s with %" PRId64 " thread%s.\n\n", where,
+             or_else(o->threads, 1), o->threads > 1 ? "s" : "");
+      printf("mask               tokens sequences   heads   dim  type       forward       backward          "
+             "both    peak\n");
     }
     *headed = true;
     show_progress("measuring %" PRId64 " tokens", dcp_batch_tokens(batch));
@@ -98,12 +108,14 @@ int bench_command(const options *given) {
   open_world(&w, given);
   size_world(&w, 1);
   if (o.input && o.lengths) quit(EXIT_BAD_INPUT, "give a file or --lengths, and not both");
-  const bool standard = !o.input && !o.lengths && !o.mask && o.heads < 0 && o.kv_heads < 0 && o.head_dim < 0 && o.value_dim < 0;
+  const bool standard =
+      !o.input && !o.lengths && !o.mask && o.heads < 0 && o.kv_heads < 0 && o.head_dim < 0 && o.value_dim < 0;
   if (!o.input && !o.lengths) o.lengths = "4096";
   o.batches = or_else(o.batches, 1);
   if (!standard) bench_input(&o, &w, &headed);
   for (const bench_case *c = STANDARD; standard && c < STANDARD + COUNT(STANDARD); c++) {
-    if (given->dtype && strcmp(c->dtype, "fp32") == 0 && c->head_dim == 128 && c->kv_heads == 2) continue; /* it would come twice */
+    if (given->dtype && strcmp(c->dtype, "fp32") == 0 && c->head_dim == 128 && c->kv_heads == 2)
+      continue; /* it would come twice */
     o.lengths = c->lengths;
     o.mask = c->mask;
     o.dtype = given->dtype ? given->dtype : c->dtype;

@@ -21,7 +21,8 @@ typedef struct timing {
   double whole;                /* the least, since it is used in a difference that noise would swamp */
 } timing;
 
-static dcp_plan *plan_lengths(const dcp_operator *op, const dcp_cluster *cluster, const char *strategy, int64_t length, int64_t count) {
+static dcp_plan *plan_lengths(const dcp_operator *op, const dcp_cluster *cluster, const char *strategy,
+                              int64_t length, int64_t count) {
   dcp_batch *batch;
   dcp_plan *plan;
   dcp_plan_options choice;
@@ -49,17 +50,20 @@ static timing time_plan(const rank *r, dcp_plan *plan, int repeats) {
       seconds[3][i] += run_pass(&s, (dcp_pass)pass);
       const dcp_interval *times = dcp_context_timeline(s.context, (dcp_pass)pass, &count);
       const dcp_instruction *in = dcp_plan_program(plan, device, (dcp_pass)pass)->instructions;
-      for (int64_t j = 0; j < count; j++) seconds[in[j].opcode == DCP_OP_ATTENTION ? pass : 2][i] += times[j].end - times[j].begin;
+      for (int64_t j = 0; j < count; j++)
+        seconds[in[j].opcode == DCP_OP_ATTENTION ? pass : 2][i] += times[j].end - times[j].begin;
     }
   close_shard(&s);
   dcp_plan_release(plan);
   for (int i = 0; i < 4; i++) largest_of_all(r, seconds[i], repeats);
-  timing t = {{median(seconds[0], repeats), median(seconds[1], repeats)}, median(seconds[2], repeats), INFINITY};
+  timing t = {
+      {median(seconds[0], repeats), median(seconds[1], repeats)}, median(seconds[2], repeats), INFINITY};
   for (int i = 0; i < repeats; i++) t.whole = fmin(t.whole, seconds[3][i]);
   return t;
 }
 
-static double predict(const dcp_operator *op, const dcp_cluster *cluster, const char *strategy, int64_t length) {
+static double predict(const dcp_operator *op, const dcp_cluster *cluster, const char *strategy,
+                      int64_t length) {
   dcp_plan *plan = plan_lengths(op, cluster, strategy, length, 1);
   dcp_plan_info info;
   dcp_plan_describe(plan, &info, sizeof info);
@@ -74,21 +78,24 @@ static void measure_kernels(const rank *r, const dcp_operator *op, dcp_cluster *
   one.devices = 1;
   one.nodes = NULL;
   int64_t length = 512;
-  while (length < 32768 && time_plan(r, plan_lengths(op, &one, "auto", length, 1), 1).whole < PROBE_SECONDS) length *= 2;
+  while (length < 32768 && time_plan(r, plan_lengths(op, &one, "auto", length, 1), 1).whole < PROBE_SECONDS)
+    length *= 2;
   const int64_t count = length / SHORT;
   const timing large = time_plan(r, plan_lengths(op, &one, "auto", length, 1), REPEATS);
   const timing small = time_plan(r, plan_lengths(op, &one, "auto", SHORT, count), REPEATS);
   const timing tokens = time_plan(r, plan_lengths(op, &one, "auto", 1, TOKENS), REPEATS);
   const timing single = time_plan(r, plan_lengths(op, &one, "auto", 1, 1), REPEATS);
   /* Both batches have the same edges, so their times differ by their pairs alone. */
-  const double pairs[2] = {(double)length * (double)(length + 1) / 2, (double)count * SHORT * (SHORT + 1) / 2};
+  const double pairs[2] = {(double)length * (double)(length + 1) / 2,
+                           (double)count * SHORT * (SHORT + 1) / 2};
   const double times[2] = {large.attention[0] + large.attention[1], small.attention[0] + small.attention[1]};
   const double per_pair = fmax(times[0] - times[1], times[0] / 2) / (pairs[0] - pairs[1]);
   c->edge_pairs = fmax((times[1] / per_pair - pairs[1]) / (2.0 * (double)length), 0);
   const double work = (pairs[0] + 2 * c->edge_pairs * (double)length) * op->heads;
   c->forward_tflops = 2e-12 * work * (op->head_dim + op->value_dim) / large.attention[DCP_FORWARD];
   c->backward_tflops = 2e-12 * work * (3 * op->head_dim + 2 * op->value_dim) / large.attention[DCP_BACKWARD];
-  c->tile_seconds = fmax((tokens.attention[0] + tokens.attention[1]) / TOKENS - per_pair * (1 + 2 * c->edge_pairs), 0) / 2;
+  c->tile_seconds =
+      fmax((tokens.attention[0] + tokens.attention[1]) / TOKENS - per_pair * (1 + 2 * c->edge_pairs), 0) / 2;
   c->launch_seconds = single.reduce / 3;
   /* The model itself counts the reductions' bytes, if all else is free. */
   dcp_cluster bytes_only = {sizeof bytes_only, 1, 0, NULL, 1e9, 1e9, 1, 1, 1};
@@ -122,8 +129,8 @@ static int32_t node_of(const dcp_cluster *c, int32_t device) {
   return c->nodes ? c->nodes[device] : c->devices_per_node ? device / c->devices_per_node : 0;
 }
 
-/* Inside a node, its first two devices talk. Between nodes, all devices of the first two talk in pairs, to load
- * the link that they share. Returns the number of pairs. */
+/* Inside a node, its first two devices talk. Between nodes, all devices of the first two talk in pairs, to
+ * load the link that they share. Returns the number of pairs. */
 static int32_t find_peer(const dcp_cluster *c, bool far, int32_t self, int32_t *peer) {
   int32_t pairs = 0, a = 0, b = 1;
   *peer = -1;
@@ -186,7 +193,9 @@ static void calibrate_rank(const rank *r, void *context) {
   const bool near = measure_link(r, &c, false, &c.intra_node_gbs, &c.intra_node_latency);
   const bool far = measure_link(r, &c, true, &c.inter_node_gbs, &c.inter_node_latency);
   /* A kind of link that the job lacks gets the rates of the other, or else those of memory. */
-  if (!near) c.intra_node_gbs = far ? c.inter_node_gbs : c.memory_gbs / 2, c.intra_node_latency = far ? c.inter_node_latency : c.launch_seconds;
+  if (!near)
+    c.intra_node_gbs = far ? c.inter_node_gbs : c.memory_gbs / 2,
+    c.intra_node_latency = far ? c.inter_node_latency : c.launch_seconds;
   if (!far) c.inter_node_gbs = c.intra_node_gbs, c.inter_node_latency = c.intra_node_latency;
   show_progress("measuring the overlap");
   if (near || far) c.overlap_share = measure_overlap(r, &all->setting.op, c);
@@ -205,7 +214,8 @@ int calibrate_command(const options *o) {
   char where[256], note[512];
   const dcp_operator *op = &all.setting.op;
   describe_world(&w, where, sizeof where);
-  snprintf(note, sizeof note, "Measured %s, for %d query and %d KV heads of %d in %s.", where, op->heads, op->kv_heads, op->head_dim, DTYPE_NAMES[op->dtype]);
+  snprintf(note, sizeof note, "Measured %s, for %d query and %d KV heads of %d in %s.", where, op->heads,
+           op->kv_heads, op->head_dim, DTYPE_NAMES[op->dtype]);
   clear_progress();
   if (leads(&w)) write_profile(file ? file->stream : stdout, &all.measured, note);
   finish_file(file);

@@ -22,7 +22,8 @@ static double cpu_seconds(void) {
 }
 
 static void report_progress(const runner *run, const rank *r, const char *what) {
-  if (r->index == 0) show_progress("batch %" PRId64 ", %s: %s", run->planned.batch + 1, run->planned.info.strategy, what);
+  if (r->index == 0)
+    show_progress("batch %" PRId64 ", %s: %s", run->planned.batch + 1, run->planned.info.strategy, what);
 }
 
 /* A pass lasts from a barrier until the slowest rank has ended. */
@@ -82,7 +83,9 @@ static bool run_plan(runner *run) {
   if (v->error <= v->tolerance) return true;
   clear_progress();
   if (leads(&run->world))
-    fprintf(stderr, "dcp: batch %" PRId64 ", %s: %s differs from the fp64 reference by %.2g of its largest value; the tolerance is %.2g\n",
+    fprintf(stderr,
+            "dcp: batch %" PRId64
+            ", %s: %s differs from the fp64 reference by %.2g of its largest value; the tolerance is %.2g\n",
             run->planned.batch + 1, run->planned.info.strategy, v->tensor, v->error, v->tolerance);
   return false;
 }
@@ -97,13 +100,15 @@ int run_command(const options *o) {
   read_setting(o, run.world.job, &s);
   if (!reports) s.count = s.asked;
   open_inputs(&run.inputs, o->inputs, (uint64_t)or_else(o->seed, 0), &s.op);
-  if (run.world.job && o->input && strcmp(o->input, "-") == 0) quit(EXIT_BAD_INPUT, "under MPI every rank reads the input, so it must be a file");
+  if (run.world.job && o->input && strcmp(o->input, "-") == 0)
+    quit(EXIT_BAD_INPUT, "under MPI every rank reads the input, so it must be a file");
   plan_source *plans = open_plans(o, &s);
   if (reports) open_results(&r, o);
   begin_trace(&run.trace, reports ? o->trace : NULL);
   while (next_plan(plans, &run.planned)) {
     if ((o->inputs || o->outputs) && (run.planned.batch > 0 || more_batches(plans)))
-      quit(EXIT_BAD_INPUT, "--inputs and --outputs are for one batch, and the input has more; add --batches 1");
+      quit(EXIT_BAD_INPUT,
+           "--inputs and --outputs are for one batch, and the input has more; add --batches 1");
     if (!run.planned.baseline) matched &= run_plan(&run);
     if (reports) add_result(&r, &run.planned, run.planned.baseline ? NULL : &run.measured);
   }

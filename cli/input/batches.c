@@ -20,7 +20,8 @@ batch_reader *open_batches(const options *o) {
   batch_reader *r = allocate(1, sizeof *r);
   r->options = o;
   r->batch_tokens = or_else(o->batch_tokens, larger(DEFAULT_BATCH_TOKENS, o->max_length));
-  r->cap = o->lengths ? or_else(o->max_length, INT64_MAX) : smaller(or_else(o->max_length, INT64_MAX), r->batch_tokens);
+  r->cap = o->lengths ? or_else(o->max_length, INT64_MAX)
+                      : smaller(or_else(o->max_length, INT64_MAX), r->batch_tokens);
   dcp_batch *trial;
   dcp_error error;
   require(dcp_batch_create(&trial, &error), &error);
@@ -36,7 +37,8 @@ batch_reader *open_batches(const options *o) {
 
 /* Scaled and rounded down, but never to nothing. */
 static int64_t scaled(const batch_reader *r, int64_t length) {
-  return larger((int64_t)fmin((double)length * real_or_else(r->options->length_scale, 1) + 1e-6, 1e18), length > 0);
+  return larger((int64_t)fmin((double)length * real_or_else(r->options->length_scale, 1) + 1e-6, 1e18),
+                length > 0);
 }
 
 static dcp_status add_length(batch_reader *r, dcp_batch *batch, int64_t length, dcp_error *error) {
@@ -53,8 +55,10 @@ static void add_listed(batch_reader *r, dcp_batch *batch) {
     at += strspn(at, " ");
     snprintf(word, sizeof word, "%.*s", (int)strcspn(at, ","), at);
     if (word[0] == '0' && strspn(word, "0123456789") == 3)
-      quit(EXIT_BAD_INPUT, "--lengths: '%s' looks like part of a number with separators; commas divide lengths", word);
-    if (!parse_length(word, &length, &error) || add_length(r, batch, length, &error) != DCP_OK) quit(EXIT_BAD_INPUT, "--lengths: %s", error.message);
+      quit(EXIT_BAD_INPUT,
+           "--lengths: '%s' looks like part of a number with separators; commas divide lengths", word);
+    if (!parse_length(word, &length, &error) || add_length(r, batch, length, &error) != DCP_OK)
+      quit(EXIT_BAD_INPUT, "--lengths: %s", error.message);
   }
   r->ended = true;
 }
@@ -70,11 +74,14 @@ static void fill(batch_reader *r, dcp_batch *batch) {
   const text *t = &r->lengths.text;
   dcp_error error;
   for (const entry *e; (e = look_ahead(r))->kind != END_OF_INPUT; r->has_ahead = false) {
-    bool good = (e->kind == BATCH ? r->packed == 0 : r->packed > 0 || r->batches == 0) || complain(&error, "the file mixes batches and single lengths");
+    bool good = (e->kind == BATCH ? r->packed == 0 : r->packed > 0 || r->batches == 0) ||
+                complain(&error, "the file mixes batches and single lengths");
     if (good && e->kind == LENGTH &&
-        (dcp_batch_tokens(batch) + smaller(scaled(r, e->length), r->cap) > r->batch_tokens || dcp_batch_sequences(batch) == DCP_MAX_SEQUENCES))
+        (dcp_batch_tokens(batch) + smaller(scaled(r, e->length), r->cap) > r->batch_tokens ||
+         dcp_batch_sequences(batch) == DCP_MAX_SEQUENCES))
       return;
-    good = good && (e->kind == BATCH ? add_described(batch, e->batch, r->options->mask, &error) : add_length(r, batch, e->length, &error) == DCP_OK);
+    good = good && (e->kind == BATCH ? add_described(batch, e->batch, r->options->mask, &error)
+                                     : add_length(r, batch, e->length, &error) == DCP_OK);
     if (!good) quit(EXIT_BAD_INPUT, "%s:%" PRId64 ": %s", t->name, e->line, error.message);
     if (e->kind == LENGTH) continue;
     json_decref(e->batch);
@@ -101,7 +108,10 @@ dcp_batch *next_batch(batch_reader *r) {
 }
 
 void close_batches(batch_reader *r) {
-  if (r->cut > 0) warn("cut %" PRId64 " of %" PRId64 " lengths to %" PRId64 " tokens; --max-length and --batch-tokens set the cap", r->cut, r->packed, r->cap);
+  if (r->cut > 0)
+    warn("cut %" PRId64 " of %" PRId64 " lengths to %" PRId64
+         " tokens; --max-length and --batch-tokens set the cap",
+         r->cut, r->packed, r->cap);
   if (r->has_ahead) json_decref(r->ahead.batch);
   if (r->file && r->file != stdin) fclose(r->file);
   close_text(&r->lengths.text);

@@ -31,12 +31,16 @@ static bool read_slice(const json_t *list, dcp_slice *slice) {
 
 static bool add_slices(dcp_batch *batch, int64_t length, const json_t *list, dcp_error *error) {
   const int64_t count = (int64_t)json_array_size(list), sequence = dcp_batch_sequences(batch);
-  if (!json_is_array(list)) return complain(error, "sequence %" PRId64 ": \"slices\" must be a list", sequence);
+  if (!json_is_array(list))
+    return complain(error, "sequence %" PRId64 ": \"slices\" must be a list", sequence);
   dcp_slice *slices = allocate(count, sizeof *slices);
   bool good = true;
   for (int64_t i = 0; good && i < count; i++)
     good = read_slice(json_array_get(list, (size_t)i), &slices[i]) ||
-           complain(error, "sequence %" PRId64 ", slice %" PRId64 ": expected [q0, q1, k0, k1, lo, hi] in whole numbers; lo and hi may be null", sequence, i);
+           complain(error,
+                    "sequence %" PRId64 ", slice %" PRId64
+                    ": expected [q0, q1, k0, k1, lo, hi] in whole numbers; lo and hi may be null",
+                    sequence, i);
   good = good && dcp_batch_add_slices(batch, length, slices, count, error) == DCP_OK;
   free(slices);
   return good;
@@ -49,12 +53,15 @@ static bool add_sequence(dcp_batch *batch, json_t *sequence, const char *mask, d
   if (json_is_null(own)) own = NULL;
   if (json_is_null(slices)) slices = NULL;
   int64_t length = 0;
-  bool good = known_keys(sequence, KEYS, error) && (size || complain(error, "it has no \"length\"")) && json_length(size, &length, error);
-  if (good && own && (slices || !json_is_string(own) || strlen(json_string_value(own)) != json_string_length(own)))
+  bool good = known_keys(sequence, KEYS, error) && (size || complain(error, "it has no \"length\"")) &&
+              json_length(size, &length, error);
+  const char *name = own ? json_string_value(own) : mask;
+  if (good && own && (slices || !name || strlen(name) != json_string_length(own)))
     good = complain(error, slices ? "it has both \"mask\" and \"slices\"" : "\"mask\" must be a name");
   if (good && slices) return add_slices(batch, length, slices, error);
-  if (good && dcp_batch_add(batch, length, own ? json_string_value(own) : mask, error) == DCP_OK) return true;
-  return strncmp(error->message, "sequence ", 9) != 0 && complain(error, "sequence %" PRId64 ": %s", dcp_batch_sequences(batch), error->message);
+  if (good && dcp_batch_add(batch, length, name, error) == DCP_OK) return true;
+  return strncmp(error->message, "sequence ", strlen("sequence ")) != 0 &&
+         complain(error, "sequence %" PRId64 ": %s", dcp_batch_sequences(batch), error->message);
 }
 
 bool add_described(dcp_batch *batch, json_t *object, const char *mask, dcp_error *error) {

@@ -13,7 +13,8 @@ bool map_file(const char *path, mapped_file *file, dcp_error *error) {
   if (!S_ISREG(about.st_mode)) return complain(error, "%s: not a regular file", path);
   if (about.st_size == 0) return true;
   const int descriptor = open(path, O_RDONLY);
-  void *data = descriptor < 0 ? MAP_FAILED : mmap(NULL, (size_t)about.st_size, PROT_READ, MAP_PRIVATE, descriptor, 0);
+  void *data =
+      descriptor < 0 ? MAP_FAILED : mmap(NULL, (size_t)about.st_size, PROT_READ, MAP_PRIVATE, descriptor, 0);
   const int cause = errno;
   if (descriptor >= 0) close(descriptor);
   if (data == MAP_FAILED) return complain(error, "%s: %s", path, strerror(cause));
@@ -29,7 +30,8 @@ void unmap_file(mapped_file *file) {
 bool file_starts_with(const char *path, const char *magic) {
   mapped_file file;
   dcp_error ignored;
-  const bool found = map_file(path, &file, &ignored) && (size_t)file.bytes >= strlen(magic) && memcmp(file.data, magic, strlen(magic)) == 0;
+  const bool found = map_file(path, &file, &ignored) && (size_t)file.bytes >= strlen(magic) &&
+                     memcmp(file.data, magic, strlen(magic)) == 0;
   unmap_file(&file);
   return found;
 }

@@ -3,7 +3,8 @@
 int64_t npy_header_bytes(const char *preamble) {
   const unsigned char *b = (const unsigned char *)preamble;
   if (memcmp(preamble, NPY_MAGIC, 6) != 0 || b[6] < 1 || b[6] > 3) return 0;
-  const int64_t bytes = b[6] == 1 ? 10 + b[8] + (b[9] << 8) : 12 + b[8] + (b[9] << 8) + (b[10] || b[11] ? NPY_MOST_HEADER : 0);
+  const int64_t bytes =
+      b[6] == 1 ? 10 + b[8] + (b[9] << 8) : 12 + b[8] + (b[9] << 8) + (b[10] || b[11] ? NPY_MOST_HEADER : 0);
   return bytes > NPY_PREAMBLE && bytes < NPY_MOST_HEADER ? bytes : 0;
 }
 
@@ -15,8 +16,11 @@ static const char *value_of(const char *dictionary, const char *key) {
 }
 
 static bool parse_type(const char *at, npy_header *h, dcp_error *error) {
-  const bool plain = strlen(at) > 4 && at[0] == '\'' && strchr("<>|=", at[1]) && strchr("fiu", at[2]) && strchr("1248", at[3]) && at[4] == '\'';
-  if (!plain || (at[2] == 'f' && at[3] == '1')) return complain(error, "its type is %.*s, and not a plain number", (int)smaller((int64_t)strcspn(at, ","), 20), at);
+  const bool plain = strlen(at) > 4 && at[0] == '\'' && strchr("<>|=", at[1]) && strchr("fiu", at[2]) &&
+                     strchr("1248", at[3]) && at[4] == '\'';
+  if (!plain || (at[2] == 'f' && at[3] == '1'))
+    return complain(error, "its type is %.*s, and not a plain number",
+                    (int)smaller((int64_t)strcspn(at, ","), 20), at);
   h->big_endian = at[1] == '>';
   h->kind = at[2];
   h->value_bytes = at[3] - '0';
@@ -43,7 +47,8 @@ bool parse_npy_header(const char *data, int64_t bytes, npy_header *h, dcp_error 
   const int64_t start = data[6] == 1 ? 10 : 12;
   char *dictionary = memcpy(allocate(h->bytes, 1), data + start, (size_t)(h->bytes - start));
   h->fortran_order = *value_of(dictionary, "fortran_order") == 'T';
-  const bool good = parse_type(value_of(dictionary, "descr"), h, error) && parse_shape(value_of(dictionary, "shape"), h, error);
+  const bool good = parse_type(value_of(dictionary, "descr"), h, error) &&
+                    parse_shape(value_of(dictionary, "shape"), h, error);
   free(dictionary);
   return good;
 }
@@ -55,7 +60,8 @@ double npy_value(const npy_header *h, const char *at) {
     float narrow;
     uint16_t half;
   } value = {0};
-  for (int i = 0; i < h->value_bytes; i++) value.bits |= (uint64_t)(unsigned char)at[h->big_endian ? h->value_bytes - 1 - i : i] << 8 * i;
+  for (int i = 0; i < h->value_bytes; i++)
+    value.bits |= (uint64_t)(unsigned char)at[h->big_endian ? h->value_bytes - 1 - i : i] << 8 * i;
   const int spare = 64 - 8 * h->value_bytes;
   if (h->kind == 'u') return (double)value.bits;
   if (h->kind == 'i') return (double)((int64_t)(value.bits << spare) >> spare);
@@ -70,8 +76,10 @@ void format_npy_header(const int64_t *shape, int axes, char header[NPY_WRITTEN_H
   static const char START[10] = {'\x93', 'N', 'U', 'M', 'P', 'Y', 1, 0, NPY_WRITTEN_HEADER - 10, 0};
   size_t used = sizeof START;
   memcpy(header, START, used);
-  used += (size_t)snprintf(header + used, NPY_WRITTEN_HEADER - used, "{'descr': '<f4', 'fortran_order': False, 'shape': (");
-  for (int i = 0; i < axes; i++) used += (size_t)snprintf(header + used, NPY_WRITTEN_HEADER - used, "%" PRId64 ",", shape[i]);
+  used += (size_t)snprintf(header + used, NPY_WRITTEN_HEADER - used,
+                           "{'descr': '<f4', 'fortran_order': False, 'shape': (");
+  for (int i = 0; i < axes; i++)
+    used += (size_t)snprintf(header + used, NPY_WRITTEN_HEADER - used, "%" PRId64 ",", shape[i]);
   used += (size_t)snprintf(header + used, NPY_WRITTEN_HEADER - used, ")}");
   memset(header + used, ' ', NPY_WRITTEN_HEADER - used);
   header[NPY_WRITTEN_HEADER - 1] = '\n';

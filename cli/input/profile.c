@@ -11,7 +11,8 @@ static const struct {
   size_t offset;
   double least, most;
 } RATES[] = {
-#define RATE(field, least, most) {#field, offsetof(dcp_cluster, field), least, most}
+#define RATE(field, least, most)                                                                             \
+  { #field, offsetof(dcp_cluster, field), least, most }
     RATE(forward_tflops, 1e-9, 1e9),  RATE(backward_tflops, 1e-9, 1e9), RATE(memory_gbs, 1e-9, 1e9),
     RATE(intra_node_gbs, 1e-9, 1e9),  RATE(inter_node_gbs, 1e-9, 1e9),  RATE(intra_node_latency, 0, 100),
     RATE(inter_node_latency, 0, 100), RATE(launch_seconds, 0, 100),     RATE(tile_seconds, 0, 100),
@@ -21,7 +22,8 @@ static bool read_rates(json_t *object, dcp_cluster *cluster, dcp_error *error) {
   const char *names[COUNT(RATES) + 3] = {[COUNT(RATES)] = "version", "note"}, *key;
   for (int i = 0; i < COUNT(RATES); i++) names[i] = RATES[i].name;
   json_t *value = json_object_get(object, "version");
-  if (value && json_number_value(value) != PROFILE_VERSION) return complain(error, "this DCP reads only profiles of version %d", PROFILE_VERSION);
+  if (value && json_number_value(value) != PROFILE_VERSION)
+    return complain(error, "this DCP reads only profiles of version %d", PROFILE_VERSION);
   json_object_foreach(object, key, value) {
     const int i = dcp_find_name(names, key, strlen(key), "key", error);
     if (i < 0) return false;
@@ -38,18 +40,23 @@ bool read_profile(text *t, dcp_cluster *cluster, dcp_error *error) {
   json_t *object;
   skip_blank(t);
   const int64_t line = t->line;
-  if (peek_char(t) != '{') return complain_at(t, line, error, "%s", t->failure ? strerror(t->failure) : "a profile must be a JSON object");
+  if (peek_char(t) != '{')
+    return complain_at(t, line, error, "%s",
+                       t->failure ? strerror(t->failure) : "a profile must be a JSON object");
   if (!take_object(t, &object, error)) return false;
   const bool good = read_rates(object, cluster, error) || complain_at(t, line, error, "%s", error->message);
   json_decref(object);
   skip_blank(t);
-  return good && (peek_char(t) == EOF || complain_at(t, t->line, error, "there is more after the profile's end"));
+  return good &&
+         (peek_char(t) == EOF || complain_at(t, t->line, error, "there is more after the profile's end"));
 }
 
 bool load_profile(const char *name, dcp_cluster *cluster, dcp_error *error) {
   if (dcp_cluster_preset(cluster, name, error) == DCP_OK) return true;
   FILE *file = fopen(name, "rb");
-  if (!file) return strpbrk(name, "./") ? complain(error, "%s: %s", name, strerror(errno)) : complain(error, "--profile is no file, and an %s", error->message);
+  if (!file)
+    return strpbrk(name, "./") ? complain(error, "%s: %s", name, strerror(errno))
+                               : complain(error, "--profile is no file, and an %s", error->message);
   text t;
   open_text(&t, file, name);
   const bool good = read_profile(&t, cluster, error);

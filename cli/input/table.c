@@ -36,12 +36,11 @@ static bool take_line(text *t, bool *more, dcp_error *error) {
 
 /* Takes off spaces, also those that do not break, and the wrappers that spreadsheets put round text. */
 static char *trim(char *start, char *end) {
-  for (char *before = NULL; before != start;) {
-    before = start;
-    start += strspn(start, " \t'=") + (strncmp(start, "\xc2\xa0", 2) == 0 ? 2 : 0);
-    if (start >= end) start = before = end;
-  }
-  while (end > start && (strchr(" \t'", end[-1]) || (end - start > 1 && strncmp(end - 2, "\xc2\xa0", 2) == 0))) end -= end[-1] == '\xa0' ? 2 : 1;
+  while (start < end && (strchr(" \t'=", *start) || strncmp(start, "\xc2\xa0", 2) == 0))
+    start += *start == '\xc2' ? 2 : 1;
+  while (end > start &&
+         (strchr(" \t'", end[-1]) || (end - start > 1 && strncmp(end - 2, "\xc2\xa0", 2) == 0)))
+    end -= end[-1] == '\xa0' ? 2 : 1;
   *end = 0;
   return start;
 }
@@ -92,7 +91,8 @@ static bool try_header(length_reader *r, const row *header, char separator, int6
     const char *name = header->fields[i];
     if (r->column ? strcasecmp(name, r->column) != 0 || column_number(r) : !is_length_name(name)) continue;
     if (r->table.columns)
-      return complain_at(&r->text, line, error, "both '%.40s' and '%.40s' could be the lengths; choose with --column",
+      return complain_at(&r->text, line, error,
+                         "both '%.40s' and '%.40s' could be the lengths; choose with --column",
                          header->fields[r->table.column], name);
     r->table = (table_layout){separator, header->count, i, true};
   }
@@ -100,32 +100,44 @@ static bool try_header(length_reader *r, const row *header, char separator, int6
 }
 
 static bool look_for_header(length_reader *r, row *scratch, int64_t line, dcp_error *error) {
-  const bool comment = is_comment(r->text.record);
-  const char *names = r->text.record + (comment ? strspn(r->text.record, "#/ \t") : 0);
-  const char separator = guess_separator(names);
-  split_row(names, separator, scratch);
-  return (comment && scratch->count < 2) || try_header(r, scratch, separator, line, error);
+  const char separator = guess_separator(r->text.record);
+  split_row(r->text.record, separator, scratch);
+  return is_comment(r->text.record) || try_header(r, scratch, separator, line, error);
 }
 
-/* Without a header that names it, the column must be the only one, apart from the index that pandas writes. */
+/* A comment, or words apart by spaces, is a header only if it has a name for each field of the row below. */
+static bool try_line_above(length_reader *r, const char *above, char separator, int64_t line,
+                           dcp_error *error) {
+  row header = {0}, first = {0};
+  split_row(above + strspn(above, "#/ \t"), separator, &header);
+  split_row(r->text.record, separator, &first);
+  const bool good =
+      header.count != first.count || first.count < 2 || try_header(r, &header, separator, line, error);
+  free(header.copy);
+  free(first.copy);
+  return good;
+}
+
+/* Without a header that names it, the column must be the only one, apart from the index that pandas writes.
+ */
 static bool settle_layout(length_reader *r, const char *above, row *first, int64_t line, dcp_error *error) {
   char separator = guess_separator(r->text.record);
   split_row(r->text.record, separator, first);
-  if (first->count == 1 && above && strchr(first->fields[0], ' ') && !strchr(first->fields[0], '#')) {
-    row header = {0};
-    split_row(r->text.record, ' ', first);
-    split_row(above + strspn(above, "#/ \t"), ' ', &header);
-    const bool good = header.count != first->count || try_header(r, &header, ' ', line - 1, error);
-    free(header.copy);
-    if (!good || r->table.columns) return good;
-  }
+  if (above && !strchr(r->text.record, '#') &&
+      !try_line_above(r, above, first->count > 1 ? separator : ' ', line - 1, error))
+    return false;
+  if (r->table.columns) return true;
   if (column_number(r) > 1 && first->count == 1) split_row(r->text.record, separator = ' ', first);
   const bool indexed = first->count == 2 && above && above[0] == separator && !strchr(above + 1, separator);
   const int64_t column = column_number(r) ? column_number(r) - 1 : indexed;
-  if (r->column && !column_number(r)) return complain_at(&r->text, line, error, "no header above this line has a column '%.40s'", r->column);
-  if (first->count > 1 && !column_number(r) && !indexed && above && strchr(above, separator))
-    return complain_at(&r->text, line - 1, error, "no column has a usual name such as 'length'; choose one with --column");
-  r->table = (table_layout){separator, column_number(r) || indexed ? larger(first->count, 1) : 1, column, false};
+  if (r->column && !column_number(r))
+    return complain_at(&r->text, line, error, "no header above this line has a column '%.40s'", r->column);
+  if (first->count > 1 && !column_number(r) && !indexed && above && !is_comment(above) &&
+      strchr(above, separator))
+    return complain_at(&r->text, line - 1, error,
+                       "no column has a usual name such as 'length'; choose one with --column");
+  r->table =
+      (table_layout){separator, column_number(r) || indexed ? larger(first->count, 1) : 1, column, false};
   return true;
 }
 
@@ -147,9 +159,12 @@ static bool find_layout(length_reader *r, row *scratch, bool *has_row, int64_t *
     if (!good || !t->record[strspn(t->record, " \t,;|\"")]) continue;
     good = look_for_header(r, scratch, *line, error);
     const int64_t column = larger(column_number(r), 1) - 1;
-    const char *field = column < scratch->count ? scratch->fields[column] : column > 0 && scratch->count == 1 ? scratch->fields[0] : "";
+    const char *field = column < scratch->count             ? scratch->fields[column]
+                        : column > 0 && scratch->count == 1 ? scratch->fields[0]
+                                                            : "";
     /* A title may start with a digit, but then it has words too. */
-    const bool worded = strchr(field, ' ') && isalpha((unsigned char)field[strcspn(field, " ") + 1]) && strlen(field) > 16;
+    const bool worded =
+        strchr(field, ' ') && isalpha((unsigned char)field[strcspn(field, " ") + 1]) && strlen(field) > 16;
     *has_row = good && !r->table.columns && !is_comment(t->record) && is_numeric(field) && !worded;
     if (*has_row) good = settle_layout(r, above, scratch, *line, error);
     free(above);
@@ -161,7 +176,8 @@ static bool find_layout(length_reader *r, row *scratch, bool *has_row, int64_t *
   free(above);
   if (!good || r->table.columns || titles == 0) return good;
   if (r->column) return complain_at(t, title_line, error, "there is no column '%.40s'", r->column);
-  return complain_at(t, title_line, error, "expected a length, or a header with a column such as 'length'; --column names another");
+  return complain_at(t, title_line, error,
+                     "expected a length, or a header with a column such as 'length'; --column names another");
 }
 
 static bool read_field(const length_reader *r, row *fields, int64_t *length, dcp_error *error) {
@@ -170,16 +186,25 @@ static bool read_field(const length_reader *r, row *fields, int64_t *length, dcp
   if (table->columns == 1) line[strcspn(line, "#")] = 0;
   split_row(line, table->separator, fields);
   if (fields->count > table->columns && table->columns == 1 && table->separator == ',')
-    return complain(error, "'%.40s' is ambiguous: write one length per line without separators, or choose a column with --column", line);
+    return complain(error,
+                    "'%.40s' is ambiguous: write one length per line without separators, or choose a column "
+                    "with --column",
+                    line);
   if (fields->count > table->columns && (table->has_header || table->columns == 1))
-    return complain(error, "it has %" PRId64 " fields and not %" PRId64 "; if that is right, give the column's number with --column", fields->count, table->columns);
+    return complain(error,
+                    "it has %" PRId64 " fields and not %" PRId64
+                    "; if that is right, give the column's number with --column",
+                    fields->count, table->columns);
   if (table->column >= fields->count) return complain(error, "the length is missing");
   char *field = (char *)fields->fields[table->column];
-  const size_t digits = strspn(field, "0123456789"), zeros = field[digits] ? strspn(field + digits + 1, "0") : 0;
-  const bool round = digits > 0 && zeros > 0 && !field[digits + 1 + zeros], grouped = zeros == 3 && digits <= 3;
+  const size_t digits = strspn(field, "0123456789"),
+               zeros = field[digits] ? strspn(field + digits + 1, "0") : 0;
+  const bool round = digits > 0 && zeros > 0 && !field[digits + 1 + zeros],
+             grouped = zeros == 3 && digits <= 3;
   /* Where semicolons separate, the comma is the decimal mark and the point groups thousands. */
   if (round && field[digits] == ',' && !grouped) field[digits] = '.';
-  if (round && grouped && field[digits] == '.' && table->separator == ';') return complain(error, "'%s' is ambiguous: write it without separators", field);
+  if (round && grouped && field[digits] == '.' && table->separator == ';')
+    return complain(error, "'%s' is ambiguous: write it without separators", field);
   return parse_length(field, length, error);
 }
 
@@ -192,12 +217,14 @@ static bool read_row(length_reader *r, row *fields, entry *next, dcp_error *erro
     if (!take_line(t, &more, error)) return false;
     /* In a table, a row of text may start like a comment; it has all its fields. */
     if (r->table.columns > 1 && is_comment(t->record)) split_row(t->record, r->table.separator, fields);
-    const bool full = r->table.columns > 1 && r->table.column > 0 && fields->count == r->table.columns && is_numeric(fields->fields[r->table.column]);
+    const bool full = r->table.columns > 1 && r->table.column > 0 && fields->count == r->table.columns &&
+                      is_numeric(fields->fields[r->table.column]);
     has_row = t->record[strspn(t->record, " \t,;|")] && (!is_comment(t->record) || full);
   }
   if (!has_row) return true;
   next->kind = LENGTH;
-  return read_field(r, fields, &next->length, error) || complain_at(t, next->line, error, "%s", error->message);
+  return read_field(r, fields, &next->length, error) ||
+         complain_at(t, next->line, error, "%s", error->message);
 }
 
 bool next_row(length_reader *r, entry *next, dcp_error *error) {

@@ -12,7 +12,8 @@ static bool refill(text *t) {
 }
 
 bool text_starts_with(const text *t, const char *magic) {
-  return t->raw_end - t->raw_next >= (int)strlen(magic) && memcmp(t->raw + t->raw_next, magic, strlen(magic)) == 0;
+  return t->raw_end - t->raw_next >= (int)strlen(magic) &&
+         memcmp(t->raw + t->raw_next, magic, strlen(magic)) == 0;
 }
 
 void open_text(text *t, FILE *file, const char *name) {
@@ -20,7 +21,8 @@ void open_text(text *t, FILE *file, const char *name) {
   refill(t);
   const bool marked = text_starts_with(t, "\xff\xfe") || text_starts_with(t, "\xfe\xff");
   /* Without a mark, UTF-16 shows in the zeros between ASCII characters. */
-  const bool gapped = t->raw_end >= 4 && !t->raw[0] != !t->raw[1] && !t->raw[0] == !t->raw[2] && !t->raw[1] == !t->raw[3];
+  const bool gapped =
+      t->raw_end >= 4 && !t->raw[0] != !t->raw[1] && !t->raw[0] == !t->raw[2] && !t->raw[1] == !t->raw[3];
   if (marked || gapped) t->unit_bytes = 2;
   t->big_endian = t->raw[0] == (marked ? 0xfe : 0);
   t->raw_next = marked ? 2 : text_starts_with(t, "\xef\xbb\xbf") ? 3 : 0;
@@ -43,11 +45,13 @@ bool take_bytes(text *t, void *to, int64_t count) {
 static bool decode(text *t) {
   unsigned char unit[2] = {0};
   if (!take_bytes(t, unit, t->unit_bytes)) return false;
-  unsigned code = t->unit_bytes == 1 ? unit[0] : (unsigned)unit[t->big_endian] | (unsigned)unit[!t->big_endian] << 8;
+  unsigned code =
+      t->unit_bytes == 1 ? unit[0] : (unsigned)unit[t->big_endian] | (unsigned)unit[!t->big_endian] << 8;
   if (code >= 0xd800 && code < 0xe000) code = 0xfffd;
   t->pending_next = 0;
   t->pending_end = t->unit_bytes == 1 || code < 0x80 ? 1 : code < 0x800 ? 2 : 3;
-  for (int i = t->pending_end - 1; i > 0; i--, code >>= 6) t->pending[i] = (unsigned char)(0x80 | (code & 0x3f));
+  for (int i = t->pending_end - 1; i > 0; i--, code >>= 6)
+    t->pending[i] = (unsigned char)(0x80 | (code & 0x3f));
   t->pending[0] = (unsigned char)(t->pending_end == 1 ? code : code | (t->pending_end == 2 ? 0xc0 : 0xe0));
   return true;
 }
@@ -75,8 +79,10 @@ void clear_record(text *t) {
 }
 
 bool add_to_record(text *t, int c, int64_t line, dcp_error *error) {
-  if (c == 0) return complain_at(t, t->line, error, "this is not text; lengths can be text, CSV, JSON or .npy");
-  if (t->record_bytes == MOST_RECORD_BYTES) return complain_at(t, line, error, "a record is past the limit of %d MiB", MOST_RECORD_BYTES >> 20);
+  if (c == 0)
+    return complain_at(t, t->line, error, "this is not text; lengths can be text, CSV, JSON or .npy");
+  if (t->record_bytes == MOST_RECORD_BYTES)
+    return complain_at(t, line, error, "a record is past the limit of %d MiB", MOST_RECORD_BYTES >> 20);
   t->record = make_room(t->record, t->record_bytes + 1, &t->record_capacity, 1);
   t->record[t->record_bytes++] = (char)c;
   t->record[t->record_bytes] = 0;
@@ -107,7 +113,8 @@ bool take_object(text *t, json_t **object, dcp_error *error) {
   json_error_t why;
   *object = json_loadb(t->record, (size_t)t->record_bytes, JSON_REJECT_DUPLICATES | JSON_ALLOW_NUL, &why);
   if (*object) return true;
-  return complain_at(t, depth > 0 ? line : line + larger(why.line, 1) - 1, error, "not valid JSON: %s", why.text);
+  return complain_at(t, depth > 0 ? line : line + larger(why.line, 1) - 1, error, "not valid JSON: %s",
+                     why.text);
 }
 
 bool complain_at(const text *t, int64_t line, dcp_error *error, const char *format, ...) {

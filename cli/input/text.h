@@ -10,7 +10,7 @@ enum { TEXT_BUFFER = 1 << 14, MOST_RECORD_BYTES = 64 << 20 };
 typedef struct text {
   FILE *file;
   const char *name;
-  int64_t line;  /* of the next character, from 1 */
+  int64_t line;   /* of the next character, from 1 */
   int unit_bytes; /* 2 for UTF-16 */
   bool big_endian, after_return;
   int failure; /* an errno */

@@ -35,7 +35,8 @@ output_file *begin_file(const char *path) {
   output_file *f = allocate(1, sizeof *f);
   /* A link keeps pointing at its file. */
   f->path = exists && S_ISREG(about.st_mode) ? realpath(path, NULL) : strdup(path);
-  if (!f->path || ((!exists || S_ISREG(about.st_mode)) && asprintf(&f->draft, "%s.%ld.part", f->path, (long)getpid()) < 0))
+  if (!f->path || ((!exists || S_ISREG(about.st_mode)) &&
+                   asprintf(&f->draft, "%s.%ld.part", f->path, (long)getpid()) < 0))
     quit(EXIT_FAILED, "%s: %s", path, strerror(errno));
   guard_drafts();
   f->next = unfinished;

@@ -16,10 +16,11 @@ static void print_json(const planned *p, const measurement *m) {
   const dcp_batch *batch = dcp_plan_batch(p->plan);
   char hash[17];
   snprintf(hash, sizeof hash, "%016" PRIx64, i->hash);
-  json_t *o = json_pack("{s:I, s:s, s:s, s:i, s:i, s:I, s:I, s:I, s:s}", "batch", (json_int_t)p->batch, "strategy", i->strategy, "method", i->method,
-                        "devices", i->devices, "nodes", i->nodes, "sequences", (json_int_t)dcp_batch_sequences(batch), "tokens",
-                        (json_int_t)dcp_batch_tokens(batch), "pairs", (json_int_t)dcp_batch_pairs(batch) * dcp_plan_operator(p->plan)->heads,
-                        "plan_hash", hash);
+  json_t *o = json_pack(
+      "{s:I, s:s, s:s, s:i, s:i, s:I, s:I, s:I, s:s}", "batch", (json_int_t)p->batch, "strategy", i->strategy,
+      "method", i->method, "devices", i->devices, "nodes", i->nodes, "sequences",
+      (json_int_t)dcp_batch_sequences(batch), "tokens", (json_int_t)dcp_batch_tokens(batch), "pairs",
+      (json_int_t)dcp_batch_pairs(batch) * dcp_plan_operator(p->plan)->heads, "plan_hash", hash);
   if (!o) quit(EXIT_FAILED, "out of memory");
   put_real(o, "plan_seconds", p->seconds);
   put_real(o, "predicted_seconds", i->predicted_seconds[0] + i->predicted_seconds[1]);
@@ -59,7 +60,8 @@ static void save_plan(FILE *file, const dcp_plan *plan) {
 static void add_totals(results *r, const planned *p, const measurement *m) {
   const dcp_plan_info *i = &p->info;
   strategy_totals *t = r->totals;
-  while (t < r->totals + smaller(r->strategies, MOST_STRATEGIES - 1) && strcmp(t->name, i->strategy) != 0) t++;
+  while (t < r->totals + smaller(r->strategies, MOST_STRATEGIES - 1) && strcmp(t->name, i->strategy) != 0)
+    t++;
   r->strategies += t == r->totals + r->strategies;
   snprintf(t->name, sizeof t->name, "%s", i->strategy);
   t->batches++;

@@ -10,7 +10,7 @@ typedef struct measurement {
   double seconds[2]; /* of the slowest rank; the median over repetitions */
   /* The mean rank's last repetition: compute with no message under way, compute with one, and waiting. */
   double compute_seconds, overlapped_seconds, exposed_seconds;
-  double cpu_seconds; /* of all ranks, per repetition */
+  double cpu_seconds;      /* of all ranks, per repetition */
   double error, tolerance; /* the error is NaN without a check */
   bool sampled;
 } measurement;

@@ -1,5 +1,6 @@
 /* Each rank checks its own rows. A small batch is checked whole. Of a large one, every value must be finite,
- * and sampled rows are compared; a sampled key then takes the LSE and the output of its queries from the run. */
+ * and sampled rows are compared; a sampled key then takes the LSE and the output of its queries from the run.
+ */
 #include "run/check.h"
 
 #include "run/reference.h"
@@ -33,7 +34,8 @@ static void find_spoiled(checker *c) {
   const shard *s = c->shard;
   float values[DCP_MAX_HEAD_DIM];
   bool sinks_spoiled = false;
-  for (int32_t h = 0; s->inputs->sinks && h < s->op->heads; h++) sinks_spoiled |= !(s->inputs->sinks[h] < INFINITY);
+  for (int32_t h = 0; s->inputs->sinks && h < s->op->heads; h++)
+    sinks_spoiled |= !(s->inputs->sinks[h] < INFINITY);
   for (int64_t i = 0; s->inputs->folder && i < dcp_batch_sequences(dcp_plan_batch(s->plan)); i++) {
     c->spoiled[i] = sinks_spoiled;
     for (int64_t token = s->first_token[i]; token < s->first_token[i + 1]; token++)
@@ -53,7 +55,8 @@ static void note(checker *c, int tensor, double got, double expected, double dou
   found[2] = fmax(found[2], doubt);
 }
 
-static void compare(checker *c, int tensor, const dcp_tensor *t, int64_t row, int32_t head, const expected_row *expected) {
+static void compare(checker *c, int tensor, const dcp_tensor *t, int64_t row, int32_t head,
+                    const expected_row *expected) {
   float got[DCP_MAX_HEAD_DIM];
   read_result(t, row, head, got);
   for (int64_t i = 0; i < t->dim; i++) note(c, tensor, got[i], expected->values[i], expected->doubt);
@@ -66,9 +69,11 @@ static void enter_sequence(checker *c, int64_t sequence) {
 
 /* Samples take in the first and the last row of the rank, and a share of the others. */
 static bool is_checked(const checker *c, int64_t row, int32_t head, int32_t heads, uint64_t salt) {
-  const uint64_t bits = scramble((uint64_t)row * 2 + salt + (uint64_t)c->shard->rank->index * DCP_MAX_TOKENS * 2);
+  const uint64_t bits =
+      scramble((uint64_t)row * 2 + salt + (uint64_t)c->shard->rank->index * DCP_MAX_TOKENS * 2);
   return c->samples == 0 || ((int32_t)((bits >> 48) % (uint64_t)heads) == head &&
-                             (row == 0 || row == c->shard->tokens - 1 || (int64_t)(bits % (uint64_t)c->shard->tokens) < c->samples));
+                             (row == 0 || row == c->shard->tokens - 1 ||
+                              (int64_t)(bits % (uint64_t)c->shard->tokens) < c->samples));
 }
 
 static void take_stats_from_run(checker *c, int64_t row, int32_t head, query_stats *stats) {
@@ -147,7 +152,8 @@ static query_stats *share_stats(const checker *c, int64_t most_rows) {
   int64_t count;
   const dcp_span *spans = dcp_layout_spans(dcp_plan_layout(s->plan), &count);
   for (int64_t i = 0; i < count; i++)
-    memcpy(all + (s->first_token[spans[i].sequence] + spans[i].start) * heads, by_rank + (spans[i].device * most_rows + spans[i].row) * heads,
+    memcpy(all + (s->first_token[spans[i].sequence] + spans[i].start) * heads,
+           by_rank + (spans[i].device * most_rows + spans[i].row) * heads,
            (size_t)((spans[i].end - spans[i].start) * heads) * sizeof *all);
   free(by_rank);
   return all;
@@ -166,20 +172,22 @@ static void check_sinks(checker *c) {
       doubt += weight * fmin(q->lse_doubt, 1) * fabs(q->delta);
       squares += weight * q->delta_doubt * weight * q->delta_doubt;
     }
-    note(c, DSINKS, s->call.dsinks[head], sum, doubt + 2 * sqrt(squares));
+    note(c, DSINKS, s->call.dsinks[head], sum, doubt + 2 * sqrt(squares) + 0x1p-120);
   }
 }
 
 static int64_t count_samples(const shard *s) {
   const dcp_batch *batch = dcp_plan_batch(s->plan);
-  const double cost = (double)dcp_batch_pairs(batch) * (s->op->head_dim + s->op->value_dim + 32) * s->op->heads;
+  const double cost =
+      (double)dcp_batch_pairs(batch) * (s->op->head_dim + s->op->value_dim + 32) * s->op->heads;
   const double rows = (double)dcp_batch_tokens(batch) * s->op->kv_heads / s->rank->count;
   return cost <= BUDGET ? 0 : larger((int64_t)(rows * BUDGET / cost), LEAST_SAMPLES);
 }
 
 verdict check_results(const shard *s) {
   const double scale = isnan(s->call.softmax_scale) ? 1 / sqrt(s->op->head_dim) : s->call.softmax_scale;
-  checker c = {.shard = s, .reference = {s->inputs, s->op, scale, s->call.softcap}, .samples = count_samples(s)};
+  checker c = {
+      .shard = s, .reference = {s->inputs, s->op, scale, s->call.softcap}, .samples = count_samples(s)};
   double most_rows = (double)larger(s->tokens, 1);
   largest_of_all(s->rank, &most_rows, 1);
   c.stats = allocate((int64_t)most_rows * s->op->heads, sizeof *c.stats);

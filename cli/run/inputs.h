@@ -21,11 +21,16 @@ void open_inputs(inputs *in, const char *folder, uint64_t seed, dcp_operator *op
 void match_inputs(const inputs *in, const dcp_plan *plan);
 void close_inputs(inputs *in);
 
-static inline int32_t input_heads(const dcp_operator *op, input which) { return which == IN_K || which == IN_V ? op->kv_heads : op->heads; }
-static inline int32_t input_dim(const dcp_operator *op, input which) { return which == IN_Q || which == IN_K ? op->head_dim : op->value_dim; }
+static inline int32_t input_heads(const dcp_operator *op, input which) {
+  return which == IN_K || which == IN_V ? op->kv_heads : op->heads;
+}
+static inline int32_t input_dim(const dcp_operator *op, input which) {
+  return which == IN_Q || which == IN_K ? op->head_dim : op->value_dim;
+}
 
 /* One head of one token of the batch, rounded to the operator's type. */
-void read_input(const inputs *in, const dcp_operator *op, input which, int64_t token, int32_t head, float *values);
+void read_input(const inputs *in, const dcp_operator *op, input which, int64_t token, int32_t head,
+                float *values);
 
 uint64_t scramble(uint64_t x);
 

@@ -17,22 +17,28 @@ static output_file *begin_array(const char *folder, const char *name, const int6
 }
 
 /* `all` has rows [first, first + rows) of each rank in turn. */
-static void write_chunks(const shard *s, FILE *file, const float *all, int64_t first, int64_t rows, int64_t width) {
+static void write_chunks(const shard *s, FILE *file, const float *all, int64_t first, int64_t rows,
+                         int64_t width) {
   int64_t count;
   const dcp_span *spans = dcp_layout_spans(dcp_plan_layout(s->plan), &count);
   for (int64_t i = 0; i < count; i++) {
     const dcp_span *span = &spans[i];
-    const int64_t start = larger(span->row, first), end = smaller(span->row + span->end - span->start, first + rows);
+    const int64_t start = larger(span->row, first),
+                  end = smaller(span->row + span->end - span->start, first + rows);
     if (start >= end) continue;
     const int64_t token = s->first_token[span->sequence] + span->start + start - span->row;
-    if (fseeko(file, NPY_WRITTEN_HEADER + token * width * (int64_t)sizeof *all, SEEK_SET) != 0) quit(EXIT_FAILED, "cannot write the outputs: %s", strerror(errno));
-    fwrite(all + (span->device * rows + start - first) * width, sizeof *all, (size_t)((end - start) * width), file);
+    if (fseeko(file, NPY_WRITTEN_HEADER + token * width * (int64_t)sizeof *all, SEEK_SET) != 0)
+      quit(EXIT_FAILED, "cannot write the outputs: %s", strerror(errno));
+    fwrite(all + (span->device * rows + start - first) * width, sizeof *all, (size_t)((end - start) * width),
+           file);
   }
 }
 
-static void write_tensor(const shard *s, const char *folder, const char *name, const dcp_tensor *t, int axes) {
+static void write_tensor(const shard *s, const char *folder, const char *name, const dcp_tensor *t,
+                         int axes) {
   const rank *r = s->rank;
-  const int64_t shape[] = {dcp_batch_tokens(dcp_plan_batch(s->plan)), t->heads, t->dim}, width = t->heads * t->dim;
+  const int64_t shape[] = {dcp_batch_tokens(dcp_plan_batch(s->plan)), t->heads, t->dim},
+                width = t->heads * t->dim;
   output_file *file = r->index == 0 ? begin_array(folder, name, shape, axes) : NULL;
   double most = (double)s->tokens;
   largest_of_all(r, &most, 1);
@@ -40,7 +46,8 @@ static void write_tensor(const shard *s, const char *folder, const char *name, c
   float *mine = allocate(rows * width, sizeof *mine);
   for (int64_t first = 0; first < (int64_t)most; first += rows) {
     for (int64_t row = first; row < smaller(first + rows, s->tokens); row++)
-      for (int64_t head = 0; head < t->heads; head++) read_result(t, row, head, mine + (row - first) * width + head * t->dim);
+      for (int64_t head = 0; head < t->heads; head++)
+        read_result(t, row, head, mine + (row - first) * width + head * t->dim);
     float *all = gather(r, mine, rows * width * (int64_t)sizeof *mine);
     if (file) write_chunks(s, file->stream, all, first, rows, width);
     free(all);
@@ -65,7 +72,8 @@ static void make_folder(const char *folder) {
   for (size_t end = 1; end <= strlen(folder); end++) {
     if (folder[end] && folder[end] != '/') continue;
     snprintf(path, sizeof path, "%.*s", (int)end, folder);
-    if (mkdir(path, 0777) != 0 && errno != EEXIST) quit(EXIT_BAD_INPUT, "cannot make %s: %s", path, strerror(errno));
+    if (mkdir(path, 0777) != 0 && errno != EEXIST)
+      quit(EXIT_BAD_INPUT, "cannot make %s: %s", path, strerror(errno));
   }
 }
 

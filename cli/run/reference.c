@@ -47,20 +47,25 @@ static void add_term(expected_row *row, double weight, double weight_doubt, cons
 
 /* The roundings of many terms add up like a random walk. fp16 also has a smallest step. */
 static void finish_row(const reference *r, expected_row *row) {
-  row->doubt += 2 * unit_roundoff(r->op->dtype) * sqrt(row->squares) + (r->op->dtype == DCP_FP16 ? 0x1p-22 : 0x1p-120);
+  row->doubt +=
+      2 * unit_roundoff(r->op->dtype) * sqrt(row->squares) + (r->op->dtype == DCP_FP16 ? 0x1p-22 : 0x1p-120);
 }
 
 static double weight_of(const pair *p, const query_stats *s, double *doubt) {
   const double weight = exp(fmin(p->score - s->lse, 0));
-  *doubt = exp(fmin(p->score - s->lse + p->score_doubt + s->lse_doubt, 0)) - exp(fmin(p->score - s->lse - p->score_doubt - s->lse_doubt, 0));
+  *doubt = exp(fmin(p->score - s->lse + p->score_doubt + s->lse_doubt, 0)) -
+           exp(fmin(p->score - s->lse - p->score_doubt - s->lse_doubt, 0));
   return weight;
 }
 
-static void add_score_gradient(const reference *r, const pair *p, const query_stats *s, const float *x, expected_row *row) {
+static void add_score_gradient(const reference *r, const pair *p, const query_stats *s, const float *x,
+                               expected_row *row) {
   double doubt;
   const double weight = weight_of(p, s, &doubt), rise = p->dp - s->delta;
-  const double slope_doubt = r->softcap == 0 ? 0 : fabs(r->scale) * fmin(DOT_DOUBT + 2 * p->score_doubt / r->softcap, 1);
-  doubt = (doubt * fabs(rise) + (weight + doubt) * (p->dp_doubt + s->delta_doubt)) * fabs(p->slope) + weight * fabs(rise) * slope_doubt;
+  const double slope_doubt =
+      r->softcap == 0 ? 0 : fabs(r->scale) * fmin(DOT_DOUBT + 2 * p->score_doubt / r->softcap, 1);
+  doubt = (doubt * fabs(rise) + (weight + doubt) * (p->dp_doubt + s->delta_doubt)) * fabs(p->slope) +
+          weight * fabs(rise) * slope_doubt;
   add_term(row, weight * rise * p->slope, doubt, x, r->op->head_dim);
 }
 
@@ -72,7 +77,8 @@ void set_delta(const reference *r, const float *d_o, const double *o, query_stat
     squares += d_o[i] * o[i] * d_o[i] * o[i];
     size += fabs(d_o[i] * o[i]);
   }
-  stats->delta_doubt = 2 * unit_roundoff(r->op->dtype) * (sqrt(squares) + fabs(stats->delta)) + DOT_DOUBT * size;
+  stats->delta_doubt =
+      2 * unit_roundoff(r->op->dtype) * (sqrt(squares) + fabs(stats->delta)) + DOT_DOUBT * size;
 }
 
 /* Walks the keys of a query. */
@@ -106,7 +112,8 @@ static void find_lse(const reference *r, int64_t q, int32_t head, pair *p, query
   if (sum > 0) stats->lse_doubt += DOT_DOUBT * fabs(stats->lse);
 }
 
-void reference_query(const reference *r, int64_t q, int32_t head, query_stats *stats, expected_row *o, expected_row *dq) {
+void reference_query(const reference *r, int64_t q, int32_t head, query_stats *stats, expected_row *o,
+                     expected_row *dq) {
   pair p;
   read_input(r->inputs, r->op, IN_Q, r->first_token + q, head, p.q);
   read_input(r->inputs, r->op, IN_DO, r->first_token + q, head, p.d_o);
@@ -125,7 +132,8 @@ void reference_query(const reference *r, int64_t q, int32_t head, query_stats *s
   finish_row(r, dq);
 }
 
-void reference_key(const reference *r, int64_t k, int32_t kv_head, const query_stats *stats, expected_row *dk, expected_row *dv) {
+void reference_key(const reference *r, int64_t k, int32_t kv_head, const query_stats *stats, expected_row *dk,
+                   expected_row *dv) {
   const int32_t group = r->op->heads / r->op->kv_heads;
   pair p;
   read_input(r->inputs, r->op, IN_K, r->first_token + k, kv_head, p.k);
@@ -133,7 +141,8 @@ void reference_key(const reference *r, int64_t k, int32_t kv_head, const query_s
   *dk = *dv = (expected_row){0};
   for (int64_t i = 0; i < r->slice_count; i++) {
     const dcp_slice *s = &r->slices[i];
-    for (int64_t q = larger(s->q0, k - s->hi); k >= s->k0 && k < s->k1 && q < smaller(s->q1, k - s->lo + 1); q++)
+    for (int64_t q = larger(s->q0, k - s->hi); k >= s->k0 && k < s->k1 && q < smaller(s->q1, k - s->lo + 1);
+         q++)
       for (int32_t head = kv_head * group; head < (kv_head + 1) * group; head++) {
         const query_stats *own = &stats[q * r->op->heads + head];
         double doubt;

@@ -28,10 +28,12 @@ typedef struct expected_row {
 /* Half the distance from 1 to the next number of a type. */
 double unit_roundoff(int dtype);
 
-void reference_query(const reference *r, int64_t q, int32_t head, query_stats *stats, expected_row *o, expected_row *dq);
+void reference_query(const reference *r, int64_t q, int32_t head, query_stats *stats, expected_row *o,
+                     expected_row *dq);
 
 /* `stats` is [tokens of the sequence][heads]. */
-void reference_key(const reference *r, int64_t k, int32_t kv_head, const query_stats *stats, expected_row *dk, expected_row *dv);
+void reference_key(const reference *r, int64_t k, int32_t kv_head, const query_stats *stats, expected_row *dk,
+                   expected_row *dv);
 
 /* Sets delta and its doubt from an output. */
 void set_delta(const reference *r, const float *d_o, const double *o, query_stats *stats);

@@ -38,8 +38,10 @@ static dcp_tensor fill_input(const shard *s, input which) {
 static void find_tokens(shard *s, int32_t device) {
   const dcp_batch *batch = dcp_plan_batch(s->plan);
   s->first_token = allocate(dcp_batch_sequences(batch) + 1, sizeof *s->first_token);
-  for (int64_t i = 0; i < dcp_batch_sequences(batch); i++) s->first_token[i + 1] = s->first_token[i] + dcp_batch_length(batch, i);
-  int64_t count, capacity = 0;
+  for (int64_t i = 0; i < dcp_batch_sequences(batch); i++)
+    s->first_token[i + 1] = s->first_token[i] + dcp_batch_length(batch, i);
+  int64_t count, capacity = 1;
+  s->spans = allocate(capacity, sizeof *s->spans);
   const dcp_span *spans = dcp_layout_spans(dcp_plan_layout(s->plan), &count);
   for (int64_t i = 0; i < count; i++) {
     if (spans[i].device != device) continue;
@@ -70,12 +72,14 @@ void open_shard(shard *s, const rank *r, dcp_plan *plan, const inputs *in) {
   dcp_context_options_init(&settings, sizeof settings);
   settings.timeout_seconds = r->timeout;
   dcp_error error;
-  require(dcp_context_create(plan, r->backend, alone ? NULL : r->transport, &settings, &s->context, &error), &error);
+  require(dcp_context_create(plan, r->backend, alone ? NULL : r->transport, &settings, &s->context, &error),
+          &error);
 }
 
 void close_shard(shard *s) {
   const dcp_call *c = &s->call;
-  void *const tensors[] = {c->q.data, c->k.data, c->v.data, c->d_o.data, c->o.data, c->dq.data, c->dk.data, c->dv.data, c->lse.data};
+  void *const tensors[] = {c->q.data,  c->k.data,  c->v.data,  c->d_o.data, c->o.data,
+                           c->dq.data, c->dk.data, c->dv.data, c->lse.data};
   for (int i = 0; i < COUNT(tensors); i++) s->rank->backend->deallocate(s->rank->backend->self, tensors[i]);
   dcp_context_destroy(s->context);
   free(c->dsinks);

@@ -25,11 +25,14 @@ static bool launched(void) {
 static double timeout_of(const options *o) { return real_or_else(o->timeout, 600); }
 
 void open_world(world *w, const options *o) {
-  static const char *const BACKENDS[] = {"cpu", "cuda", NULL}, *const TRANSPORTS[] = {"threads", "mpi", "nccl", NULL};
+  static const char *const BACKENDS[] = {"cpu", "cuda", NULL}, *const TRANSPORTS[] = {"threads", "mpi",
+                                                                                      "nccl", NULL};
   *w = (world){.options = o};
-  const int transport = o->transport ? choose_name("--transport", o->transport, TRANSPORTS) : o->command != BENCH && launched();
+  const int transport =
+      o->transport ? choose_name("--transport", o->transport, TRANSPORTS) : o->command != BENCH && launched();
   if ((o->backend && choose_name("--backend", o->backend, BACKENDS) == 1) || transport == 2)
-    quit(EXIT_BAD_INPUT, "this DCP has no CUDA back end and no NCCL transport; use --backend cpu with threads or mpi");
+    quit(EXIT_BAD_INPUT,
+         "this DCP has no CUDA back end and no NCCL transport; use --backend cpu with threads or mpi");
   if (transport == 0) return;
   dcp_error error;
   require(dcp_transport_mpi_create(NULL, timeout_of(o), &w->job, &error), &error);
@@ -39,7 +42,7 @@ void open_world(world *w, const options *o) {
 }
 
 static void dismiss_ranks(world *w) {
-  for (int32_t i = 0; i < w->local; i++) {
+  for (int32_t i = 0; w->ranks && i < w->local; i++) {
     dcp_backend_destroy(w->ranks[i].backend);
     if (!w->job) dcp_transport_destroy(w->ranks[i].transport);
   }
@@ -47,7 +50,8 @@ static void dismiss_ranks(world *w) {
 }
 
 void size_world(world *w, int32_t devices) {
-  if (w->job && devices != w->job->ranks) quit(EXIT_BAD_INPUT, "the plan is for %d devices, and the job has %d ranks", devices, w->job->ranks);
+  if (w->job && devices != w->job->ranks)
+    quit(EXIT_BAD_INPUT, "the plan is for %d devices, and the job has %d ranks", devices, w->job->ranks);
   if (w->ranks && w->ranks->count == devices) return;
   dismiss_ranks(w);
   w->local = w->job ? 1 : devices;
@@ -58,7 +62,9 @@ void size_world(world *w, int32_t devices) {
   if (!w->job) require(dcp_transport_threads_create(devices, ends, &error), &error);
   for (int32_t i = 0; i < w->local; i++) {
     w->ranks[i] = (rank){ends[i]->rank, devices, NULL, ends[i], timeout_of(w->options)};
-    require(dcp_backend_cpu_create((int32_t)or_else(w->options->threads, 1), w->options->isa, &w->ranks[i].backend, &error), &error);
+    require(dcp_backend_cpu_create((int32_t)or_else(w->options->threads, 1), w->options->isa,
+                                   &w->ranks[i].backend, &error),
+            &error);
   }
   free(ends);
 }
@@ -125,7 +131,9 @@ void describe_world(const world *w, char *text, size_t size) {
   if (w->job)
     snprintf(text, size, "on CPUs (%s), with %d ranks over MPI", isa, w->job->ranks);
   else if (w->local > 1 && sched_getaffinity(0, sizeof cores, &cores) == 0)
-    snprintf(text, size, "on this CPU (%s), with the devices as threads on %d cores and no network between them", isa, CPU_COUNT(&cores));
+    snprintf(text, size,
+             "on this CPU (%s), with the devices as threads on %d cores and no network between them", isa,
+             CPU_COUNT(&cores));
   else
     snprintf(text, size, "on this CPU (%s)", isa);
 }

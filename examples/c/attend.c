@@ -51,8 +51,8 @@ static void *run_device(void *argument) {
 
   for (const dcp_span *s = spans; s < spans + count; s++)
     if (s->device == transport->rank)
-      printf("device %d: sequence %d, token %d has the output %.1f\n", s->device, s->sequence, (int)s->end - 1,
-             ((float *)call.o.data)[(s->row + s->end - s->start - 1) * DIM]);
+      printf("device %d: sequence %d, token %d has the output %.1f\n", s->device, s->sequence,
+             (int)s->end - 1, ((float *)call.o.data)[(s->row + s->end - s->start - 1) * DIM]);
   free(call.q.data);
   free(call.v.data);
   free(call.o.data);

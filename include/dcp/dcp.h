@@ -125,11 +125,11 @@ typedef enum dcp_dtype { DCP_FP32 = 0, DCP_BF16 = 1, DCP_FP16 = 2 } dcp_dtype;
 /* Query head h reads KV head h / (heads / kv_heads). */
 typedef struct dcp_operator {
   size_t size;
-  int32_t heads;     /* default 8 */
-  int32_t kv_heads;  /* default 2 */
-  int32_t head_dim;  /* of queries and keys; default 128 */
-  int32_t value_dim; /* 0, the default, means head_dim */
-  int32_t dtype;     /* a dcp_dtype; default DCP_BF16 */
+  int32_t heads;         /* default 8 */
+  int32_t kv_heads;      /* default 2 */
+  int32_t head_dim;      /* of queries and keys; default 128 */
+  int32_t value_dim;     /* 0, the default, means head_dim */
+  int32_t dtype;         /* a dcp_dtype; default DCP_BF16 */
   int32_t fp32_partials; /* send partial results in fp32 and not in `dtype`; default 0 */
 } dcp_operator;
 
@@ -514,11 +514,11 @@ DCP_API void dcp_context_destroy(dcp_context *context);
 /* This rank's tensors, with T its tokens. A rank without tokens may leave them all empty. */
 typedef struct dcp_call {
   size_t size;
-  dcp_tensor q, k, v; /* [T][heads][head_dim], [T][kv_heads][head_dim], [T][kv_heads][value_dim] */
-  dcp_tensor o;       /* [T][heads][value_dim]; forward writes it and backward reads it */
-  dcp_tensor lse;     /* [T][heads][1] in fp32, natural log, sinks included; like o */
-  dcp_tensor d_o;     /* backward reads it */
-  dcp_tensor dlse;    /* optional; backward reads it */
+  dcp_tensor q, k, v;    /* [T][heads][head_dim], [T][kv_heads][head_dim], [T][kv_heads][value_dim] */
+  dcp_tensor o;          /* [T][heads][value_dim]; forward writes it and backward reads it */
+  dcp_tensor lse;        /* [T][heads][1] in fp32, natural log, sinks included; like o */
+  dcp_tensor d_o;        /* backward reads it */
+  dcp_tensor dlse;       /* optional; backward reads it */
   dcp_tensor dq, dk, dv; /* backward writes them */
   const float *sinks;    /* optional [heads]: one more logit in each softmax's denominator */
   float *dsinks;         /* optional [heads]: backward writes the gradient from this rank's tokens */

@@ -18,7 +18,10 @@ static inline uint64_t dcp_hash(uint64_t hash, const void *data, int64_t bytes) 
     memcpy(&word, at + i, sizeof word);
     hash = ((hash << 27 | hash >> 37) ^ dcp_mix(word)) * UINT64_C(0x9e3779b97f4a7c15);
   }
-  for (; i < bytes; i++) hash = dcp_mix(hash ^ at[i]);
+  for (unsigned char byte; i < bytes; i++) {
+    memcpy(&byte, at + i, 1);
+    hash = dcp_mix(hash ^ byte);
+  }
   return dcp_mix(hash + (uint64_t)bytes + 1);
 }
 

@@ -7,10 +7,10 @@
 #include <stdbool.h>
 
 /* Returns from the caller if `call` fails. For functions whose memory belongs to an arena. */
-#define DCP_TRY(call) \
-  do { \
-    const dcp_status try_status = (call); \
-    if (try_status != DCP_OK) return try_status; \
+#define DCP_TRY(call)                                                                                        \
+  do {                                                                                                       \
+    const dcp_status try_status = (call);                                                                    \
+    if (try_status != DCP_OK) return try_status;                                                             \
   } while (0)
 
 void dcp_explain(dcp_error *error, const char *format, ...) __attribute__((format(printf, 2, 3)));

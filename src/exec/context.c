@@ -25,18 +25,21 @@ dcp_status dcp_context_abort(const dcp_transport *transport, dcp_status status, 
   return status;
 }
 
-static dcp_status import_tables(dcp_context *c, const dcp_backend *backend, const dcp_transport *transport, dcp_error *error) {
+static dcp_status import_tables(dcp_context *c, const dcp_backend *backend, const dcp_transport *transport,
+                                dcp_error *error) {
   const dcp_backend *b = &c->backend;
   const dcp_transport *t = &c->transport;
   DCP_TRY(dcp_sized_import(&c->backend, sizeof c->backend, backend, "dcp_backend", error));
   if (!b->prepare || !b->release || !b->allocate || !b->deallocate || !b->attention || !b->reduce || !b->copy)
     return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the back end lacks a function");
   c->transport.ranks = 1;
-  if (transport) DCP_TRY(dcp_sized_import(&c->transport, sizeof c->transport, transport, "dcp_transport", error));
+  if (transport)
+    DCP_TRY(dcp_sized_import(&c->transport, sizeof c->transport, transport, "dcp_transport", error));
   if (transport && (!t->reserve || !t->launch || !t->wait || !t->progress || !t->allgather || !t->abort))
     return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the transport lacks a function");
   if (t->ranks != c->plan->info.devices || t->rank < 0 || t->rank >= t->ranks)
-    return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the plan is for %d devices, and this is rank %d of %d", c->plan->info.devices, t->rank, t->ranks);
+    return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the plan is for %d devices, and this is rank %d of %d",
+                    c->plan->info.devices, t->rank, t->ranks);
   return DCP_OK;
 }
 
@@ -56,26 +59,31 @@ static dcp_status reserve_transport(const dcp_context *c, const dcp_program *pro
 static dcp_status set_up(dcp_context *c, const dcp_backend *backend, const dcp_transport *transport,
                          const dcp_context_options *options, dcp_error *error) {
   if (!c->plan) return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the plan is NULL");
-  if (options) DCP_TRY(dcp_sized_import(&c->options, sizeof c->options, options, "dcp_context_options", error));
+  if (options)
+    DCP_TRY(dcp_sized_import(&c->options, sizeof c->options, options, "dcp_context_options", error));
   if (!(c->options.timeout_seconds > 0))
-    return DCP_FAIL(error, DCP_ERR_ARGUMENT, "timeout_seconds (%g) must be above 0", c->options.timeout_seconds);
+    return DCP_FAIL(error, DCP_ERR_ARGUMENT, "timeout_seconds (%g) must be above 0",
+                    c->options.timeout_seconds);
   c->options.timeout_seconds = dcp_fmin(c->options.timeout_seconds, 1e9);
   DCP_TRY(import_tables(c, backend, transport, error));
   const dcp_program *programs = dcp_program_of(c->plan, c->transport.rank, DCP_FORWARD);
   DCP_TRY(DCP_NEW(&c->arena, c->verdicts, c->transport.ranks));
-  for (int pass = 0; pass < 2; pass++) DCP_TRY(DCP_NEW(&c->arena, c->timelines[pass], programs[pass].instruction_count));
+  for (int pass = 0; pass < 2; pass++)
+    DCP_TRY(DCP_NEW(&c->arena, c->timelines[pass], programs[pass].instruction_count));
   DCP_TRY(reserve_transport(c, programs, error));
   DCP_TRY(c->backend.prepare(c->backend.self, &c->plan->op, programs, &c->prepared, error));
   c->is_prepared = true;
   const int64_t bytes = dcp_plan_workspace_bytes(c->plan, c->transport.rank);
-  return c->options.caller_workspace ? DCP_OK : c->backend.allocate(c->backend.self, bytes, &c->workspace, error);
+  return c->options.caller_workspace ? DCP_OK
+                                     : c->backend.allocate(c->backend.self, bytes, &c->workspace, error);
 }
 
 dcp_status dcp_context_create(dcp_plan *plan, dcp_backend *backend, dcp_transport *transport,
                               const dcp_context_options *options, dcp_context **context, dcp_error *error) {
   dcp_error why = {"out of memory"};
   dcp_context *c = context ? calloc(1, sizeof *c) : NULL;
-  dcp_status status = context ? DCP_ERR_MEMORY : DCP_FAIL(&why, DCP_ERR_ARGUMENT, "the place for the context is NULL");
+  dcp_status status =
+      context ? DCP_ERR_MEMORY : DCP_FAIL(&why, DCP_ERR_ARGUMENT, "the place for the context is NULL");
   if (c) {
     c->plan = dcp_plan_retain(plan);
     c->options = DEFAULTS;

@@ -8,21 +8,26 @@
 /* All ranks learn whether all can start. `status` and `why` are this rank's findings. */
 static dcp_status agree(dcp_context *c, int pass, dcp_status status, dcp_error *why) {
   dcp_verdict mine = {.hash = c->plan->info.hash, .pass = pass, .status = (int32_t)status};
-  if (status != DCP_OK) snprintf(mine.message, sizeof mine.message, "%.*s", (int)sizeof mine.message - 1, why->message);
-  const dcp_status met = c->transport.allgather(c->transport.self, &mine, c->verdicts, sizeof mine, c->options.timeout_seconds, why);
+  if (status != DCP_OK)
+    snprintf(mine.message, sizeof mine.message, "%.*s", (int)sizeof mine.message - 1, why->message);
+  const dcp_status met = c->transport.allgather(c->transport.self, &mine, c->verdicts, sizeof mine,
+                                                c->options.timeout_seconds, why);
   if (met != DCP_OK) return dcp_context_abort(&c->transport, met, why);
   for (int32_t r = 0; r < c->transport.ranks; r++) {
     const dcp_verdict *v = &c->verdicts[r], *first = &c->verdicts[0];
     if (v->hash != first->hash)
       return DCP_FAIL(why, DCP_ERR_PLAN,
                       "ranks 0 and %d hold different plans (%016" PRIx64 " and %016" PRIx64
-                      "): give all ranks the same batch, operator, cluster and options", r, first->hash, v->hash);
-    if (v->pass != first->pass) return DCP_FAIL(why, DCP_ERR_PLAN, "ranks 0 and %d are in different passes", r);
+                      "): give all ranks the same batch, operator, cluster and options",
+                      r, first->hash, v->hash);
+    if (v->pass != first->pass)
+      return DCP_FAIL(why, DCP_ERR_PLAN, "ranks 0 and %d are in different passes", r);
   }
   if (status != DCP_OK) return DCP_FAIL(why, status, "rank %d: %s", c->transport.rank, mine.message);
   for (int32_t r = 0; r < c->transport.ranks; r++)
     if (c->verdicts[r].status != DCP_OK)
-      return DCP_FAIL(why, DCP_ERR_PEER, "rank %d: %.*s", r, (int)sizeof mine.message, c->verdicts[r].message);
+      return DCP_FAIL(why, DCP_ERR_PEER, "rank %d: %.*s", r, (int)sizeof mine.message,
+                      c->verdicts[r].message);
   c->agreed = true;
   return DCP_OK;
 }
@@ -41,7 +46,8 @@ static dcp_status poll_transport(void *self, dcp_error *error) {
   return DCP_OK;
 }
 
-static dcp_status run_instruction(dcp_context *c, const dcp_frame *f, const dcp_instruction *in, dcp_error *error) {
+static dcp_status run_instruction(dcp_context *c, const dcp_frame *f, const dcp_instruction *in,
+                                  dcp_error *error) {
   const dcp_backend *b = &c->backend;
   const dcp_transport *t = &c->transport;
   switch (in->opcode) {
@@ -49,7 +55,8 @@ static dcp_status run_instruction(dcp_context *c, const dcp_frame *f, const dcp_
   case DCP_OP_REDUCE: return b->reduce(b->self, c->prepared, f, in, error);
   case DCP_OP_COPY: return b->copy(b->self, c->prepared, f, in, error);
   case DCP_OP_LAUNCH:
-    return t->launch(t->self, f->stream, f->buffers[DCP_BUFFER_WORKSPACE].data, f->program->messages + in->first, in->count,
+    return t->launch(t->self, f->stream, f->buffers[DCP_BUFFER_WORKSPACE].data,
+                     f->program->messages + in->first, in->count,
                      dcp_mix(c->plan->info.hash + (uint64_t)f->pass), error);
   default: return t->wait(t->self, f->stream, c->options.timeout_seconds, error);
   }
@@ -72,8 +79,11 @@ static dcp_status run_program(dcp_context *c, const dcp_frame *f, dcp_error *err
 static dcp_status check_and_run(dcp_context *c, int pass, const dcp_call *call, dcp_error *why) {
   const bool alone = c->transport.ranks == 1;
   dcp_tensor buffers[DCP_BUFFERS] = {{0}};
-  dcp_frame frame = {.op = &c->plan->op, .program = dcp_program_of(c->plan, c->transport.rank, pass), .pass = pass,
-                     .poll = alone ? NULL : poll_transport, .poll_self = c};
+  dcp_frame frame = {.op = &c->plan->op,
+                     .program = dcp_program_of(c->plan, c->transport.rank, pass),
+                     .pass = pass,
+                     .poll = alone ? NULL : poll_transport,
+                     .poll_self = c};
   dcp_status status = dcp_call_import(call, c->plan, c->transport.rank, c->workspace, buffers, &frame, why);
   if (!alone && !c->agreed) DCP_TRY(agree(c, pass, status, why));
   if (status == DCP_OK) status = run_program(c, &frame, why);

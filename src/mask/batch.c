@@ -155,5 +155,6 @@ int64_t dcp_batch_length(const dcp_batch *batch, int64_t sequence) {
 
 const dcp_slice *dcp_batch_slices(const dcp_batch *batch, int64_t sequence, int64_t *count) {
   *count = dcp_batch_length(batch, sequence) < 0 ? 0 : batch->sequences.items[sequence].slices;
-  return *count ? batch->slices.items + batch->sequences.items[sequence].first_slice : NULL;
+  static const dcp_slice none; /* so that callers may add the count to the result */
+  return *count ? batch->slices.items + batch->sequences.items[sequence].first_slice : &none;
 }

@@ -10,8 +10,8 @@ typedef struct builder {
   int64_t *starts; /* of the segments, and then the sequence's end */
 } builder;
 
-#define REJECT(b, format, ...) \
-  DCP_FAIL((b)->error, DCP_ERR_ARGUMENT, "sequence %" PRId64 ": " format, (b)->batch->sequences.count, \
+#define REJECT(b, format, ...)                                                                               \
+  DCP_FAIL((b)->error, DCP_ERR_ARGUMENT, "sequence %" PRId64 ": " format, (b)->batch->sequences.count,       \
            __VA_ARGS__)
 
 static dcp_status put(builder *b, dcp_slice s) {
@@ -90,7 +90,8 @@ static dcp_status prefix_tree(builder *b, const int64_t *tokens, const int64_t *
   int64_t steps = 0;
   for (int64_t i = 0; i < segments; i++) {
     if (parents[i] < -1 || parents[i] >= i)
-      return REJECT(b, "segment %" PRId64 " has parent %" PRId64 ", which is neither -1 nor an earlier segment",
+      return REJECT(b,
+                    "segment %" PRId64 " has parent %" PRId64 ", which is neither -1 nor an earlier segment",
                     i, parents[i]);
     const int64_t start = b->starts[i], end = b->starts[i + 1];
     for (int64_t a = i; a >= 0; a = parents[a], steps++) {
@@ -119,7 +120,8 @@ static bool extend_by_row(dcp_slice *s, int64_t start, int64_t end) {
   if (start >= end || start < s->k0 || end < s->k1) return false;
   const dcp_slice grown = {s->q0, q + 1, s->k0, end, dcp_min(s->lo, start - q), s->hi};
   dcp_slice above, row;
-  if (!dcp_slice_rows(&grown, s->q0, q, &above) || dcp_slice_pairs(&above) != dcp_slice_pairs(s)) return false;
+  if (!dcp_slice_rows(&grown, s->q0, q, &above) || dcp_slice_pairs(&above) != dcp_slice_pairs(s))
+    return false;
   if (!dcp_slice_rows(&grown, q, q + 1, &row) || row.k0 != start || row.k1 != end) return false;
   *s = grown;
   return true;

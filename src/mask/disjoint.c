@@ -28,7 +28,7 @@ static dcp_status subtract(sweep *w, dcp_slice a, const dcp_slice *b) {
 
 static dcp_status remove_from_pieces(sweep *w, const dcp_slice *taken) {
   w->rest.count = 0;
-  DCP_EACH(piece, w->pieces) {
+  DCP_EACH (piece, w->pieces) {
     dcp_slice both;
     DCP_TRY(dcp_slice_meet(piece, taken, &both) ? subtract(w, *piece, &both)
                                                 : DCP_PUSH(w->arena, w->rest, *piece));
@@ -52,7 +52,7 @@ static dcp_status insert(sweep *w, const dcp_slice *s) {
       DCP_TRY(remove_from_pieces(w, other));
     }
   }
-  DCP_EACH(piece, w->pieces) {
+  DCP_EACH (piece, w->pieces) {
     DCP_TRY(DCP_PUSH(w->arena, w->done, *piece));
     DCP_TRY(DCP_PUSH(w->arena, w->open, *piece));
   }
@@ -65,7 +65,7 @@ dcp_status dcp_slices_make_disjoint(dcp_arena *arena, dcp_slices *slices, dcp_er
   if (slices->count < 2) return DCP_OK;
   DCP_TRY(dcp_sort_by(slices->items, slices->count, sizeof *slices->items, first_row));
   sweep w = {.arena = arena};
-  DCP_EACH(s, *slices) {
+  DCP_EACH (s, *slices) {
     DCP_TRY(insert(&w, s));
     if (w.comparisons > MAX_COMPARISONS || w.done.count > DCP_MAX_SLICES)
       return DCP_FAIL(error, DCP_ERR_LIMIT,

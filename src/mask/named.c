@@ -47,8 +47,8 @@ static dcp_status parse_parameter(const char *text, size_t length, named_mask *m
   for (; at < length && text[at] >= '0' && text[at] <= '9' && value <= p->most; at++)
     value = 10 * value + (text[at] - '0');
   if (at != length || at == key_length + 1 || value < p->least || value > p->most)
-    return DCP_FAIL(why, DCP_ERR_ARGUMENT, "%s must be a whole number from %" PRId64 " to %" PRId64, keys[key],
-                    p->least, p->most);
+    return DCP_FAIL(why, DCP_ERR_ARGUMENT, "%s must be a whole number from %" PRId64 " to %" PRId64,
+                    keys[key], p->least, p->most);
   mask->given[key] = true;
   mask->values[key] = value;
   return DCP_OK;
@@ -69,8 +69,8 @@ static dcp_status parse(const char *text, named_mask *mask, dcp_error *error) {
     if (!mask->given[key]) mask->values[key] = PARAMETERS[mask->kind].values[key].fallback;
     const char *name = PARAMETERS[mask->kind].keys[key];
     if (mask->values[key] == REQUIRED)
-      return DCP_FAIL(error, DCP_ERR_ARGUMENT, "mask '%s' needs %s, as in %s:%s=1024", NAMES[mask->kind], name,
-                      NAMES[mask->kind], name);
+      return DCP_FAIL(error, DCP_ERR_ARGUMENT, "mask '%s' needs %s, as in %s:%s=1024", NAMES[mask->kind],
+                      name, NAMES[mask->kind], name);
   }
   return DCP_OK;
 }
@@ -117,8 +117,8 @@ static dcp_status add_chunked(dcp_arena *arena, dcp_batch *batch, int64_t n, int
   if (size == 1) return dcp_batch_append(batch, n, &(dcp_slice){0, n, 0, n, 0, 0}, 1, error);
   const int64_t count = dcp_ceil_div(n, size);
   if (count > DCP_MAX_SLICES)
-    return DCP_FAIL(error, DCP_ERR_LIMIT, "%" PRId64 " chunks are past the limit of %" PRId64 " slices", count,
-                    DCP_MAX_SLICES);
+    return DCP_FAIL(error, DCP_ERR_LIMIT, "%" PRId64 " chunks are past the limit of %" PRId64 " slices",
+                    count, DCP_MAX_SLICES);
   dcp_slice *chunks;
   DCP_TRY(DCP_NEW(arena, chunks, count));
   for (int64_t i = 0; i < count; i++)
@@ -133,8 +133,9 @@ dcp_status dcp_batch_add(dcp_batch *batch, int64_t length, const char *text, dcp
   dcp_arena arena = {0};
   dcp_slice slices[MAX_FIXED_SLICES];
   const dcp_status status =
-      mask.kind == CHUNKED ? add_chunked(&arena, batch, length, mask.values[0], error)
-                           : dcp_batch_append(batch, length, slices, fixed_slices(&mask, length, slices), error);
+      mask.kind == CHUNKED
+          ? add_chunked(&arena, batch, length, mask.values[0], error)
+          : dcp_batch_append(batch, length, slices, fixed_slices(&mask, length, slices), error);
   dcp_arena_clear(&arena);
   return dcp_finish(status, error);
 }

@@ -16,11 +16,11 @@ static dcp_status copy_spans(dcp_layout *layout, const dcp_batch *batch, const d
     const dcp_span *s = &spans[i];
     if (s->start < 0 || s->start > s->end || s->end > dcp_batch_length(batch, s->sequence))
       return DCP_FAIL(error, DCP_ERR_ARGUMENT,
-                      "span %" PRId64 ": the batch has no tokens [%" PRId64 ", %" PRId64 ") in sequence %d", i,
-                      s->start, s->end, s->sequence);
+                      "span %" PRId64 ": the batch has no tokens [%" PRId64 ", %" PRId64 ") in sequence %d",
+                      i, s->start, s->end, s->sequence);
     if (s->device < 0 || s->device >= layout->devices)
-      return DCP_FAIL(error, DCP_ERR_ARGUMENT, "span %" PRId64 ": device %d is not among the %d", i, s->device,
-                      layout->devices);
+      return DCP_FAIL(error, DCP_ERR_ARGUMENT, "span %" PRId64 ": device %d is not among the %d", i,
+                      s->device, layout->devices);
     if (s->start < s->end) layout->spans.items[layout->spans.count++] = *s;
   }
   return dcp_sort_by(layout->spans.items, layout->spans.count, sizeof *spans, batch_order);
@@ -33,7 +33,8 @@ static dcp_status index_spans(dcp_layout *layout, const dcp_batch *batch, dcp_er
   for (int64_t sequence = 0; sequence < layout->sequences; sequence++) {
     int64_t at = 0;
     bool twice = false;
-    for (; next < layout->spans.count && spans[next].sequence == sequence && spans[next].start <= at; next++) {
+    for (; next < layout->spans.count && spans[next].sequence == sequence && spans[next].start <= at;
+         next++) {
       dcp_span s = spans[next];
       twice = s.start < at;
       at = twice ? s.start : s.end;
@@ -46,8 +47,8 @@ static dcp_status index_spans(dcp_layout *layout, const dcp_batch *batch, dcp_er
         spans[kept++] = s;
     }
     if (at < batch->sequences.items[sequence].length)
-      return DCP_FAIL(error, DCP_ERR_ARGUMENT, "sequence %" PRId64 ": token %" PRId64 " is in %s", sequence, at,
-                      twice ? "two spans" : "no span");
+      return DCP_FAIL(error, DCP_ERR_ARGUMENT, "sequence %" PRId64 ": token %" PRId64 " is in %s", sequence,
+                      at, twice ? "two spans" : "no span");
     layout->first_span[sequence + 1] = kept;
   }
   layout->spans.count = kept;

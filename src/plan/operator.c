@@ -3,7 +3,9 @@
 static const dcp_operator DEFAULTS = {
     .size = sizeof(dcp_operator), .heads = 8, .kv_heads = 2, .head_dim = 128, .dtype = DCP_BF16};
 
-void dcp_operator_init(dcp_operator *op, size_t size) { dcp_sized_export(op, size, &DEFAULTS, sizeof DEFAULTS); }
+void dcp_operator_init(dcp_operator *op, size_t size) {
+  dcp_sized_export(op, size, &DEFAULTS, sizeof DEFAULTS);
+}
 
 dcp_status dcp_operator_import(const dcp_operator *theirs, dcp_operator *op, dcp_error *error) {
   *op = DEFAULTS;

@@ -16,7 +16,8 @@ dcp_status dcp_plan_allocate(int32_t devices, dcp_plan **out) {
   atomic_init(&plan->references, 1);
   plan->info = (dcp_plan_info){
       .size = sizeof plan->info, .strategy = plan->strategy, .method = plan->method, .devices = devices};
-  if (DCP_NEW(&plan->arena, plan->nodes, devices) || DCP_NEW(&plan->arena, plan->programs, 2 * (int64_t)devices)) {
+  if (DCP_NEW(&plan->arena, plan->nodes, devices) ||
+      DCP_NEW(&plan->arena, plan->programs, 2 * (int64_t)devices)) {
     dcp_plan_release(plan);
     return DCP_ERR_MEMORY;
   }
@@ -112,7 +113,8 @@ uint64_t dcp_plan_hash(const dcp_plan *plan) {
   const int32_t shape[] = {op->heads, op->kv_heads,      op->head_dim,      op->value_dim,
                            op->dtype, op->fp32_partials, plan->info.devices};
   const dcp_spans *spans = &plan->layout->spans;
-  uint64_t hash = dcp_hash(dcp_hash(0, shape, sizeof shape), spans->items, spans->count * (int64_t)sizeof(dcp_span));
+  uint64_t hash =
+      dcp_hash(dcp_hash(0, shape, sizeof shape), spans->items, spans->count * (int64_t)sizeof(dcp_span));
   for (int64_t i = 0; i < 2 * (int64_t)plan->info.devices; i++) {
     dcp_table tables[DCP_TABLES];
     dcp_program_tables(&plan->programs[i], tables);
@@ -137,7 +139,8 @@ const dcp_placed_tile *dcp_plan_placement(const dcp_plan *plan, int64_t *count) 
 }
 
 const dcp_program *dcp_plan_program(const dcp_plan *plan, int32_t device, dcp_pass pass) {
-  if (device < 0 || device >= plan->info.devices || (pass != DCP_FORWARD && pass != DCP_BACKWARD)) return NULL;
+  if (device < 0 || device >= plan->info.devices || (pass != DCP_FORWARD && pass != DCP_BACKWARD))
+    return NULL;
   return dcp_program_of(plan, device, (int)pass);
 }
 

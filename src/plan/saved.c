@@ -37,8 +37,14 @@ static void put_table(writer *w, dcp_table table) {
 static void put_plan(writer *w, const dcp_plan *plan, int64_t bytes) {
   const dcp_operator *op = &plan->op;
   preamble first = {.version = FORMAT_VERSION, .bytes = bytes};
-  header h = {op->heads, op->kv_heads, op->head_dim, op->value_dim, op->dtype, op->fp32_partials,
-              .devices = plan->info.devices, .sequences = plan->batch->sequences.count};
+  header h = {op->heads,
+              op->kv_heads,
+              op->head_dim,
+              op->value_dim,
+              op->dtype,
+              op->fp32_partials,
+              .devices = plan->info.devices,
+              .sequences = plan->batch->sequences.count};
   memcpy(first.magic, MAGIC, sizeof MAGIC);
   memcpy(h.strategy, plan->strategy, sizeof h.strategy);
   memcpy(h.method, plan->method, sizeof h.method);
@@ -74,8 +80,8 @@ dcp_status dcp_plan_save(const dcp_plan *plan, void *data, int64_t capacity, dcp
   if (!plan || !data) return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the plan or the place to save it is NULL");
   const int64_t bytes = dcp_plan_saved_bytes(plan);
   if (capacity < bytes)
-    return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the plan takes %" PRId64 " bytes, and there is room for %" PRId64,
-                    bytes, capacity);
+    return DCP_FAIL(error, DCP_ERR_ARGUMENT,
+                    "the plan takes %" PRId64 " bytes, and there is room for %" PRId64, bytes, capacity);
   put_plan(&(writer){.data = data}, plan, bytes);
   return DCP_OK;
 }
@@ -119,7 +125,8 @@ static dcp_status take_array(reader *r, dcp_arena *arena, size_t item_bytes, voi
 
 static dcp_status take_name(const reader *r, char *name, const char *saved) {
   size_t length = 0;
-  while (length < DCP_STRATEGY_CHARS && ((saved[length] >= 'a' && saved[length] <= 'z') || saved[length] == '_'))
+  while (length < DCP_STRATEGY_CHARS &&
+         ((saved[length] >= 'a' && saved[length] <= 'z') || saved[length] == '_'))
     length++;
   if (length == 0 || length == DCP_STRATEGY_CHARS || saved[length])
     return damaged(r, "its strategy has no valid name");
@@ -128,7 +135,8 @@ static dcp_status take_name(const reader *r, char *name, const char *saved) {
 }
 
 static dcp_status take_shape(reader *r, const header *h, dcp_plan *plan) {
-  const dcp_operator op = {sizeof op, h->heads, h->kv_heads, h->head_dim, h->value_dim, h->dtype, h->fp32_partials};
+  const dcp_operator op = {sizeof op,    h->heads, h->kv_heads,     h->head_dim,
+                           h->value_dim, h->dtype, h->fp32_partials};
   DCP_TRY(dcp_operator_import(&op, &plan->op, r->error));
   DCP_TRY(take_name(r, plan->strategy, h->strategy));
   DCP_TRY(take_name(r, plan->method, h->method));
@@ -139,7 +147,8 @@ static dcp_status take_shape(reader *r, const header *h, dcp_plan *plan) {
   }
   DCP_TRY(take(r, plan->nodes, h->devices * (int64_t)sizeof *plan->nodes));
   for (int32_t d = 0, nodes = 0; d < h->devices; d++) {
-    if (plan->nodes[d] < 0 || plan->nodes[d] > nodes) return damaged(r, "its nodes are not numbered in order");
+    if (plan->nodes[d] < 0 || plan->nodes[d] > nodes)
+      return damaged(r, "its nodes are not numbered in order");
     nodes += plan->nodes[d] == nodes;
   }
   return DCP_OK;
@@ -165,7 +174,8 @@ static dcp_status take_tokens(reader *r, const header *h, dcp_plan *plan) {
 static dcp_status take_plan(reader *r, dcp_plan **out) {
   header h;
   DCP_TRY(take(r, &h, sizeof h));
-  if (h.devices < 1 || h.devices > DCP_MAX_DEVICES) return damaged(r, "its number of devices is out of range");
+  if (h.devices < 1 || h.devices > DCP_MAX_DEVICES)
+    return damaged(r, "its number of devices is out of range");
   DCP_TRY(dcp_plan_allocate(h.devices, out));
   dcp_plan *plan = *out;
   DCP_TRY(take_shape(r, &h, plan));
@@ -196,8 +206,9 @@ static dcp_status check_envelope(const char *data, int64_t bytes, preamble *firs
                     "the plan was saved in format %" PRId64 ", and DCP %s reads format %d", first->version,
                     DCP_VERSION, FORMAT_VERSION);
   if (first->bytes < least || first->bytes > bytes)
-    return DCP_FAIL(error, DCP_ERR_PLAN, "the saved plan is cut short: it has %" PRId64 " of %" PRId64 " bytes",
-                    bytes, first->bytes);
+    return DCP_FAIL(error, DCP_ERR_PLAN,
+                    "the saved plan is cut short: it has %" PRId64 " of %" PRId64 " bytes", bytes,
+                    first->bytes);
   const int64_t body = first->bytes - (int64_t)sizeof checksum;
   memcpy(&checksum, data + body, sizeof checksum);
   if (checksum != dcp_hash(0, data, body))

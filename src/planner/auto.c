@@ -45,9 +45,11 @@ static dcp_status enter_statics(contest *c, dcp_error *error) {
     const dcp_status status = dcp_estimate_static(p, (dcp_strategy)strategy, &seconds, &tiles, error);
     if (status == DCP_ERR_UNSUPPORTED) continue;
     DCP_TRY(status);
-    const bool may_win = 0.97 * seconds < dcp_plan_seconds(c->best) || c->best->info.scratch_bytes > p->scratch_bytes;
+    const bool may_win =
+        0.97 * seconds < dcp_plan_seconds(c->best) || c->best->info.scratch_bytes > p->scratch_bytes;
     if (may_win && tiles <= MOST_TILES[p->options.effort])
-      DCP_TRY(enter(c, dcp_plan_static(p, (dcp_strategy)strategy, &plan, error), &plan, dcp_strategy_name(strategy)));
+      DCP_TRY(enter(c, dcp_plan_static(p, (dcp_strategy)strategy, &plan, error), &plan,
+                    dcp_strategy_name(strategy)));
   }
   /* Its token counts are uneven, but for luck. */
   if (p->options.effort == DCP_EFFORT_HIGH || p->spare_tokens > 0)

@@ -7,7 +7,9 @@
 static const char *const NAMES[DCP_STRATEGIES + 1] = {"auto", "hypergraph", "ring",   "zigzag", "ulysses",
                                                       "usp",  "allgather",  "hybrid", NULL};
 
-const char *dcp_strategy_name(int32_t index) { return index >= 0 && index < DCP_STRATEGIES ? NAMES[index] : NULL; }
+const char *dcp_strategy_name(int32_t index) {
+  return index >= 0 && index < DCP_STRATEGIES ? NAMES[index] : NULL;
+}
 
 static dcp_status find_strategy(const dcp_problem *p, dcp_strategy *strategy, dcp_error *error) {
   const int index = dcp_find_name(NAMES, p->options.strategy, strlen(p->options.strategy), "strategy", error);
@@ -24,7 +26,8 @@ static dcp_status plan_hypergraph(const dcp_problem *p, dcp_plan **plan, dcp_err
   return status;
 }
 
-static dcp_status run_strategy(const dcp_problem *p, dcp_strategy strategy, dcp_plan **plan, dcp_error *error) {
+static dcp_status run_strategy(const dcp_problem *p, dcp_strategy strategy, dcp_plan **plan,
+                               dcp_error *error) {
   switch (strategy) {
   case DCP_AUTO: return dcp_plan_auto(p, plan, error);
   case DCP_HYPERGRAPH: return plan_hypergraph(p, plan, error);
@@ -38,10 +41,12 @@ static dcp_status make_plan(const dcp_problem *p, dcp_plan **made, dcp_error *er
   dcp_error why = {""};
   DCP_TRY(find_strategy(p, &strategy, error));
   const dcp_status status = run_strategy(p, strategy, made, &why);
-  if (status != DCP_OK) return DCP_FAIL(error, status, "%s cannot plan this batch: %s", NAMES[strategy], why.message);
+  if (status != DCP_OK)
+    return DCP_FAIL(error, status, "%s cannot plan this batch: %s", NAMES[strategy], why.message);
   dcp_plan *plan = *made;
   if (p->options.scratch_bytes && plan->info.scratch_bytes > p->options.scratch_bytes)
-    return DCP_FAIL(error, DCP_ERR_LIMIT, "%s needs %" PRId64 " bytes of scratch, and scratch_bytes allows %" PRId64,
+    return DCP_FAIL(error, DCP_ERR_LIMIT,
+                    "%s needs %" PRId64 " bytes of scratch, and scratch_bytes allows %" PRId64,
                     NAMES[strategy], plan->info.scratch_bytes, p->options.scratch_bytes);
   snprintf(plan->strategy, sizeof plan->strategy, "%s", NAMES[strategy]);
   if (strategy != DCP_AUTO) snprintf(plan->method, sizeof plan->method, "%s", NAMES[strategy]);
@@ -64,26 +69,30 @@ dcp_status dcp_plan_create(const dcp_batch *batch, const dcp_operator *op, const
   return dcp_finish(status, error);
 }
 
-static dcp_status check_masks(const dcp_batch *const *batches, const double *layers, int32_t count, dcp_error *error) {
+static dcp_status check_masks(const dcp_batch *const *batches, const double *layers, int32_t count,
+                              dcp_error *error) {
   if (!batches || !layers || count < 1 || count > DCP_MAX_MASKS)
     return DCP_FAIL(error, DCP_ERR_ARGUMENT, "a layout needs from 1 to %d batches with their layers, not %d",
                     DCP_MAX_MASKS, batches && layers ? count : 0);
   for (int32_t m = 0; m < count; m++) {
     if (!batches[m] || !(layers[m] > 0 && layers[m] <= 1e9))
-      return DCP_FAIL(error, DCP_ERR_ARGUMENT, "batch %d is NULL, or its layers (%g) are not above 0", m, layers[m]);
+      return DCP_FAIL(error, DCP_ERR_ARGUMENT, "batch %d is NULL, or its layers (%g) are not above 0", m,
+                      layers[m]);
     for (int64_t s = 0; s < dcp_max(batches[0]->sequences.count, batches[m]->sequences.count); s++)
       if (dcp_batch_length(batches[0], s) != dcp_batch_length(batches[m], s))
-        return DCP_FAIL(error, DCP_ERR_ARGUMENT, "batches 0 and %d differ in the length of sequence %" PRId64, m, s);
+        return DCP_FAIL(error, DCP_ERR_ARGUMENT, "batches 0 and %d differ in the length of sequence %" PRId64,
+                        m, s);
   }
   return DCP_OK;
 }
 
-static dcp_status copy_layout(const dcp_problem *p, const dcp_layout *from, dcp_layout **layout, dcp_error *error) {
+static dcp_status copy_layout(const dcp_problem *p, const dcp_layout *from, dcp_layout **layout,
+                              dcp_error *error) {
   return dcp_layout_create(p->batch, p->devices, from->spans.items, from->spans.count, layout, error);
 }
 
-static dcp_status search_layout(dcp_problem *p, const dcp_batch *const *batches, const double *layers, int32_t count,
-                                dcp_layout **layout, dcp_error *error) {
+static dcp_status search_layout(dcp_problem *p, const dcp_batch *const *batches, const double *layers,
+                                int32_t count, dcp_layout **layout, dcp_error *error) {
   dcp_sketches sketches = {.problem = p};
   for (int32_t m = 0; m < count; m++) DCP_TRY(dcp_sketches_add(&sketches, &p->arena, batches[m], layers[m]));
   dcp_placement placements[DCP_MOST_PLACEMENTS] = {0};
@@ -95,14 +104,15 @@ static dcp_status search_layout(dcp_problem *p, const dcp_batch *const *batches,
 }
 
 /* Any other strategy, and "auto" with one mask, take the layout of their plan for the heaviest mask. */
-static dcp_status choose_layout(dcp_problem *p, const dcp_batch *const *batches, const double *layers, int32_t count,
-                                dcp_layout **layout, dcp_error *error) {
+static dcp_status choose_layout(dcp_problem *p, const dcp_batch *const *batches, const double *layers,
+                                int32_t count, dcp_layout **layout, dcp_error *error) {
   dcp_strategy strategy;
   DCP_TRY(find_strategy(p, &strategy, error));
   if (strategy == DCP_AUTO && count > 1) return search_layout(p, batches, layers, count, layout, error);
   int32_t heaviest = 0;
   for (int32_t m = 1; m < count; m++)
-    if (layers[m] * (double)batches[m]->pairs > layers[heaviest] * (double)batches[heaviest]->pairs) heaviest = m;
+    if (layers[m] * (double)batches[m]->pairs > layers[heaviest] * (double)batches[heaviest]->pairs)
+      heaviest = m;
   p->batch = batches[heaviest];
   dcp_plan *plan = NULL;
   dcp_status status = make_plan(p, &plan, error);
@@ -112,8 +122,8 @@ static dcp_status choose_layout(dcp_problem *p, const dcp_batch *const *batches,
 }
 
 dcp_status dcp_layout_search(const dcp_batch *const *batches, const double *layers, int32_t count,
-                             const dcp_operator *op, const dcp_cluster *cluster, const dcp_plan_options *options,
-                             dcp_layout **layout, dcp_error *error) {
+                             const dcp_operator *op, const dcp_cluster *cluster,
+                             const dcp_plan_options *options, dcp_layout **layout, dcp_error *error) {
   if (!layout) return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the place for the layout is NULL");
   DCP_TRY(check_masks(batches, layers, count, error));
   dcp_problem problem;

@@ -48,8 +48,9 @@ static dcp_status check_layout(const dcp_problem *p, const dcp_layout *layout, d
     const int64_t length = last < layout->first_span[s] ? 0 : layout->spans.items[last].end;
     if (length != p->batch->sequences.items[s].length)
       return DCP_FAIL(error, DCP_ERR_ARGUMENT,
-                      "sequence %" PRId64 " has %" PRId64 " tokens in the layout and %" PRId64 " in the batch", s,
-                      length, p->batch->sequences.items[s].length);
+                      "sequence %" PRId64 " has %" PRId64 " tokens in the layout and %" PRId64
+                      " in the batch",
+                      s, length, p->batch->sequences.items[s].length);
   }
   return DCP_OK;
 }
@@ -82,7 +83,8 @@ static dcp_status find_nodes(dcp_problem *p) {
 
 static void share_tokens(dcp_problem *p) {
   const int64_t tokens = p->batch->tokens, multiple = p->options.token_multiple, units = tokens / multiple;
-  for (int32_t d = 0; d < p->devices; d++) p->quota[d] = (units / p->devices + (d < units % p->devices)) * multiple;
+  for (int32_t d = 0; d < p->devices; d++)
+    p->quota[d] = (units / p->devices + (d < units % p->devices)) * multiple;
   p->quota[p->devices - 1] += tokens % multiple;
   const int64_t most = (int64_t)((1 + p->options.token_imbalance) * (double)tokens / p->devices);
   p->spare_tokens = multiple > 1 ? 0 : dcp_max(most - p->quota[0], 0);
@@ -101,9 +103,11 @@ static void derive_costs(dcp_problem *p) {
   p->pair_seconds[DCP_BACKWARD] =
       2.0 * (3 * op->head_dim + 2 * op->value_dim) / (1e12 * p->cluster.backward_tflops);
   /* Eight times the fp32 sums of a device's own tokens, and no less than is harmless. */
-  const int64_t own = p->options.layout ? dcp_layout_fullest(p->options.layout) : p->quota[0] + p->spare_tokens;
+  const int64_t own =
+      p->options.layout ? dcp_layout_fullest(p->options.layout) : p->quota[0] + p->spare_tokens;
   const int64_t sums = 4 * own * (op->heads + op->kv_heads) * (op->head_dim + op->value_dim);
-  p->scratch_bytes = p->options.scratch_bytes ? p->options.scratch_bytes : dcp_max(8 * sums, INT64_C(256) << 20);
+  p->scratch_bytes =
+      p->options.scratch_bytes ? p->options.scratch_bytes : dcp_max(8 * sums, INT64_C(256) << 20);
 }
 
 dcp_status dcp_problem_init(dcp_problem *p, const dcp_batch *batch, const dcp_operator *op,
@@ -134,5 +138,6 @@ bool dcp_problem_allows(const dcp_problem *p, const dcp_layout *layout) {
     odd += layout->tokens[d] % p->options.token_multiple != 0;
   }
   const bool even = p->options.token_imbalance > 0 || p->options.token_multiple > 1 || least + 1 >= most;
-  return dcp_layout_fullest(layout) <= most && even && odd <= (p->batch->tokens % p->options.token_multiple != 0);
+  return dcp_layout_fullest(layout) <= most && even &&
+         odd <= (p->batch->tokens % p->options.token_multiple != 0);
 }

@@ -12,11 +12,11 @@ typedef struct dcp_problem {
   dcp_cluster cluster;
   dcp_plan_options options;
   int32_t devices, nodes;
-  int32_t *node_of;    /* [devices] */
-  int32_t *by_node;    /* [devices] sorted by node */
-  int32_t *node_start; /* [nodes + 1] into by_node */
-  int64_t *quota;      /* [devices] tokens, when they are spread evenly */
-  int64_t spare_tokens; /* that a device may hold beyond its quota */
+  int32_t *node_of;      /* [devices] */
+  int32_t *by_node;      /* [devices] sorted by node */
+  int32_t *node_start;   /* [nodes + 1] into by_node */
+  int64_t *quota;        /* [devices] tokens, when they are spread evenly */
+  int64_t spare_tokens;  /* that a device may hold beyond its quota */
   int64_t scratch_bytes; /* the bound for "auto" */
   /* By pass and side, for one token and head: what a device that borrows it receives, and sends back. */
   double fetch_bytes[2][2], return_bytes[2][2];
@@ -41,7 +41,8 @@ static inline int32_t dcp_link_of(const dcp_problem *p, int32_t device, bool bet
 
 /* Both ways and in both passes, for one borrowed token and head. */
 static inline double dcp_round_trip_bytes(const dcp_problem *p, int side) {
-  return p->fetch_bytes[0][side] + p->fetch_bytes[1][side] + p->return_bytes[0][side] + p->return_bytes[1][side];
+  return p->fetch_bytes[0][side] + p->fetch_bytes[1][side] + p->return_bytes[0][side] +
+         p->return_bytes[1][side];
 }
 
 /* The pairs of a tight slice, and what its edges cost, in pairs. */

@@ -18,11 +18,13 @@ static bool is(const char *name) { return strcmp(chosen, name) == 0; }
 /* These take the place of MPI's own, by its profiling interface. Alarms have the size of a dcp_error. */
 static bool post_fails(int count) { return count != sizeof(dcp_error) && --posts_left == 0; }
 
-DCP_API int MPI_Issend(const void *data, int count, MPI_Datatype type, int peer, int tag, MPI_Comm comm, MPI_Request *request) {
+DCP_API int MPI_Issend(const void *data, int count, MPI_Datatype type, int peer, int tag, MPI_Comm comm,
+                       MPI_Request *request) {
   return post_fails(count) ? MPI_ERR_OTHER : PMPI_Issend(data, count, type, peer, tag, comm, request);
 }
 
-DCP_API int MPI_Irecv(void *data, int count, MPI_Datatype type, int peer, int tag, MPI_Comm comm, MPI_Request *request) {
+DCP_API int MPI_Irecv(void *data, int count, MPI_Datatype type, int peer, int tag, MPI_Comm comm,
+                      MPI_Request *request) {
   return post_fails(count) ? MPI_ERR_OTHER : PMPI_Irecv(data, count, type, peer, tag, comm, request);
 }
 
@@ -72,7 +74,9 @@ static void attend(dcp_transport *t, MPI_Comm comm, uint64_t seed) {
   close_rank(&r, healthy ? &got : NULL);
   for (int i = 0; healthy && i < RESULTS; i++)
     MPI_Allreduce(MPI_IN_PLACE, got.of[i], (int)value_count(&s, shaped_like(i)), MPI_DOUBLE, MPI_SUM, comm);
-  if (healthy) snprintf(r.error.message, sizeof r.error.message, "%s", error_of(&s, &got, &expected) <= 2e-5 ? "exact" : "wrong");
+  if (healthy)
+    snprintf(r.error.message, sizeof r.error.message, "%s",
+             error_of(&s, &got, &expected) <= 2e-5 ? "exact" : "wrong");
   printf("rank %d: status %d: %s\n", t->rank, r.status, r.error.message);
   dcp_plan_release(plan);
   end_scenario(&s);

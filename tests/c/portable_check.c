@@ -21,7 +21,8 @@ static int check_kernels(const char *isa) {
 }
 
 static void print_hash(uint64_t seed, const char *strategy) {
-  static const char *const MASKS[] = {"causal", "lambda", "causal_blockwise", "shared_question", "chunked:size=300"};
+  static const char *const MASKS[] = {"causal", "lambda", "causal_blockwise", "shared_question",
+                                      "chunked:size=300"};
   scenario s;
   begin_scenario(&s, seed, 1);
   dcp_operator_init(&s.op, sizeof s.op);
@@ -37,7 +38,8 @@ static void print_hash(uint64_t seed, const char *strategy) {
   dcp_plan *plan = plan_scenario(&s);
   dcp_plan_info info;
   dcp_plan_describe(plan, &info, sizeof info);
-  printf("hash %s %" PRIu64 ": %016" PRIx64 " %a\n", strategy, seed, info.hash, info.predicted_seconds[DCP_BACKWARD]);
+  printf("hash %s %" PRIu64 ": %016" PRIx64 " %a\n", strategy, seed, info.hash,
+         info.predicted_seconds[DCP_BACKWARD]);
   dcp_plan_release(plan);
   end_scenario(&s);
 }

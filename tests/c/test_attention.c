@@ -4,7 +4,8 @@
 static void assert_exact(scenario *s) {
   draw_inputs(s);
   const double error = try_scenario(s);
-  if (!(error >= 0 && error <= tolerance_of(s->op.dtype))) fail_msg("%s: error %g", s->options.strategy, error);
+  if (!(error >= 0 && error <= tolerance_of(s->op.dtype)))
+    fail_msg("%s: error %g", s->options.strategy, error);
 }
 
 static void check_random(uint64_t first_seed, uint64_t count, dcp_dtype dtype) {
@@ -16,7 +17,8 @@ static void check_random(uint64_t first_seed, uint64_t count, dcp_dtype dtype) {
     random_scenario(&s, seed, dtype, MOST_RANKS);
     s.isa = dcp_cpu_isa_name((int32_t)draw(&s, 0, isas - 1));
     const double error = try_scenario(&s);
-    if (error > tolerance_of(dtype)) fail_msg("seed %" PRIu64 ", %s, %s: error %g", seed, s.options.strategy, s.isa, error);
+    if (error > tolerance_of(dtype))
+      fail_msg("seed %" PRIu64 ", %s, %s: error %g", seed, s.options.strategy, s.isa, error);
     ran += error >= 0;
     end_scenario(&s);
   }
@@ -30,7 +32,8 @@ TEST(random_cases_match_in_fp16) { check_random(2000, 50, DCP_FP16); }
 static bool same_bits(const scenario *s, const results *a, const results *b) {
   bool same = true;
   for (int t = 0; t < RESULTS; t++)
-    same &= memcmp((const void *)a->of[t], (const void *)b->of[t], (size_t)value_count(s, shaped_like(t)) * sizeof(double)) == 0;
+    same &= memcmp((const void *)a->of[t], (const void *)b->of[t],
+                   (size_t)value_count(s, shaped_like(t)) * sizeof(double)) == 0;
   return same;
 }
 
@@ -56,7 +59,8 @@ TEST(bits_do_not_depend_on_the_run_or_the_threads) {
   }
 }
 
-static void check_lengths(const int64_t *lengths, int count, int32_t devices, dcp_operator op, bool every_strategy) {
+static void check_lengths(const int64_t *lengths, int count, int32_t devices, dcp_operator op,
+                          bool every_strategy) {
   for (int32_t i = 0; dcp_strategy_name(i) && (i == 0 || every_strategy); i++) {
     scenario s;
     begin_scenario(&s, 1, devices);
@@ -76,7 +80,9 @@ TEST(lengths_need_not_divide) { check_lengths((int64_t[]){4097, 1, 333}, 3, 3, h
 TEST(an_empty_sequence_is_ignored) { check_lengths((int64_t[]){5, 0, 7}, 3, 2, heads_of(4, 2, 8, 8), true); }
 TEST(an_empty_batch_runs) { check_lengths((int64_t[]){0}, 1, 3, heads_of(3, 1, 8, 8), true); }
 TEST(idle_ranks_take_part) { check_lengths((int64_t[]){3}, 1, 8, heads_of(8, 2, 8, 8), true); }
-TEST(the_value_dimension_may_differ) { check_lengths((int64_t[]){130, 20}, 2, 2, heads_of(2, 1, 192, 128), true); }
+TEST(the_value_dimension_may_differ) {
+  check_lengths((int64_t[]){130, 20}, 2, 2, heads_of(2, 1, 192, 128), true);
+}
 
 TEST(heads_need_not_divide) {
   check_lengths((int64_t[]){200, 31}, 2, 8, heads_of(8, 2, 8, 8), true);
@@ -90,7 +96,9 @@ TEST(a_query_without_keys_gives_zeros) {
     scenario s;
     begin_scenario(&s, 2, 4);
     s.options.strategy = dcp_strategy_name(i);
-    add_slices(&s, 120, (dcp_slice[]){{10, 50, 0, 120, -DCP_UNBOUNDED, DCP_UNBOUNDED}, {60, 119, 0, 100, -70, -20}}, 2);
+    add_slices(&s, 120,
+               (dcp_slice[]){{10, 50, 0, 120, -DCP_UNBOUNDED, DCP_UNBOUNDED}, {60, 119, 0, 100, -70, -20}},
+               2);
     add_slices(&s, 9, NULL, 0);
     draw_inputs(&s);
     dcp_plan *plan = plan_scenario(&s);
@@ -116,13 +124,15 @@ TEST(nan_and_infinity_stay_in_their_sequence) {
     const results clean = run_plan(&s, plan);
     for (int input = Q; input <= D_O; input++) {
       const int64_t width = input_heads(&s, input) * input_dim(&s, input);
-      for (int64_t i = s.first_token[1] * width; i < s.first_token[2] * width; i++) s.inputs[input][i] = seed % 2 ? NAN : INFINITY;
+      for (int64_t i = s.first_token[1] * width; i < s.first_token[2] * width; i++)
+        s.inputs[input][i] = seed % 2 ? NAN : INFINITY;
     }
     const results spoiled = run_plan(&s, plan);
     for (int t = O; t < DSINKS; t++) {
       const int64_t width = input_heads(&s, shaped_like(t)) * input_dim(&s, shaped_like(t));
       for (int64_t i = 0; i < s.first_token[3] * width; i++)
-        if (i < s.first_token[1] * width || i >= s.first_token[2] * width) assert_true(spoiled.of[t][i] == clean.of[t][i]);
+        if (i < s.first_token[1] * width || i >= s.first_token[2] * width)
+          assert_true(spoiled.of[t][i] == clean.of[t][i]);
     }
     assert_true(isnan(spoiled.of[O][s.first_token[1] * 4 * 9]));
     dcp_plan_release(plan);
@@ -197,7 +207,8 @@ TEST(any_given_layout_runs) {
     for (int32_t i = 0; i < s.sequences; i++)
       for (int64_t start = 0, end; start < dcp_batch_length(s.batch, i); start = end) {
         end = draw(&s, start + 1, dcp_batch_length(s.batch, i));
-        MUST(DCP_PUSH(&s.arena, spans, (dcp_span){start, end, 0, i, (int32_t)draw(&s, 0, s.cluster.devices - 1)}));
+        MUST(DCP_PUSH(&s.arena, spans,
+                      (dcp_span){start, end, 0, i, (int32_t)draw(&s, 0, s.cluster.devices - 1)}));
       }
     dcp_layout *layout;
     MUST(dcp_layout_create(s.batch, s.cluster.devices, spans.items, spans.count, &layout, NULL));

@@ -14,7 +14,8 @@ static void assert_mask(dcp_batch *batch, int64_t n, rule sees, const void *abou
         const dcp_slice *s = &slices[i];
         times += q >= s->q0 && q < s->q1 && k >= s->k0 && k < s->k1 && k - q >= s->lo && k - q <= s->hi;
       }
-      if (times != sees(about, q, k)) fail_msg("query %" PRId64 " and key %" PRId64 " of %" PRId64 " are in %d slices", q, k, n, times);
+      if (times != sees(about, q, k))
+        fail_msg("query %" PRId64 " and key %" PRId64 " of %" PRId64 " are in %d slices", q, k, n, times);
       pairs += times;
     }
   assert_int_equal(dcp_batch_pairs(batch), pairs);
@@ -35,13 +36,26 @@ TEST(overlapping_slices_count_each_pair_once) {
   }
 }
 
-static const char *const NAMED[] = {"causal", "full", "window:size=5", "lambda:sink_tokens=3,window=7", "prefix_lm:prefix=9", "chunked:size=6",
-                                    "shared_question", "causal_blockwise:block_tokens=4"};
+static const char *const NAMED[] = {"causal",
+                                    "full",
+                                    "window:size=5",
+                                    "lambda:sink_tokens=3,window=7",
+                                    "prefix_lm:prefix=9",
+                                    "chunked:size=6",
+                                    "shared_question",
+                                    "causal_blockwise:block_tokens=4"};
 
 static bool in_named(const void *about, int64_t q, int64_t k) {
-  const int64_t kind = ((const int64_t *)about)[0], n = ((const int64_t *)about)[1], question = n / 5, each = (n - question) / 4;
+  const int64_t kind = ((const int64_t *)about)[0], n = ((const int64_t *)about)[1], question = n / 5,
+                each = (n - question) / 4;
   const int64_t answer = question + (each ? dcp_min((q - question) / each, 3) * each : 0);
-  const bool besides_causal[] = {true, true, q - k < 5, k < 3 || q - k < 7, true, q / 6 == k / 6, k < question || k >= answer,
+  const bool besides_causal[] = {true,
+                                 true,
+                                 q - k < 5,
+                                 k < 3 || q - k < 7,
+                                 true,
+                                 q / 6 == k / 6,
+                                 k < question || k >= answer,
                                  k < 4 || q - k <= 8 || q / 4 == (n - 1) / 4};
   return kind == 1 || (kind == 4 && q < 9 && k < 9) || (k <= q && besides_causal[kind]);
 }
@@ -80,7 +94,9 @@ static bool in_built(const void *about, int64_t q, int64_t k) {
   case 3:
     for (int i = 0; i < 3; i++) seen |= k >= g->ranges[q][i][0] && k < g->ranges[q][i][1];
     return seen;
-  default: return g->bitmap[q / g->block * dcp_ceil_div(g->length, g->block) + k / g->block] && (g->kind == 4 || k <= q);
+  default:
+    return g->bitmap[q / g->block * dcp_ceil_div(g->length, g->block) + k / g->block] &&
+           (g->kind == 4 || k <= q);
   }
 }
 
@@ -93,8 +109,11 @@ static void draw_segments(scenario *s, segments *g) {
   for (int64_t q = 0; q < g->length; q++)
     for (int i = 0; i < 3; i++) {
       const bool follows = q > 0 && draw(s, 0, 3); /* as a band or a rectangle does */
-      g->ranges[q][i][0] = follows ? dcp_min(g->ranges[q - 1][i][0] + i % 2, g->length) : draw(s, 0, g->length);
-      g->ranges[q][i][1] = follows ? dcp_clamp(g->ranges[q - 1][i][1] + (i > 0), g->ranges[q][i][0], g->length) : draw(s, g->ranges[q][i][0], g->length);
+      g->ranges[q][i][0] =
+          follows ? dcp_min(g->ranges[q - 1][i][0] + i % 2, g->length) : draw(s, 0, g->length);
+      g->ranges[q][i][1] = follows
+                               ? dcp_clamp(g->ranges[q - 1][i][1] + (i > 0), g->ranges[q][i][0], g->length)
+                               : draw(s, g->ranges[q][i][0], g->length);
     }
   for (int64_t i = 0; i < DCP_COUNT(g->bitmap); i++) g->bitmap[i] = (uint8_t)draw(s, 0, 2);
   g->sinks = draw(s, 0, 2);
@@ -110,23 +129,31 @@ TEST(builders_follow_their_definitions) {
     begin_scenario(&s, seed, 1);
     draw_segments(&s, &g);
     if (g.kind == 0) MUST(dcp_batch_add_shared_question(s.batch, g.tokens[0], g.tokens + 1, PARTS - 1, NULL));
-    if (g.kind == 1) MUST(dcp_batch_add_blockwise(s.batch, g.tokens, PARTS, g.sinks, g.window, g.tests, NULL));
+    if (g.kind == 1)
+      MUST(dcp_batch_add_blockwise(s.batch, g.tokens, PARTS, g.sinks, g.window, g.tests, NULL));
     if (g.kind == 2) MUST(dcp_batch_add_prefix_tree(s.batch, g.tokens, g.parents, PARTS, NULL));
     if (g.kind == 3) MUST(dcp_batch_add_ranges(s.batch, g.length, &g.ranges[0][0][0], 3, NULL));
-    if (g.kind >= 4) MUST(dcp_batch_add_block_sparse(s.batch, g.length, g.block, g.bitmap, g.kind == 5, NULL));
+    if (g.kind >= 4)
+      MUST(dcp_batch_add_block_sparse(s.batch, g.length, g.block, g.bitmap, g.kind == 5, NULL));
     assert_mask(s.batch, g.length, in_built, &g);
     end_scenario(&s);
   }
 }
 
 TEST(a_bad_slice_is_named_and_leaves_the_batch_alone) {
-  const dcp_slice bad[] = {{0, 11, 0, 5, 0, 0}, {4, 2, 0, 5, 0, 0}, {0, 5, -1, 5, 0, 0}, {0, 5, 0, 5, 1, 0}, {0, 5, 0, INT64_MAX, 0, 0}};
+  const dcp_slice bad[] = {{0, 11, 0, 5, 0, 0},
+                           {4, 2, 0, 5, 0, 0},
+                           {0, 5, -1, 5, 0, 0},
+                           {0, 5, 0, 5, 1, 0},
+                           {0, 5, 0, INT64_MAX, 0, 0}};
   scenario s;
   dcp_error error;
   begin_scenario(&s, 0, 1);
   add_causal(&s, 3);
   for (int i = 0; i < DCP_COUNT(bad); i++) {
-    assert_int_equal(dcp_batch_add_slices(s.batch, 10, (dcp_slice[]){{0, 10, 0, 10, 0, 0}, bad[i]}, 2, &error), DCP_ERR_ARGUMENT);
+    assert_int_equal(
+        dcp_batch_add_slices(s.batch, 10, (dcp_slice[]){{0, 10, 0, 10, 0, 0}, bad[i]}, 2, &error),
+        DCP_ERR_ARGUMENT);
     assert_mentions(error, "sequence 1, slice 1");
   }
   assert_int_equal(dcp_batch_sequences(s.batch), 1);
@@ -135,8 +162,9 @@ TEST(a_bad_slice_is_named_and_leaves_the_batch_alone) {
 }
 
 TEST(a_bad_mask_or_size_says_what_is_wrong) {
-  const char *const cases[][2] = {{"casual", "did you mean 'causal'"}, {"window", "needs size"},      {"window:size=0", "from 1"},
-                                  {"lambda:windw=3", "'window'"},      {"full:a=1", "no parameters"}, {"chunked:size=2,size=3", "twice"}};
+  const char *const cases[][2] = {{"casual", "did you mean 'causal'"}, {"window", "needs size"},
+                                  {"window:size=0", "from 1"},         {"lambda:windw=3", "'window'"},
+                                  {"full:a=1", "no parameters"},       {"chunked:size=2,size=3", "twice"}};
   scenario s;
   dcp_error error;
   begin_scenario(&s, 0, 1);
@@ -147,7 +175,8 @@ TEST(a_bad_mask_or_size_says_what_is_wrong) {
   assert_int_equal(dcp_batch_add(s.batch, -1, NULL, &error), DCP_ERR_ARGUMENT);
   assert_int_equal(dcp_batch_add(s.batch, DCP_MAX_TOKENS + 1, NULL, &error), DCP_ERR_LIMIT);
   assert_int_equal(dcp_batch_add(s.batch, DCP_MAX_TOKENS, "chunked:size=2", &error), DCP_ERR_LIMIT);
-  assert_int_equal(dcp_batch_add_prefix_tree(s.batch, (int64_t[]){1, 1}, (int64_t[]){1, 0}, 2, &error), DCP_ERR_ARGUMENT);
+  assert_int_equal(dcp_batch_add_prefix_tree(s.batch, (int64_t[]){1, 1}, (int64_t[]){1, 0}, 2, &error),
+                   DCP_ERR_ARGUMENT);
   end_scenario(&s);
 }
 

@@ -12,14 +12,21 @@ static void *counted(void *memory) {
 }
 
 /* NOLINTBEGIN(bugprone-reserved-identifier): the linker chooses these names. */
-void *__real_malloc(size_t bytes), *__real_calloc(size_t count, size_t bytes), *__real_realloc(void *old, size_t bytes);
-void *__wrap_malloc(size_t bytes), *__wrap_calloc(size_t count, size_t bytes), *__wrap_realloc(void *old, size_t bytes);
-void *__real_aligned_alloc(size_t alignment, size_t bytes), *__wrap_aligned_alloc(size_t alignment, size_t bytes);
+void *__real_malloc(size_t bytes), *__real_calloc(size_t count, size_t bytes),
+    *__real_realloc(void *old, size_t bytes);
+void *__wrap_malloc(size_t bytes), *__wrap_calloc(size_t count, size_t bytes),
+    *__wrap_realloc(void *old, size_t bytes);
+void *__real_aligned_alloc(size_t alignment, size_t bytes),
+    *__wrap_aligned_alloc(size_t alignment, size_t bytes);
 void __real_free(void *memory), __wrap_free(void *memory);
 
 void *__wrap_malloc(size_t bytes) { return may_allocate() ? counted(__real_malloc(bytes)) : NULL; }
-void *__wrap_calloc(size_t count, size_t bytes) { return may_allocate() ? counted(__real_calloc(count, bytes)) : NULL; }
-void *__wrap_aligned_alloc(size_t alignment, size_t bytes) { return may_allocate() ? counted(__real_aligned_alloc(alignment, bytes)) : NULL; }
+void *__wrap_calloc(size_t count, size_t bytes) {
+  return may_allocate() ? counted(__real_calloc(count, bytes)) : NULL;
+}
+void *__wrap_aligned_alloc(size_t alignment, size_t bytes) {
+  return may_allocate() ? counted(__real_aligned_alloc(alignment, bytes)) : NULL;
+}
 
 void *__wrap_realloc(void *old, size_t bytes) {
   if (!may_allocate()) return NULL;
@@ -46,7 +53,8 @@ static void fail_each(scenario *s, action act) {
     failing = n;
     const dcp_status status = act(s, &error);
     failing = 0;
-    if (status != DCP_ERR_MEMORY || live != before) fail_msg("allocation %ld of %ld: status %d, %ld leaked", n, total, status, live - before);
+    if (status != DCP_ERR_MEMORY || live != before)
+      fail_msg("allocation %ld of %ld: status %d, %ld leaked", n, total, status, live - before);
     assert_mentions(error, "out of memory");
   }
 }
@@ -77,7 +85,8 @@ static dcp_status make_plan(scenario *s, dcp_error *error) {
 
 static dcp_status plan_for_two_masks(scenario *s, dcp_error *error) {
   dcp_layout *layout = NULL;
-  dcp_status status = dcp_layout_search((const dcp_batch *[]){s->batch, s->batch}, (double[]){1, 2}, 2, &s->op, &s->cluster, &s->options, &layout, error);
+  dcp_status status = dcp_layout_search((const dcp_batch *[]){s->batch, s->batch}, (double[]){1, 2}, 2,
+                                        &s->op, &s->cluster, &s->options, &layout, error);
   s->options.layout = layout;
   if (!status) status = make_plan(s, error);
   s->options.layout = NULL;

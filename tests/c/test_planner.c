@@ -3,17 +3,20 @@
 #include "planner/hypergraph/graph.h"
 #include "support/unit.h"
 
-static const char *const MASKS[] = {"causal", "lambda", "causal_blockwise", "shared_question", "full", "chunked:size=200"};
+static const char *const MASKS[] = {"causal",          "lambda", "causal_blockwise",
+                                    "shared_question", "full",   "chunked:size=200"};
 
 /* A100s, and about `tokens` in sequences of very different lengths. */
-static void begin_real(scenario *s, uint64_t seed, int32_t nodes, int32_t per_node, int64_t tokens, const char *mask) {
+static void begin_real(scenario *s, uint64_t seed, int32_t nodes, int32_t per_node, int64_t tokens,
+                       const char *mask) {
   begin_scenario(s, seed, 1);
   dcp_operator_init(&s->op, sizeof s->op);
   dcp_cluster_init(&s->cluster, sizeof s->cluster);
   dcp_plan_options_init(&s->options, sizeof s->options);
   s->cluster.devices = nodes * per_node;
   s->cluster.devices_per_node = per_node;
-  while (dcp_batch_tokens(s->batch) < tokens) MUST(dcp_batch_add(s->batch, draw(s, 1, tokens >> draw(s, 1, 6)), mask, NULL));
+  while (dcp_batch_tokens(s->batch) < tokens)
+    MUST(dcp_batch_add(s->batch, draw(s, 1, tokens >> draw(s, 1, 6)), mask, NULL));
 }
 
 static dcp_plan_info plan_info(scenario *s, const char *strategy) {
@@ -34,7 +37,8 @@ TEST(auto_is_never_predicted_slower_than_an_even_static_scheme) {
     const char *const statics[] = {"ring", "zigzag", "ulysses", "usp", "allgather"};
     for (int i = 0; i < DCP_COUNT(statics); i++) {
       const dcp_plan_info theirs = plan_info(&s, statics[i]);
-      if (theirs.scratch_bytes <= 256 << 20 && seconds_of(theirs) < ours) fail_msg("seed %" PRIu64 ": %s is faster", seed, statics[i]);
+      if (theirs.scratch_bytes <= 256 << 20 && seconds_of(theirs) < ours)
+        fail_msg("seed %" PRIu64 ": %s is faster", seed, statics[i]);
     }
     end_scenario(&s);
   }
@@ -75,7 +79,21 @@ TEST(static_schemes_keep_their_traffic_whatever_the_mask) {
 TEST(the_simulator_gives_the_time_worked_out_by_hand) {
   scenario s;
   begin_real(&s, 0, 2, 1, 0, NULL);
-  s.cluster = (dcp_cluster){sizeof s.cluster, 2, 1, NULL, 8192.0 * 8192 * 8 * 512 / 2e9, 1, 1e9, 1, 8192 * 1024 / 3e6, 0, 1e-4, 0, 0, 0, 0.25};
+  s.cluster = (dcp_cluster){sizeof s.cluster,
+                            2,
+                            1,
+                            NULL,
+                            8192.0 * 8192 * 8 * 512 / 2e9,
+                            1,
+                            1e9,
+                            1,
+                            8192 * 1024 / 3e6,
+                            0,
+                            1e-4,
+                            0,
+                            0,
+                            0,
+                            0.25};
   MUST(dcp_batch_add(s.batch, 16384, "full", NULL));
   const double expected = (3e-3 + 1e-4) + 0.25 * 2e-3 + 2e-3;
   assert_true(fabs(plan_info(&s, "ring").predicted_seconds[DCP_FORWARD] - expected) < 1e-8);
@@ -89,7 +107,8 @@ TEST(a_row_crosses_to_a_node_once) {
   MUST(dcp_batch_add(s.batch, 32768, "full", NULL));
   const dcp_plan_info info = plan_info(&s, "auto");
   const int64_t kv = INT64_C(32768) * 1024;
-  assert_true(info.inter_node_bytes[DCP_FORWARD] <= kv * 1.001 && info.inter_node_bytes[DCP_BACKWARD] <= 2 * kv * 1.001);
+  assert_true(info.inter_node_bytes[DCP_FORWARD] <= kv * 1.001 &&
+              info.inter_node_bytes[DCP_BACKWARD] <= 2 * kv * 1.001);
   end_scenario(&s);
 }
 
@@ -107,7 +126,9 @@ TEST(token_counts_keep_to_the_options) {
     for (int32_t d = 0; d < s.cluster.devices; d++) {
       const int64_t tokens = dcp_layout_tokens(dcp_plan_layout(plan), d);
       odd += tokens % s.options.token_multiple != 0;
-      assert_true(seed % 3 == 2 ? (double)tokens <= 1.2 * mean : fabs((double)tokens - mean) < (double)s.options.token_multiple);
+      if (seed % 3 == 2 ? (double)tokens > 1.2 * mean
+                        : fabs((double)tokens - mean) >= (double)s.options.token_multiple)
+        fail_msg("seed %" PRIu64 ": %" PRId64 " tokens, and the mean is %g", seed, tokens, mean);
     }
     assert_true(odd <= 1);
     dcp_plan_release(plan);
@@ -152,11 +173,14 @@ static int64_t scratch_for(int32_t nodes, int64_t tokens_per_device, int64_t bou
 
 /* All keys of 64 devices, with their gradients, would take 800 MB. */
 TEST(scratch_stays_bounded_as_devices_are_added) {
-  for (int32_t nodes = 1; nodes <= 16; nodes *= 4) assert_true(scratch_for(nodes, 4096, 0) <= INT64_C(8) * 4096 * 10 * 256 * 4);
+  for (int32_t nodes = 1; nodes <= 16; nodes *= 4)
+    assert_true(scratch_for(nodes, 4096, 0) <= INT64_C(8) * 4096 * 10 * 256 * 4);
   assert_true(scratch_for(4, 4096, 70 << 20) <= 70 << 20);
 }
 
-TEST(scratch_grows_with_tokens_and_not_with_their_square) { assert_true(scratch_for(1, 1 << 18, 0) < 20 * scratch_for(1, 1 << 14, 0)); }
+TEST(scratch_grows_with_tokens_and_not_with_their_square) {
+  assert_true(scratch_for(1, 1 << 18, 0) < 20 * scratch_for(1, 1 << 14, 0));
+}
 
 TEST(what_cannot_be_done_is_refused_with_the_reason) {
   scenario s;
@@ -209,13 +233,16 @@ TEST(one_layout_serves_two_masks_and_follows_their_layers) {
   for (int m = 0; m < 2; m++) {
     begin_real(&s[m], 0, 4, 2, 0, NULL);
     s[m].cluster.inter_node_gbs = 12.5;
-    for (int64_t length = 60000; length > 500; length /= 3) MUST(dcp_batch_add(s[m].batch, length, m ? "causal" : "window:size=1024", NULL));
+    for (int64_t length = 60000; length > 500; length /= 3)
+      MUST(dcp_batch_add(s[m].batch, length, m ? "causal" : "window:size=1024", NULL));
   }
-  for (int m = 0; m < 2; m++) assert_true(weighted_seconds(s, mostly[m], mostly[m]) < weighted_seconds(s, mostly[m], mostly[!m]));
+  for (int m = 0; m < 2; m++)
+    assert_true(weighted_seconds(s, mostly[m], mostly[m]) < weighted_seconds(s, mostly[m], mostly[!m]));
   for (int m = 0; m < 2; m++) end_scenario(&s[m]);
 }
 
-/* Four planted groups, each with its share of both weights, tied inside by heavy nets and in a ring by light. */
+/* Four planted groups, each with its share of both weights, tied inside by heavy nets and in a ring by light.
+ */
 TEST(the_partitioner_finds_a_planted_partition) {
   enum { PARTS = 4, VERTICES = 400, NETS = 1200 };
   scenario s;
@@ -226,12 +253,15 @@ TEST(the_partitioner_finds_a_planted_partition) {
   for (int32_t pins = 0; g.nets < NETS + PARTS; g.first_pin[++g.nets] = pins) {
     const int32_t start = (int32_t)draw(&s, 0, VERTICES / PARTS - 1), step = (int32_t)draw(&s, 1, 40);
     g.net_weights[g.nets] = g.nets < NETS ? 10 : 1;
-    for (int32_t i = 0; i < 3; i++) g.pins[pins++] = ((start + i * step) * PARTS + (g.nets + (g.nets >= NETS && i == 0)) % PARTS) % VERTICES;
+    for (int32_t i = 0; i < 3; i++)
+      g.pins[pins++] =
+          ((start + i * step) * PARTS + (g.nets + (g.nets >= NETS && i == 0)) % PARTS) % VERTICES;
   }
   MUST(dcp_graph_index(&s.arena, &g));
   const dcp_weights share = {{0.25, 0.25}}, limit = {{52, 52}};
   int32_t part[VERTICES], sizes[PARTS] = {0};
-  MUST(dcp_partition(&g, PARTS, (dcp_weights[]){share, share, share, share}, (dcp_weights[]){limit, limit, limit, limit}, part));
+  MUST(dcp_partition(&g, PARTS, (dcp_weights[]){share, share, share, share},
+                     (dcp_weights[]){limit, limit, limit, limit}, part));
   for (int32_t v = 0; v < VERTICES; v++) {
     assert_int_equal(part[v], part[v % PARTS]);
     assert_true(++sizes[part[v]] <= VERTICES / PARTS);

@@ -2,8 +2,8 @@
 #include "core/clock.h"
 #include "support/unit.h"
 
-/* A transport that passes calls on. It holds a group back until the wait, and fills what is to be received with
- * NaN meanwhile. One of its calls may fail. */
+/* A transport that passes calls on. It holds a group back until the wait, and fills what is to be received
+ * with NaN meanwhile. One of its calls may fail. */
 typedef struct unruly {
   dcp_transport table, *inner;
   dcp_random random;
@@ -23,7 +23,8 @@ static dcp_status unruly_reserve(void *self, int64_t messages, int64_t bytes, dc
   return u->inner->reserve(u->inner->self, messages, bytes, error);
 }
 
-static dcp_status unruly_launch(void *self, void *stream, void *base, const dcp_message *messages, int64_t count, uint64_t label, dcp_error *error) {
+static dcp_status unruly_launch(void *self, void *stream, void *base, const dcp_message *messages,
+                                int64_t count, uint64_t label, dcp_error *error) {
   unruly *u = self;
   (void)stream;
   *u = (unruly){u->table, u->inner, u->random, base, messages, count, u->calls, u->failing_call, label};
@@ -47,7 +48,8 @@ static dcp_status unruly_progress(void *self, int32_t *done, dcp_error *error) {
   return count_call(u, error);
 }
 
-static dcp_status unruly_allgather(void *self, const void *mine, void *all, int64_t bytes, double timeout, dcp_error *error) {
+static dcp_status unruly_allgather(void *self, const void *mine, void *all, int64_t bytes, double timeout,
+                                   dcp_error *error) {
   unruly *u = self;
   DCP_TRY(count_call(u, error));
   return u->inner->allgather(u->inner->self, mine, all, bytes, timeout, error);
@@ -60,9 +62,11 @@ static void unruly_abort(void *self, const char *reason) {
 
 static void make_unruly(unruly *u, rank *r, int64_t failing_call) {
   const dcp_transport *inner = r->transport;
-  *u = (unruly){.table = {sizeof u->table, u, "unruly", inner->rank, inner->ranks, NULL, unruly_reserve, unruly_launch, unruly_wait,
-                          unruly_progress, unruly_allgather, unruly_abort, NULL},
-                .inner = r->transport, .random = {(uint64_t)inner->rank}, .failing_call = failing_call};
+  *u = (unruly){.table = {sizeof u->table, u, "unruly", inner->rank, inner->ranks, NULL, unruly_reserve,
+                          unruly_launch, unruly_wait, unruly_progress, unruly_allgather, unruly_abort, NULL},
+                .inner = r->transport,
+                .random = {(uint64_t)inner->rank},
+                .failing_call = failing_call};
   r->transport = &u->table;
 }
 
@@ -199,7 +203,8 @@ TEST(any_failed_call_of_the_transport_ends_every_rank) {
     assert_int_equal(ranks[1].status, failed ? DCP_ERR_SYSTEM : DCP_OK);
     /* A rank may have had all that it needs by then. */
     for (int i = 0; i < 3; i += 2)
-      if (ranks[i].status != DCP_OK || call < 8) assert_mentions(ranks[i].error, "rank 1 failed: the cable is cut");
+      if (ranks[i].status != DCP_OK || call < 8)
+        assert_mentions(ranks[i].error, "rank 1 failed: the cable is cut");
     close_team(&f->team, NULL);
     open_team(&f->team, &f->scenario, f->plan);
   }

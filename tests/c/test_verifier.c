@@ -53,7 +53,8 @@ TEST(a_missing_tile_is_rejected) {
 TEST(a_doubled_tile_is_rejected) {
   fixture *f = *state;
   dcp_program *p = f->program;
-  dcp_tile *tiles = memcpy(zeros(&f->scenario, p->tile_count + 1, sizeof *tiles), p->tiles, (size_t)p->tile_count * sizeof *tiles);
+  dcp_tile *tiles = memcpy(zeros(&f->scenario, p->tile_count + 1, sizeof *tiles), p->tiles,
+                           (size_t)p->tile_count * sizeof *tiles);
   tiles[p->tile_count] = tiles[p->tile_count - 1];
   p->tiles = tiles;
   p->tile_count++;
@@ -61,15 +62,13 @@ TEST(a_doubled_tile_is_rejected) {
   assert_rejected(f, "a tile too many");
 }
 
-/* The first wait goes behind the instructions that use what it waits for. */
+/* The last wait changes places with the reduction that reads what it waits for. */
 TEST(an_early_read_is_rejected) {
   const fixture *f = *state;
-  dcp_instruction *wait = find(f->program, DCP_OP_WAIT, false);
-  for (; wait[1].opcode != DCP_OP_LAUNCH; wait++) {
-    const dcp_instruction next = wait[1];
-    wait[1] = *wait;
-    *wait = next;
-  }
+  dcp_instruction *wait = find(f->program, DCP_OP_WAIT, true);
+  const dcp_instruction reduce = wait[1];
+  wait[1] = *wait;
+  *wait = reduce;
   assert_rejected(f, "before it is there");
 }
 
@@ -150,8 +149,11 @@ TEST(a_forged_plan_is_refused_or_right) {
       memcpy((char *)words + bytes - 8, &checksum, 8);
       dcp_plan *plan;
       if (dcp_plan_load(words, bytes, NULL, &plan, NULL) != DCP_OK) continue;
-      const bool runs = dcp_plan_workspace_bytes(plan, 0) + dcp_plan_workspace_bytes(plan, 1) + dcp_plan_workspace_bytes(plan, 2) < 1 << 20;
-      if (runs && accepted++ % 4 == 0 && memcmp(dcp_plan_operator(plan), &s->op, offsetof(dcp_operator, fp32_partials)) == 0) {
+      const bool runs = dcp_plan_workspace_bytes(plan, 0) + dcp_plan_workspace_bytes(plan, 1) +
+                            dcp_plan_workspace_bytes(plan, 2) <
+                        1 << 20;
+      if (runs && accepted++ % 4 == 0 &&
+          memcmp(dcp_plan_operator(plan), &s->op, offsetof(dcp_operator, fp32_partials)) == 0) {
         const results got = run_plan(s, plan);
         if (error_of(s, &got, &expected) > 2e-5) fail_msg("word %" PRId64 " changes the result", i);
       }

@@ -106,7 +106,11 @@ def test_lengths_are_scaled_capped_and_packed_in_order(dcp, tmp_path):
 
 
 def test_a_batch_file_is_taken_as_it_is(dcp):
-    sequences = [{"length": 9}, {"length": 70, "mask": "window:size=8"}, {"length": 5, "slices": [[0, 5, 0, 5, None, 0]]}]
+    sequences = [
+        {"length": 9},
+        {"length": 70, "mask": "window:size=8"},
+        {"length": 5, "slices": [[0, 5, 0, 5, None, 0]]},
+    ]
     text = json.dumps({"sequences": sequences}).encode()
     (result,) = dcp.json("plan", "-", "--batch-tokens", 10, "--mask", "full", "--heads", 1, input=text)
     assert (result["tokens"], result["pairs"]) == (84, 81 + (70 * 8 - 28) + 15)

@@ -24,7 +24,9 @@ def test_the_example_builds_with_pkg_config(prefix, tmp_path):
     (library,) = prefix.glob("lib*/libdcp.so")
     env = {**os.environ, "PKG_CONFIG_PATH": f"{library.parent}/pkgconfig", "LD_LIBRARY_PATH": str(library.parent)}
     flags = output_of("pkg-config", "--cflags", "--libs", "dcp", env=env).split()
-    output_of("cc", "-std=c11", "-Wall", "-Werror", ROOT / "examples/c/attend.c", *flags, "-pthread", "-o", tmp_path / "a")
+    output_of(
+        "cc", "-std=c11", "-Wall", "-Werror", ROOT / "examples/c/attend.c", *flags, "-pthread", "-o", tmp_path / "a"
+    )
     assert "token 2999 has the output 1499.5" in output_of(tmp_path / "a", env=env)
 
 

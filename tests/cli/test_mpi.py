@@ -105,7 +105,9 @@ def test_calibrate_writes_a_profile_that_plan_reads(dcp, tmp_path, ranks):
     profile = json.loads((tmp_path / "p.json").read_text())
     assert profile.keys() == json.loads((ROOT / "tests/data/profile-v1.json").read_text()).keys()
     (result,) = dcp.json("plan", "--lengths", 100000, "--mask", "full", "--profile", "p.json")
-    assert result["predicted_forward_seconds"] == pytest.approx(1e10 * 8 * 512e-12 / profile["forward_tflops"], rel=0.05)
+    assert result["predicted_forward_seconds"] == pytest.approx(
+        1e10 * 8 * 512e-12 / profile["forward_tflops"], rel=0.05
+    )
 
 
 PEAK_MEMORY = """
@@ -128,7 +130,9 @@ def test_a_thousand_batches_are_right_in_flat_memory(tmp_path):
     with (tmp_path / "batches").open("w") as file:
         for _ in range(1000):
             sizes = random.integers(1, 90, random.integers(1, 5))
-            print(json.dumps({"sequences": [{"length": int(n), "mask": random.choice(masks)} for n in sizes]}), file=file)
+            print(
+                json.dumps({"sequences": [{"length": int(n), "mask": random.choice(masks)} for n in sizes]}), file=file
+            )
     words = ["batches", "--devices-per-node", 2, "--heads", 2, "--head-dim", 8, "--dtype", "fp32", "--effort", "low"]
     _, early = peak_kilobytes(tmp_path, 4, *words, "--device-tflops", 0.001, "--batches", 100)
     results, late = peak_kilobytes(tmp_path, 4, *words, "--device-tflops", 0.001)

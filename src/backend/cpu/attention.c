@@ -24,11 +24,12 @@ typedef struct job {
 } job;
 
 static int32_t first_head(const dcp_operator *op, const dcp_block *block, int32_t kv_head) {
-  return (int32_t)dcp_clamp((int64_t)kv_head * (op->heads / op->kv_heads), block->head, block->head + block->heads);
+  return (int32_t)dcp_clamp((int64_t)kv_head * (op->heads / op->kv_heads), block->head,
+                            block->head + block->heads);
 }
 
-int64_t dcp_cpu_list_items(const dcp_kernels *kernels, const dcp_operator *op, const dcp_program *program, int pass,
-                           const dcp_instruction *in, dcp_cpu_item *items) {
+int64_t dcp_cpu_list_items(const dcp_kernels *kernels, const dcp_operator *op, const dcp_program *program,
+                           int pass, const dcp_instruction *in, dcp_cpu_item *items) {
   const int32_t group = op->heads / op->kv_heads;
   int64_t count = 0;
   for (int32_t b = in->first_block, tile = in->first; b < in->first_block + in->query_blocks; b++) {
@@ -40,14 +41,19 @@ int64_t dcp_cpu_list_items(const dcp_kernels *kernels, const dcp_operator *op, c
       end = dcp_max(end, program->tiles[tile].q1);
     }
     if (start >= end) continue;
-    /* Chunks of about equal size, in whole panels where the heads allow. Later rows tend to have more keys, so
-     * they go first and the short items fill the end. */
-    const int64_t heads = dcp_min(block->heads, group), most = dcp_max(kernels->attention.chunk_lanes[pass] / heads, 1);
+    /* Chunks of about equal size, in whole panels where the heads allow. Later rows tend to have more keys,
+     * so they go first and the short items fill the end. */
+    const int64_t heads = dcp_min(block->heads, group),
+                  most = dcp_max(kernels->attention.chunk_lanes[pass] / heads, 1);
     const int64_t grain = DCP_PANEL / dcp_min(heads & -heads, DCP_PANEL);
-    const int64_t rows = dcp_min(dcp_round_up(dcp_ceil_div(end - start, dcp_ceil_div(end - start, most)), grain), most);
+    const int64_t rows =
+        dcp_min(dcp_round_up(dcp_ceil_div(end - start, dcp_ceil_div(end - start, most)), grain), most);
     for (int64_t row = start + (end - start - 1) / rows * rows; row >= start; row -= rows)
-      for (int32_t kv_head = block->head / group; kv_head * group < block->head + block->heads; kv_head++, count++)
-        if (items) items[count] = (dcp_cpu_item){b, (int32_t)row, (int32_t)dcp_min(rows, end - row), kv_head, first_tile, tile - first_tile, 0};
+      for (int32_t kv_head = block->head / group; kv_head * group < block->head + block->heads;
+           kv_head++, count++)
+        if (items)
+          items[count] = (dcp_cpu_item){
+              b, (int32_t)row, (int32_t)dcp_min(rows, end - row), kv_head, first_tile, tile - first_tile, 0};
   }
   return count;
 }
@@ -89,8 +95,8 @@ static void await_elders(job *j, int32_t thread, const dcp_cpu_item *item, int32
   }
 }
 
-static dcp_array block_array(const dcp_frame *f, const dcp_ref *ref, int64_t width, int64_t row, int64_t head) {
-  if (ref->buffer == DCP_BUFFER_NONE) return (dcp_array){0};
+static dcp_array block_array(const dcp_frame *f, const dcp_ref *ref, int64_t width, int64_t row,
+                             int64_t head) {
   dcp_array array = dcp_resolve(f, ref, width);
   array.data = dcp_array_at(&array, row, head);
   return array;
@@ -101,21 +107,30 @@ static dcp_chunk make_chunk(const dcp_frame *f, const dcp_cpu_item *item, float 
   const int32_t head = first_head(f->op, block, item->kv_head), d = f->op->head_dim, dv = f->op->value_dim;
   const bool forward = f->pass == DCP_FORWARD;
   const int64_t in_widths[4] = {d, dv, 1, 1}, out_widths[2] = {forward ? dv : d, 1};
-  dcp_chunk c = {.pass = f->pass, .head_dim = d, .value_dim = dv, .rows = item->rows,
-                 .heads = first_head(f->op, block, item->kv_head + 1) - head, .fresh = block->fresh,
-                 .scale = f->softmax_scale, .softcap = f->softcap};
+  dcp_chunk c = {.pass = f->pass,
+                 .head_dim = d,
+                 .value_dim = dv,
+                 .rows = item->rows,
+                 .heads = first_head(f->op, block, item->kv_head + 1) - head,
+                 .fresh = block->fresh,
+                 .scale = f->softmax_scale,
+                 .softcap = f->softcap};
   c.scratch = scratch;
-  for (int i = 0; i < (forward ? 1 : 4); i++) c.in[i] = block_array(f, &block->in[i], in_widths[i], item->row, head - block->head);
-  for (int i = 0; i < (forward ? 2 : 1); i++) c.out[i] = block_array(f, &block->out[i], out_widths[i], item->row, head - block->head);
+  for (int i = 0; i < (forward ? 1 : 4); i++)
+    c.in[i] = block_array(f, &block->in[i], in_widths[i], item->row, head - block->head);
+  for (int i = 0; i < (forward ? 2 : 1); i++)
+    c.out[i] = block_array(f, &block->out[i], out_widths[i], item->row, head - block->head);
   return c;
 }
 
-static dcp_window make_window(const dcp_frame *f, const dcp_block *block, int32_t kv_head, int64_t start, int64_t end) {
+static dcp_window make_window(const dcp_frame *f, const dcp_block *block, int32_t kv_head, int64_t start,
+                              int64_t end) {
   dcp_window w = {.rows = (int32_t)(end - start)};
   for (int i = 0; i < 2; i++) {
     const int64_t width = i ? f->op->value_dim : f->op->head_dim;
     w.in[i] = block_array(f, &block->in[i], width, start, kv_head - block->head);
-    if (f->pass == DCP_BACKWARD) w.out[i] = block_array(f, &block->out[i], width, start, kv_head - block->head);
+    if (f->pass == DCP_BACKWARD)
+      w.out[i] = block_array(f, &block->out[i], width, start, kv_head - block->head);
   }
   return w;
 }
@@ -131,11 +146,14 @@ static bool next_window(const dcp_slice *slices, int64_t count, int64_t most, in
   return *start < DCP_FAR;
 }
 
-static void attend_block(job *j, int32_t thread, dcp_cpu_item *item, const dcp_chunk *chunk, int32_t keys, int64_t count) {
+static void attend_block(job *j, int32_t thread, dcp_cpu_item *item, const dcp_chunk *chunk, int32_t keys,
+                         int64_t count) {
   const dcp_attention_kernels *k = &j->prepared->kernels->attention;
   const dcp_slice *slices = j->prepared->threads[thread].slices;
-  for (int64_t start, end = 0; next_window(slices, count, k->window_rows[chunk->pass], &start, &end) && keep_going(j, thread);) {
-    const dcp_window window = make_window(j->frame, &j->frame->program->blocks[keys], item->kv_head, start, end);
+  for (int64_t start, end = 0;
+       next_window(slices, count, k->window_rows[chunk->pass], &start, &end) && keep_going(j, thread);) {
+    const dcp_window window =
+        make_window(j->frame, &j->frame->program->blocks[keys], item->kv_head, start, end);
     if (chunk->pass == DCP_BACKWARD) atomic_store(&item->progress, position(keys, start));
     k->load_keys(chunk, &window);
     for (const dcp_slice *s = slices; s < slices + count; s++) {
@@ -176,27 +194,36 @@ static void run_item(void *context, int64_t index, int32_t thread) {
   for (int64_t lane = 0; !loaded && chunk.fresh && lane < (int64_t)chunk.rows * chunk.heads; lane++) {
     const int64_t row = lane / chunk.heads, head = lane % chunk.heads;
     memset(dcp_array_at(&chunk.out[0], row, head), 0, (size_t)chunk.out[0].head_stride);
-    if (chunk.pass == DCP_FORWARD) dcp_store_value(DCP_FP32, dcp_array_at(&chunk.out[1], row, head), 0, -INFINITY);
+    if (chunk.pass == DCP_FORWARD)
+      dcp_store_value(DCP_FP32, dcp_array_at(&chunk.out[1], row, head), 0, -INFINITY);
   }
 }
 
 static void clear_fresh_keys(void *context, int64_t share, int32_t thread) {
   const job *j = context;
-  const dcp_block *blocks = j->frame->program->blocks + j->instruction->first_block + j->instruction->query_blocks;
+  const dcp_block *blocks =
+      j->frame->program->blocks + j->instruction->first_block + j->instruction->query_blocks;
   (void)thread;
   for (const dcp_block *b = blocks; b < blocks + j->instruction->key_blocks; b++)
     for (int i = 0; b->fresh && i < 2; i++) {
       const int64_t start = b->rows * share / j->threads, end = b->rows * (share + 1) / j->threads;
-      memset(block_array(j->frame, &b->out[i], 0, start, 0).data, 0, (size_t)((end - start) * b->out[i].pitch));
+      memset(block_array(j->frame, &b->out[i], 0, start, 0).data, 0,
+             (size_t)((end - start) * b->out[i].pitch));
     }
 }
 
-dcp_status dcp_cpu_attention(void *self, void *prepared, const dcp_frame *frame, const dcp_instruction *instruction,
-                             dcp_error *error) {
+dcp_status dcp_cpu_attention(void *self, void *prepared, const dcp_frame *frame,
+                             const dcp_instruction *instruction, dcp_error *error) {
   const dcp_cpu *cpu = self;
-  job j = {.frame = frame, .instruction = instruction, .prepared = prepared, .threads = cpu->threads, .error = error};
-  const int64_t count = dcp_cpu_list_items(j.prepared->kernels, frame->op, frame->program, frame->pass, instruction, j.prepared->items);
-  for (int32_t t = 0; t < cpu->threads; t++) j.prepared->threads[t].elder_count = j.prepared->threads[t].next_elder = 0;
+  job j = {.frame = frame,
+           .instruction = instruction,
+           .prepared = prepared,
+           .threads = cpu->threads,
+           .error = error};
+  const int64_t count = dcp_cpu_list_items(j.prepared->kernels, frame->op, frame->program, frame->pass,
+                                           instruction, j.prepared->items);
+  for (int32_t t = 0; t < cpu->threads; t++)
+    j.prepared->threads[t].elder_count = j.prepared->threads[t].next_elder = 0;
   if (frame->pass == DCP_BACKWARD) dcp_pool_run(cpu->pool, cpu->threads, clear_fresh_keys, &j);
   dcp_pool_run(cpu->pool, count, run_item, &j);
   return j.status;

@@ -12,7 +12,8 @@ static void release(void *self, void *prepared) {
   free(prepared);
 }
 
-static dcp_status take_memory(const dcp_cpu *cpu, const dcp_operator *op, const dcp_program *programs, dcp_cpu_prepared *p) {
+static dcp_status take_memory(const dcp_cpu *cpu, const dcp_operator *op, const dcp_program *programs,
+                              dcp_cpu_prepared *p) {
   const dcp_attention_kernels *k = &p->kernels->attention;
   /* A reduction has a row of sums, and two numbers for each head. */
   int64_t items = 0, tiles = 0, bytes = (int64_t)op->heads * (DCP_MAX_HEAD_DIM + 2) * (int64_t)sizeof(float);
@@ -42,7 +43,8 @@ static dcp_status take_memory(const dcp_cpu *cpu, const dcp_operator *op, const 
   return DCP_OK;
 }
 
-static dcp_status prepare(void *self, const dcp_operator *op, const dcp_program *programs, void **prepared, dcp_error *error) {
+static dcp_status prepare(void *self, const dcp_operator *op, const dcp_program *programs, void **prepared,
+                          dcp_error *error) {
   const dcp_cpu *cpu = self;
   dcp_cpu_prepared *p = calloc(1, sizeof *p);
   if (!p) return dcp_finish(DCP_ERR_MEMORY, error);
@@ -79,7 +81,8 @@ static void destroy(void *self) {
   free(self);
 }
 
-dcp_status dcp_backend_cpu_create(int32_t threads, const char *name, dcp_backend **backend, dcp_error *error) {
+dcp_status dcp_backend_cpu_create(int32_t threads, const char *name, dcp_backend **backend,
+                                  dcp_error *error) {
   dcp_isa isa;
   if (!backend) return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the place for the back end is NULL");
   if (threads < 1 || threads > DCP_MAX_THREADS)
@@ -87,8 +90,8 @@ dcp_status dcp_backend_cpu_create(int32_t threads, const char *name, dcp_backend
   DCP_TRY(dcp_isa_choose(name, &isa, error));
   dcp_cpu *cpu = calloc(1, sizeof *cpu);
   if (!cpu) return dcp_finish(DCP_ERR_MEMORY, error);
-  *cpu = (dcp_cpu){.table = {sizeof cpu->table, cpu, "cpu", prepare, release, allocate, deallocate, dcp_cpu_attention,
-                             dcp_cpu_reduce, dcp_cpu_copy, destroy},
+  *cpu = (dcp_cpu){.table = {sizeof cpu->table, cpu, "cpu", prepare, release, allocate, deallocate,
+                             dcp_cpu_attention, dcp_cpu_reduce, dcp_cpu_copy, destroy},
                    .isa = isa,
                    .threads = threads};
   const dcp_status status = threads > 1 ? dcp_pool_create(threads, &cpu->pool, error) : DCP_OK;

@@ -23,8 +23,8 @@ typedef struct dcp_cpu_item {
 
 typedef struct dcp_cpu_thread {
   float *scratch;
-  dcp_slice *slices;  /* the current item's, in one key block */
-  int64_t *elders;    /* items before the current one that may still run */
+  dcp_slice *slices; /* the current item's, in one key block */
+  int64_t *elders;   /* items before the current one that may still run */
   int64_t elder_count, next_elder;
 } dcp_cpu_thread;
 
@@ -37,21 +37,22 @@ typedef struct dcp_cpu_prepared {
 } dcp_cpu_prepared;
 
 /* Lists the items of an attention instruction, if `items` is not NULL, and returns their number. */
-int64_t dcp_cpu_list_items(const dcp_kernels *kernels, const dcp_operator *op, const dcp_program *program, int pass,
-                           const dcp_instruction *instruction, dcp_cpu_item *items);
+int64_t dcp_cpu_list_items(const dcp_kernels *kernels, const dcp_operator *op, const dcp_program *program,
+                           int pass, const dcp_instruction *instruction, dcp_cpu_item *items);
 
-dcp_status dcp_cpu_attention(void *self, void *prepared, const dcp_frame *frame, const dcp_instruction *instruction,
-                             dcp_error *error);
-dcp_status dcp_cpu_reduce(void *self, void *prepared, const dcp_frame *frame, const dcp_instruction *instruction,
-                          dcp_error *error);
-dcp_status dcp_cpu_copy(void *self, void *prepared, const dcp_frame *frame, const dcp_instruction *instruction,
-                        dcp_error *error);
+dcp_status dcp_cpu_attention(void *self, void *prepared, const dcp_frame *frame,
+                             const dcp_instruction *instruction, dcp_error *error);
+dcp_status dcp_cpu_reduce(void *self, void *prepared, const dcp_frame *frame,
+                          const dcp_instruction *instruction, dcp_error *error);
+dcp_status dcp_cpu_copy(void *self, void *prepared, const dcp_frame *frame,
+                        const dcp_instruction *instruction, dcp_error *error);
 
 /* The array at a ref, with `width` values per head. */
 static inline dcp_array dcp_resolve(const dcp_frame *frame, const dcp_ref *ref, int64_t width) {
   const dcp_tensor *t = &frame->buffers[ref->buffer];
   const int64_t bytes = dcp_dtype_bytes(ref->dtype);
-  if (ref->buffer == DCP_BUFFER_WORKSPACE) return (dcp_array){(char *)t->data + ref->offset, ref->pitch, width * bytes, ref->dtype};
+  if (ref->buffer == DCP_BUFFER_WORKSPACE)
+    return (dcp_array){(char *)t->data + ref->offset, ref->pitch, width * bytes, ref->dtype};
   dcp_array array = {t->data, t->token_stride * bytes, t->head_stride * bytes, ref->dtype};
   array.data = dcp_array_at(&array, ref->offset, ref->head);
   return array;

@@ -17,11 +17,14 @@ static const char *const NAMES[] = {"avx512bf16", "avx512", "avx2", "neon", "por
 static int list_isas(dcp_isa isas[DCP_COUNT(NAMES)]) {
   int count = 0;
 #if defined(__x86_64__) || defined(DCP_SIMDE)
-  const bool avx512 = DCP_CPU_HAS("avx512f") && DCP_CPU_HAS("avx512bw") && DCP_CPU_HAS("avx512dq") && DCP_CPU_HAS("avx512vl");
-  if (avx512 && DCP_CPU_HAS("avx512bf16")) isas[count++] = (dcp_isa){NAMES[0], &dcp_kernels_avx512, &dcp_kernels_avx512bf16};
+  const bool avx512 =
+      DCP_CPU_HAS("avx512f") && DCP_CPU_HAS("avx512bw") && DCP_CPU_HAS("avx512dq") && DCP_CPU_HAS("avx512vl");
+  if (avx512 && DCP_CPU_HAS("avx512bf16"))
+    isas[count++] = (dcp_isa){NAMES[0], &dcp_kernels_avx512, &dcp_kernels_avx512bf16};
   if (avx512) isas[count++] = (dcp_isa){NAMES[1], &dcp_kernels_avx512, &dcp_kernels_avx512};
   /* Every CPU with these two has F16C as well. */
-  if (DCP_CPU_HAS("avx2") && DCP_CPU_HAS("fma")) isas[count++] = (dcp_isa){NAMES[2], &dcp_kernels_avx2, &dcp_kernels_avx2};
+  if (DCP_CPU_HAS("avx2") && DCP_CPU_HAS("fma"))
+    isas[count++] = (dcp_isa){NAMES[2], &dcp_kernels_avx2, &dcp_kernels_avx2};
 #elif defined(__aarch64__)
   isas[count++] = (dcp_isa){NAMES[3], &dcp_kernels_neon, &dcp_kernels_neon};
 #endif
@@ -47,11 +50,13 @@ dcp_status dcp_isa_choose(const char *name, dcp_isa *isa, dcp_error *error) {
   return DCP_FAIL(error, DCP_ERR_UNSUPPORTED, "this CPU cannot run %s; its best is %s", name, isas[0].name);
 }
 
-dcp_status dcp_cpu_measure_peak(const char *name, dcp_dtype dtype, double seconds, double *flops, dcp_error *error) {
+dcp_status dcp_cpu_measure_peak(const char *name, dcp_dtype dtype, double seconds, double *flops,
+                                dcp_error *error) {
   enum { TURNS = 200000 }; /* about a millisecond */
   dcp_isa isa;
   if (!flops || !(seconds >= 0 && seconds <= 60))
-    return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the place for the peak is NULL, or seconds (%g) is not from 0 to 60", seconds);
+    return DCP_FAIL(error, DCP_ERR_ARGUMENT,
+                    "the place for the peak is NULL, or seconds (%g) is not from 0 to 60", seconds);
   DCP_TRY(dcp_isa_choose(name, &isa, error));
   *flops = 0;
   double now = dcp_now();

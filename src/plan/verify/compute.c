@@ -37,7 +37,8 @@ static dcp_status read_partial(dcp_machine *m, const dcp_ref *refs, const dcp_fi
     if (!r || !r->partial || r->heads != shape.heads || (!in_place && r->rows != shape.rows) ||
         (f > 0 && (r->partial != partial || origin.row - r->origin.row != row)))
       return dcp_machine_fault(m, "it reads something that is not one whole partial result");
-    if (in_place && r->field.dtype != DCP_FP32) return dcp_machine_fault(m, "it adds to a sum that is not in fp32");
+    if (in_place && r->field.dtype != DCP_FP32)
+      return dcp_machine_fault(m, "it adds to a sum that is not in fp32");
     partial = r->partial;
     row = origin.row - r->origin.row;
     origin.row -= shift;
@@ -52,8 +53,8 @@ static dcp_status read_partial(dcp_machine *m, const dcp_ref *refs, const dcp_fi
   return DCP_OK;
 }
 
-static dcp_status write_partial(dcp_machine *m, const dcp_ref *refs, const dcp_fields *fields, dcp_shape shape,
-                                bool in_fp32, dcp_origin origin) {
+static dcp_status write_partial(dcp_machine *m, const dcp_ref *refs, const dcp_fields *fields,
+                                dcp_shape shape, bool in_fp32, dcp_origin origin) {
   m->partials++;
   for (int f = 0; f < fields->count; f++) {
     shape.field = fields->items[f];
@@ -82,7 +83,8 @@ static dcp_status find_token(const dcp_machine *m, dcp_origin origin, int64_t ro
 }
 
 static dcp_status run_block(dcp_machine *m, const dcp_block *block, int side, int64_t *token) {
-  const dcp_fields in = dcp_inputs(&m->plan->op, m->pass, side), out = dcp_outputs(&m->plan->op, m->pass, side);
+  const dcp_fields in = dcp_inputs(&m->plan->op, m->pass, side),
+                   out = dcp_outputs(&m->plan->op, m->pass, side);
   dcp_shape shape = {.rows = block->rows, .heads = block->heads};
   dcp_origin origin = {.owner = DCP_NOBODY};
   for (int f = 0; f < in.count; f++) {
@@ -96,9 +98,11 @@ static dcp_status run_block(dcp_machine *m, const dcp_block *block, int side, in
                       : read_partial(m, block->out, &out, shape, 0, true, &origin);
 }
 
-static dcp_status run_tile(dcp_machine *m, const dcp_instruction *in, const dcp_tile *tile, const int64_t *tokens) {
+static dcp_status run_tile(dcp_machine *m, const dcp_instruction *in, const dcp_tile *tile,
+                           const int64_t *tokens) {
   const int64_t q = (int64_t)tile->queries - in->first_block, k = (int64_t)tile->keys - in->first_block;
-  if (q < 0 || q >= in->query_blocks || k < in->query_blocks || k >= (int64_t)in->query_blocks + in->key_blocks)
+  if (q < 0 || q >= in->query_blocks || k < in->query_blocks ||
+      k >= (int64_t)in->query_blocks + in->key_blocks)
     return dcp_machine_fault(m, "a tile names a block of another instruction");
   const dcp_block *blocks = dcp_machine_program(m)->blocks;
   const dcp_block *queries = &blocks[tile->queries], *keys = &blocks[tile->keys];
@@ -107,7 +111,8 @@ static dcp_status run_tile(dcp_machine *m, const dcp_instruction *in, const dcp_
   if (!dcp_slice_meet(&slice, &both, &tight) || memcmp(&tight, &slice, sizeof slice) != 0)
     return dcp_machine_fault(m, "a tile is empty, loose, or outside its blocks");
   const int32_t group = m->plan->op.heads / m->plan->op.kv_heads;
-  if (queries->head / group < keys->head || (queries->head + queries->heads - 1) / group >= keys->head + keys->heads)
+  if (queries->head / group < keys->head ||
+      (queries->head + queries->heads - 1) / group >= keys->head + keys->heads)
     return dcp_machine_fault(m, "a tile's keys lack a head that its queries need");
   const dcp_slice pairs = dcp_slice_shift(&slice, tokens[q], tokens[k]);
   return dcp_coverage_add(&m->pairs, &pairs, queries->head, queries->head + queries->heads, 1);

@@ -1,7 +1,8 @@
 #include "plan/verify/coverage.h"
 
 enum { POSITION_BITS = 27, HEAD_BITS = 10, FEW_POINTS = 1 << 18 };
-_Static_assert(DCP_MAX_TOKENS + 2 < (1 << POSITION_BITS) && DCP_MAX_HEADS <= (1 << HEAD_BITS), "keys must fit");
+_Static_assert(DCP_MAX_TOKENS + 2 < (1 << POSITION_BITS) && DCP_MAX_HEADS <= (1 << HEAD_BITS),
+               "keys must fit");
 
 /* Sums equal points and drops those that cancel. */
 static dcp_status settle(dcp_coverage *c) {
@@ -26,7 +27,8 @@ static void add_point(dcp_coverage *c, int64_t q, int64_t k, int32_t head, int64
 
 /* One edge of a slice: in rows [q0, q1), from key `k` on, which moves by `slope` (0 or 1) per row. The
  * difference along the edge leaves its two ends, and the one along the other slope doubles each. */
-static void add_edge(dcp_coverage *c, int64_t q0, int64_t q1, int64_t k, int slope, int32_t head, int64_t weight) {
+static void add_edge(dcp_coverage *c, int64_t q0, int64_t q1, int64_t k, int slope, int32_t head,
+                     int64_t weight) {
   if (q0 >= q1) return;
   const int64_t last = k + slope * (q1 - q0);
   add_point(c, q0, k, head, weight);

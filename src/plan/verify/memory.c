@@ -3,7 +3,8 @@
 
 dcp_status dcp_machine_fault(const dcp_machine *m, const char *what) {
   return DCP_FAIL(m->error, DCP_ERR_PLAN, "%s pass, device %d, instruction %" PRId64 ": %s",
-                  m->pass == DCP_FORWARD ? "forward" : "backward", m->device, m->devices[m->device].next, what);
+                  m->pass == DCP_FORWARD ? "forward" : "backward", m->device, m->devices[m->device].next,
+                  what);
 }
 
 /* The first region that ends after `offset`. */
@@ -76,12 +77,13 @@ static dcp_status check_range(const dcp_machine *m, int64_t offset, int64_t byte
 }
 
 /* Puts `count` regions in place of [first, last). */
-static dcp_status splice(dcp_machine *m, dcp_regions *regions, int64_t first, int64_t last, const dcp_region *with,
-                         int64_t count) {
+static dcp_status splice(dcp_machine *m, dcp_regions *regions, int64_t first, int64_t last,
+                         const dcp_region *with, int64_t count) {
   const int64_t total = regions->count + count - (last - first);
   DCP_TRY(DCP_RESERVE(&m->arena, *regions, total + 1));
   if (total != regions->count)
-    memmove(regions->items + first + count, regions->items + last, (size_t)(regions->count - last) * sizeof *with);
+    memmove(regions->items + first + count, regions->items + last,
+            (size_t)(regions->count - last) * sizeof *with);
   if (count) memcpy(regions->items + first, with, (size_t)count * sizeof *with);
   regions->count = total;
   return DCP_OK;
@@ -120,7 +122,8 @@ dcp_status dcp_machine_write(dcp_machine *m, const dcp_ref *ref, dcp_shape shape
 dcp_status dcp_machine_post(dcp_machine *m, const dcp_message *message) {
   if (message->offset % 4 != 0) return dcp_machine_fault(m, "a message is not aligned");
   if (!message->is_send)
-    return overwrite(m, &(dcp_region){.offset = message->offset, .bytes = message->bytes, .written = DCP_IN_FLIGHT});
+    return overwrite(
+        m, &(dcp_region){.offset = message->offset, .bytes = message->bytes, .written = DCP_IN_FLIGHT});
   DCP_TRY(check_range(m, message->offset, message->bytes));
   const int64_t end = message->offset + message->bytes;
   dcp_regions *regions = &m->devices[m->device].regions;
@@ -165,7 +168,7 @@ dcp_status dcp_machine_deliver(dcp_machine *m, int32_t source, const dcp_message
 void dcp_machine_land(dcp_machine *m) {
   dcp_regions *regions = &m->devices[m->device].regions;
   int64_t kept = 0;
-  DCP_EACH(r, *regions) {
+  DCP_EACH (r, *regions) {
     if (r->written == DCP_IN_FLIGHT) r->written = m->step;
     if (r->read == DCP_IN_FLIGHT) r->read = m->step;
     if (r->rows > 0 && !r->spent) regions->items[kept++] = *r;

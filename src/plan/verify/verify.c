@@ -125,7 +125,7 @@ static dcp_status end_device(dcp_machine *m) {
   if (self->launch) return dcp_machine_fault(m, "the pass ends with a group in flight");
   if (m->pass == DCP_BACKWARD && self->sinks_written != 1)
     return dcp_machine_fault(m, "the sinks' gradient is not written once");
-  DCP_EACH(r, self->regions) {
+  DCP_EACH (r, self->regions) {
     if (r->partial && !r->spent) return dcp_machine_fault(m, "a partial result never reaches the output");
   }
   for (int side = 0; side < 2; side++) {
@@ -142,11 +142,11 @@ static dcp_status check_pairs(dcp_machine *m) {
   if (gap.weight == 0) return DCP_OK;
   int64_t sequence = 0;
   while (m->first_token[sequence + 1] <= gap.q) sequence++;
-  return DCP_FAIL(m->error, DCP_ERR_PLAN,
-                  "%s pass, sequence %" PRId64 ": query %" PRId64 " and key %" PRId64 " of head %" PRId64 " are %s",
-                  m->pass == DCP_FORWARD ? "forward" : "backward", sequence, gap.q - m->first_token[sequence],
-                  gap.k - m->first_token[sequence], gap.head,
-                  gap.weight < 0 ? "in no tile" : "in a tile too many");
+  return DCP_FAIL(
+      m->error, DCP_ERR_PLAN,
+      "%s pass, sequence %" PRId64 ": query %" PRId64 " and key %" PRId64 " of head %" PRId64 " are %s",
+      m->pass == DCP_FORWARD ? "forward" : "backward", sequence, gap.q - m->first_token[sequence],
+      gap.k - m->first_token[sequence], gap.head, gap.weight < 0 ? "in no tile" : "in a tile too many");
 }
 
 static dcp_status verify_pass(dcp_machine *m) {
@@ -168,10 +168,11 @@ static dcp_status verify_pass(dcp_machine *m) {
 }
 
 static dcp_status check_placement(const dcp_plan *plan, dcp_error *error) {
-  DCP_EACH(t, plan->placement) {
+  DCP_EACH (t, plan->placement) {
     const int64_t length = dcp_batch_length(plan->batch, t->sequence);
     if (t->q0 < 0 || t->q0 >= t->q1 || t->q1 > length || t->k0 < 0 || t->k0 >= t->k1 || t->k1 > length ||
-        t->h0 < 0 || t->h0 >= t->h1 || t->h1 > plan->op.heads || t->device < 0 || t->device >= plan->info.devices)
+        t->h0 < 0 || t->h0 >= t->h1 || t->h1 > plan->op.heads || t->device < 0 ||
+        t->device >= plan->info.devices)
       return DCP_FAIL(error, DCP_ERR_PLAN, "a tile of the placement is out of range");
   }
   return DCP_OK;

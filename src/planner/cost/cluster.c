@@ -3,8 +3,8 @@
 #include "core/names.h"
 
 /* Bandwidths are the makers' specifications. The rest are estimates; docs/planner.md gives the reasons. */
-#define COMMON \
-  .size = sizeof(dcp_cluster), .devices = 1, .intra_node_latency = 5e-6, .inter_node_latency = 20e-6, \
+#define COMMON                                                                                               \
+  .size = sizeof(dcp_cluster), .devices = 1, .intra_node_latency = 5e-6, .inter_node_latency = 20e-6,        \
   .launch_seconds = 5e-6, .tile_seconds = 0.2e-6, .edge_pairs = 16, .overlap_share = 0.5
 
 static const char *const PRESET_NAMES[] = {"p4de", "h100", NULL};
@@ -37,8 +37,8 @@ dcp_status dcp_cluster_import(const dcp_cluster *theirs, dcp_cluster *c, dcp_err
   *c = PRESETS[0];
   DCP_TRY(dcp_sized_import(c, sizeof *c, theirs, "dcp_cluster", error));
   if (c->devices < 1 || c->devices > DCP_MAX_DEVICES)
-    return DCP_FAIL(error, c->devices < 1 ? DCP_ERR_ARGUMENT : DCP_ERR_LIMIT, "devices (%d) must be from 1 to %d",
-                    c->devices, DCP_MAX_DEVICES);
+    return DCP_FAIL(error, c->devices < 1 ? DCP_ERR_ARGUMENT : DCP_ERR_LIMIT,
+                    "devices (%d) must be from 1 to %d", c->devices, DCP_MAX_DEVICES);
   if (c->devices_per_node < 0)
     return DCP_FAIL(error, DCP_ERR_ARGUMENT, "devices_per_node (%d) is negative", c->devices_per_node);
   const struct {

@@ -11,7 +11,7 @@ typedef struct device_state {
   int64_t next, unmatched;
   double now, launched, landed;
   double paid[2][2]; /* the busy seconds of its own link and its node's, each way, at its last wait */
-  bool *matched;       /* by message */
+  bool *matched;     /* by message */
   bool blocked;
 } device_state;
 
@@ -25,7 +25,7 @@ typedef struct simulator {
   int pass;
   device_state *devices;
   link_state (*links)[2]; /* [devices + nodes][out, in] */
-  dcp_heap ready;       /* devices at a launch, the earliest first */
+  dcp_heap ready;         /* devices at a launch, the earliest first */
 } simulator;
 
 static double array_bytes(const dcp_fields *fields, const dcp_ref *refs, int64_t rows, int32_t heads) {
@@ -37,7 +37,8 @@ static double array_bytes(const dcp_fields *fields, const dcp_ref *refs, int64_t
 static double reduction_bytes(const simulator *s, const dcp_program *p, const dcp_reduction *r) {
   const dcp_operator *op = &s->problem->op;
   if (r->kind == DCP_REDUCE_SINKS) return 0;
-  if (r->kind == DCP_REDUCE_DELTA) return 2.0 * r->rows * r->heads * op->value_dim * (double)dcp_dtype_bytes(op->dtype);
+  if (r->kind == DCP_REDUCE_DELTA)
+    return 2.0 * r->rows * r->heads * op->value_dim * (double)dcp_dtype_bytes(op->dtype);
   const dcp_fields fields = dcp_outputs(op, s->pass, r->kind == DCP_REDUCE_DKV);
   double bytes = array_bytes(&fields, r->out, r->rows, r->heads);
   for (int32_t i = r->first_part; i < r->first_part + r->parts; i++)
@@ -62,7 +63,8 @@ static double attention_seconds(const simulator *s, const dcp_program *p, const 
     const int side = i >= in->query_blocks;
     in_blocks[side] += (double)block->rows * block->heads * (side == DCP_KEYS ? group : 1);
   }
-  for (int side = 0; side < 2; side++) pairs += problem->cluster.edge_pairs * dcp_fmin(in_tiles[side], in_blocks[side]);
+  for (int side = 0; side < 2; side++)
+    pairs += problem->cluster.edge_pairs * dcp_fmin(in_tiles[side], in_blocks[side]);
   return pairs * problem->pair_seconds[s->pass] + in->count * problem->cluster.tile_seconds;
 }
 
@@ -71,8 +73,9 @@ static double instruction_seconds(const simulator *s, const dcp_program *p, cons
   if (in->opcode == DCP_OP_ATTENTION) return c->launch_seconds + attention_seconds(s, p, in);
   double bytes = 0;
   for (int32_t i = in->first; i < in->first + in->count; i++)
-    bytes += in->opcode == DCP_OP_REDUCE ? reduction_bytes(s, p, &p->reductions[i])
-                                         : 2.0 * p->copies[i].rows * p->copies[i].heads * (double)p->copies[i].width_bytes;
+    bytes += in->opcode == DCP_OP_REDUCE
+                 ? reduction_bytes(s, p, &p->reductions[i])
+                 : 2.0 * p->copies[i].rows * p->copies[i].heads * (double)p->copies[i].width_bytes;
   return c->launch_seconds + bytes / (1e9 * c->memory_gbs);
 }
 

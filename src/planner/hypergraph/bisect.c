@@ -4,8 +4,8 @@
 #include <string.h>
 
 enum {
-  COARSEST = 48,     /* vertices */
-  NEIGHBOURS = 12,   /* that are rated on each side of a vertex, in a net that has more */
+  COARSEST = 48,   /* vertices */
+  NEIGHBOURS = 12, /* that are rated on each side of a vertex, in a net that has more */
   FIRST_SPLITS = 6,
   MOST_LEVELS = 40
 };
@@ -75,7 +75,8 @@ static int32_t cluster(bisector *b, level *l) {
   const dcp_graph *g = &l->graph;
   memcpy(b->order, g->first_net, (size_t)g->vertices * sizeof *b->order);
   for (int32_t j = 0; j < g->first_pin[g->nets]; j++) b->place[b->order[g->pins[j]]++] = j;
-  for (int32_t v = 0; v < g->vertices; v++) l->image[v] = v, b->members[v] = 1, b->cluster_weights[v] = g->weights[v];
+  for (int32_t v = 0; v < g->vertices; v++)
+    l->image[v] = v, b->members[v] = 1, b->cluster_weights[v] = g->weights[v];
   shuffle(b, g->vertices);
   for (int32_t i = 0; i < g->vertices; i++) {
     const int32_t v = b->order[i];
@@ -118,15 +119,19 @@ static void seed_split(bisector *b, const dcp_graph *g, int attempt, int32_t *si
   for (int32_t i = 0; i < g->vertices; i++) {
     const int32_t v = attempt == 1 ? i : b->order[i];
     const int c = g->weights[v].of[1] * g->total.of[0] > g->weights[v].of[0] * g->total.of[1];
-    const double lack[2] = {b->halves->target[0].of[c] - load[0].of[c], b->halves->target[1].of[c] - load[1].of[c]};
-    side[v] = attempt % 2 == 0 ? (i == 0) ^ (attempt / 2 % 2) : attempt == 1 ? lack[0] <= 0 : lack[1] > lack[0];
+    const double lack[2] = {b->halves->target[0].of[c] - load[0].of[c],
+                            b->halves->target[1].of[c] - load[1].of[c]};
+    side[v] = attempt % 2 == 0 ? (i == 0) ^ (attempt / 2 % 2)
+              : attempt == 1   ? lack[0] <= 0
+                               : lack[1] > lack[0];
     if (g->fixed[v] != DCP_FREE) side[v] = fixed_side(b, g, v);
     for (int k = 0; k < 2; k++) load[side[v]].of[k] += g->weights[v].of[k];
   }
 }
 
 static dcp_status split_coarsest(bisector *b, const level *l, dcp_quality *best) {
-  for (int attempt = 0; attempt < FIRST_SPLITS && (attempt == 0 || best->cut > 0 || best->overload > 0); attempt++) {
+  for (int attempt = 0; attempt < FIRST_SPLITS && (attempt == 0 || best->cut > 0 || best->overload > 0);
+       attempt++) {
     dcp_quality quality;
     seed_split(b, &l->graph, attempt, b->members);
     DCP_TRY(dcp_refine_halves(&l->graph, b->halves, b->members, &quality));
@@ -148,7 +153,8 @@ static dcp_status run(bisector *b, dcp_quality *quality) {
   int depth = 0;
   DCP_TRY(coarsen(b, &depth));
   level *l = &b->levels[depth];
-  DCP_TRY(b->keep ? dcp_refine_halves(&l->graph, b->halves, l->side, quality) : split_coarsest(b, l, quality));
+  DCP_TRY(b->keep ? dcp_refine_halves(&l->graph, b->halves, l->side, quality)
+                  : split_coarsest(b, l, quality));
   while (l > b->levels) {
     l--;
     for (int32_t v = 0; v < l->graph.vertices; v++) l->side[v] = l[1].side[l->image[v]];
@@ -157,9 +163,10 @@ static dcp_status run(bisector *b, dcp_quality *quality) {
   return DCP_OK;
 }
 
-dcp_status dcp_bisect(const dcp_graph *graph, const dcp_halves *halves, bool keep, dcp_random *random, int32_t *side,
-                      dcp_quality *quality) {
-  bisector b = {.halves = halves, .random = random, .keep = keep, .size_bias = dcp_random_below(random, 3) ? 1 : 0.1};
+dcp_status dcp_bisect(const dcp_graph *graph, const dcp_halves *halves, bool keep, dcp_random *random,
+                      int32_t *side, dcp_quality *quality) {
+  bisector b = {
+      .halves = halves, .random = random, .keep = keep, .size_bias = dcp_random_below(random, 3) ? 1 : 0.1};
   b.levels[0].graph = *graph;
   b.levels[0].side = side;
   const dcp_status status = run(&b, quality);

@@ -1,6 +1,7 @@
 /* The paper's placement (its sections 4.1 and 4.2). Sequences are cut into blocks of a fixed size. A data
- * vertex has a block's tokens, and a computation vertex has a block of queries against a block of keys, for one
- * KV head. A net joins a block's Q and O, or its KV, to all computation that uses it, and weighs its bytes. */
+ * vertex has a block's tokens, and a computation vertex has a block of queries against a block of keys, for
+ * one KV head. A net joins a block's Q and O, or its KV, to all computation that uses it, and weighs its
+ * bytes. */
 #include "core/sort.h"
 #include "planner/hypergraph/graph.h"
 #include "planner/strategies.h"
@@ -24,8 +25,10 @@ typedef struct blocker {
 } blocker;
 
 static dcp_status check_size(const blocker *b) {
-  if (b->blocks.count + (b->blocks.count + b->pairs.count) * b->problem->op.kv_heads <= MOST_VERTICES) return DCP_OK;
-  return DCP_FAIL(b->error, DCP_ERR_LIMIT, "blocks of %" PRId64 " tokens make more than %d vertices; use larger ones",
+  if (b->blocks.count + (b->blocks.count + b->pairs.count) * b->problem->op.kv_heads <= MOST_VERTICES)
+    return DCP_OK;
+  return DCP_FAIL(b->error, DCP_ERR_LIMIT,
+                  "blocks of %" PRId64 " tokens make more than %d vertices; use larger ones",
                   b->problem->options.block_tokens, MOST_VERTICES);
 }
 
@@ -35,10 +38,12 @@ static uint64_t pair_keys(const void *item) { return (uint64_t)((const block_pai
 static dcp_status add_row(blocker *b, int64_t first, int64_t queries) {
   const dcp_span *row = &b->blocks.items[queries];
   const int64_t size = b->problem->options.block_tokens, begin = b->pairs.count;
-  dcp_mask_walk walk = dcp_mask_begin(b->problem->batch, row->sequence, dcp_box(row->start, row->end, 0, DCP_FAR));
+  dcp_mask_walk walk =
+      dcp_mask_begin(b->problem->batch, row->sequence, dcp_box(row->start, row->end, 0, DCP_FAR));
   for (dcp_slice slice, part; dcp_mask_next(&walk, &slice);)
     for (int64_t k = slice.k0 / size; dcp_slice_columns(&slice, k * size, (k + 1) * size, &part); k++)
-      DCP_TRY(DCP_PUSH(&b->arena, b->pairs, (block_pair){(int32_t)queries, (int32_t)(first + k), (double)dcp_slice_pairs(&part)}));
+      DCP_TRY(DCP_PUSH(&b->arena, b->pairs,
+                       (block_pair){(int32_t)queries, (int32_t)(first + k), (double)dcp_slice_pairs(&part)}));
   if (b->pairs.count == begin) return DCP_OK;
   block_pair *pairs = b->pairs.items;
   DCP_TRY(dcp_sort_by(pairs + begin, b->pairs.count - begin, sizeof *pairs, pair_keys));
@@ -72,11 +77,13 @@ static dcp_status build_graph(blocker *b) {
   const int64_t heads = p->op.kv_heads, blocks = b->blocks.count, nets = 2 * blocks * heads;
   dcp_graph *g = &b->graph;
   int32_t *next;
-  DCP_TRY(dcp_graph_allocate(&b->arena, blocks + b->pairs.count * heads, nets, nets + 2 * b->pairs.count * heads, g));
+  DCP_TRY(dcp_graph_allocate(&b->arena, blocks + b->pairs.count * heads, nets,
+                             nets + 2 * b->pairs.count * heads, g));
   DCP_TRY(DCP_NEW(&b->arena, next, nets));
   /* Net 2 * (head * blocks + block) + side. */
   for (int64_t head = 0; head < heads; head++)
-    DCP_EACH(pair, b->pairs) next[2 * (head * blocks + pair->queries)]++, next[2 * (head * blocks + pair->keys) + 1]++;
+    DCP_EACH (pair, b->pairs)
+      next[2 * (head * blocks + pair->queries)]++, next[2 * (head * blocks + pair->keys) + 1]++;
   for (g->nets = 0; g->nets < nets; g->nets++) {
     const int32_t e = g->nets, block = (int32_t)(e / 2 % blocks), side = e % 2;
     g->weights[block].of[TOKENS] = (double)(b->blocks.items[block].end - b->blocks.items[block].start);
@@ -87,7 +94,7 @@ static dcp_status build_graph(blocker *b) {
     next[e] = g->first_pin[e];
   }
   for (int64_t head = 0, v = blocks; head < heads; head++)
-    DCP_EACH(pair, b->pairs) {
+    DCP_EACH (pair, b->pairs) {
       g->weights[v].of[WORK] = pair->pairs;
       g->pins[next[2 * (head * blocks + pair->queries)]++] = (int32_t)v;
       g->pins[next[2 * (head * blocks + pair->keys) + 1]++] = (int32_t)v++;
@@ -97,8 +104,8 @@ static dcp_status build_graph(blocker *b) {
 
 /* Splits a graph among groups of devices: group i has ranks [starts[i], starts[i + 1]). Tokens have a little
  * slack, because blocks are coarse; they are levelled afterwards. */
-static dcp_status split_among(blocker *b, const dcp_graph *g, const int32_t *starts, int32_t count, double imbalance,
-                              int32_t *part) {
+static dcp_status split_among(blocker *b, const dcp_graph *g, const int32_t *starts, int32_t count,
+                              double imbalance, int32_t *part) {
   const dcp_problem *p = b->problem;
   dcp_weights *targets, *limits;
   DCP_TRY(DCP_NEW(&b->arena, targets, count));
@@ -106,9 +113,11 @@ static dcp_status split_among(blocker *b, const dcp_graph *g, const int32_t *sta
   for (int32_t i = 0; i < count; i++) {
     const double share = (double)(starts[i + 1] - starts[i]) / (starts[count] - starts[0]);
     const double tokens = share * g->total.of[TOKENS];
-    const double slack = dcp_fmax(p->options.token_imbalance * tokens, dcp_fmin((double)p->options.block_tokens / 4, tokens / 2));
+    const double slack = dcp_fmax(p->options.token_imbalance * tokens,
+                                  dcp_fmin((double)p->options.block_tokens / 4, tokens / 2));
     targets[i] = (dcp_weights){{share, share}};
-    limits[i] = (dcp_weights){{(1 + imbalance) * share * g->total.of[WORK], p->options.layout ? g->total.of[TOKENS] : tokens + slack}};
+    limits[i] = (dcp_weights){{(1 + imbalance) * share * g->total.of[WORK],
+                               p->options.layout ? g->total.of[TOKENS] : tokens + slack}};
   }
   return dcp_partition(g, count, targets, limits, part);
 }
@@ -120,7 +129,8 @@ static int32_t given_owner(const blocker *b, int64_t block) {
 }
 
 /* `image` and `ranks` are room for the vertices and for the node's devices. */
-static dcp_status split_node(blocker *b, dcp_arena *arena, const int32_t *node_of, int32_t node, int32_t *image, int32_t *ranks) {
+static dcp_status split_node(blocker *b, dcp_arena *arena, const int32_t *node_of, int32_t node,
+                             int32_t *image, int32_t *ranks) {
   const dcp_problem *p = b->problem;
   const int32_t size = dcp_node_size(p, node);
   int32_t count = 0, *part;
@@ -145,7 +155,8 @@ static dcp_status assign_vertices(blocker *b) {
   DCP_TRY(DCP_NEW(&b->arena, image, b->graph.vertices));
   DCP_TRY(DCP_NEW(&b->arena, b->rank, b->graph.vertices));
   DCP_TRY(DCP_NEW(&b->arena, ranks, p->devices + 1));
-  for (int64_t v = 0; p->options.layout && v < b->blocks.count; v++) b->graph.fixed[v] = p->node_of[given_owner(b, v)];
+  for (int64_t v = 0; p->options.layout && v < b->blocks.count; v++)
+    b->graph.fixed[v] = p->node_of[given_owner(b, v)];
   DCP_TRY(split_among(b, &b->graph, p->node_start, p->nodes, p->options.inter_node_imbalance, node_of));
   dcp_status status = DCP_OK;
   for (int32_t node = 0; node < p->nodes && status == DCP_OK; node++) {
@@ -164,7 +175,8 @@ static dcp_status level_tokens(blocker *b, int64_t *over, bool nearby, dcp_place
     dcp_span *s = &b->blocks.items[v];
     const int32_t from = b->rank[v], node = p->node_of[p->by_node[from]];
     const int32_t end = nearby ? p->node_start[node + 1] : p->devices;
-    for (int32_t to = nearby ? p->node_start[node] : 0; to < end && over[from] > 0 && s->start < s->end; to++) {
+    for (int32_t to = nearby ? p->node_start[node] : 0; to < end && over[from] > 0 && s->start < s->end;
+         to++) {
       const int64_t tokens = dcp_clamp(-over[to], 0, dcp_min(over[from], s->end - s->start));
       DCP_TRY(dcp_place_tokens(out, s->sequence, s->end - tokens, s->end, p->by_node[to]));
       s->end -= tokens;
@@ -178,13 +190,15 @@ static dcp_status level_tokens(blocker *b, int64_t *over, bool nearby, dcp_place
 static dcp_status place_tokens(blocker *b, dcp_placement *out) {
   const dcp_problem *p = b->problem;
   if (p->options.layout) {
-    DCP_EACH(s, p->options.layout->spans) DCP_TRY(dcp_place_tokens(out, s->sequence, s->start, s->end, s->device));
+    DCP_EACH (s, p->options.layout->spans)
+      DCP_TRY(dcp_place_tokens(out, s->sequence, s->start, s->end, s->device));
     return DCP_OK;
   }
   int64_t *over;
   DCP_TRY(DCP_NEW(&b->arena, over, p->devices));
   for (int32_t i = 0; i < p->devices; i++) over[i] = -p->quota[p->by_node[i]] - p->spare_tokens;
-  for (int64_t v = 0; v < b->blocks.count; v++) over[b->rank[v]] += b->blocks.items[v].end - b->blocks.items[v].start;
+  for (int64_t v = 0; v < b->blocks.count; v++)
+    over[b->rank[v]] += b->blocks.items[v].end - b->blocks.items[v].start;
   DCP_TRY(level_tokens(b, over, true, out));
   DCP_TRY(level_tokens(b, over, false, out));
   for (int64_t v = 0; v < b->blocks.count; v++) {
@@ -202,9 +216,10 @@ static dcp_status place(blocker *b, dcp_placement *out) {
   DCP_TRY(assign_vertices(b));
   const int32_t *rank = b->rank + b->blocks.count;
   for (int32_t head = 0; head < p->op.heads; head += group)
-    DCP_EACH(pair, b->pairs) {
+    DCP_EACH (pair, b->pairs) {
       const dcp_span *q = &b->blocks.items[pair->queries], *k = &b->blocks.items[pair->keys];
-      DCP_TRY(dcp_place_tile(out, (dcp_placed_tile){q->start, q->end, k->start, k->end, q->sequence, p->by_node[*rank++], head, head + group}));
+      DCP_TRY(dcp_place_tile(out, (dcp_placed_tile){q->start, q->end, k->start, k->end, q->sequence,
+                                                    p->by_node[*rank++], head, head + group}));
     }
   DCP_TRY(place_tokens(b, out));
   return dcp_placement_seal(out, p, b->error);

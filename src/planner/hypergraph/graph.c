@@ -22,7 +22,8 @@ dcp_status dcp_graph_index(dcp_arena *arena, dcp_graph *g) {
     for (int c = 0; c < 2; c++) g->total.of[c] += g->weights[v].of[c];
   }
   for (int32_t e = 0; e < g->nets; e++)
-    for (int32_t i = g->first_pin[e]; i < g->first_pin[e + 1]; i++) g->incident[g->first_net[g->pins[i] + 1]++] = e;
+    for (int32_t i = g->first_pin[e]; i < g->first_pin[e + 1]; i++)
+      g->incident[g->first_net[g->pins[i] + 1]++] = e;
   return DCP_OK;
 }
 
@@ -53,7 +54,8 @@ static void map_net(const dcp_graph *g, int32_t e, const int32_t *image, const n
   out->net_weights[t->entries[at].index - 1] += g->net_weights[e];
 }
 
-dcp_status dcp_graph_map(dcp_arena *arena, const dcp_graph *g, const int32_t *image, int32_t vertices, dcp_graph *out) {
+dcp_status dcp_graph_map(dcp_arena *arena, const dcp_graph *g, const int32_t *image, int32_t vertices,
+                         dcp_graph *out) {
   int64_t pins = 0;
   for (int32_t v = 0; v < g->vertices; v++) pins += image[v] < 0 ? 0 : g->first_net[v + 1] - g->first_net[v];
   const int64_t nets = dcp_min(g->nets, pins);

@@ -22,13 +22,15 @@ typedef struct dcp_graph {
 } dcp_graph;
 
 /* Takes room for the vertices, which start free, and for at most this many nets and pins. */
-dcp_status dcp_graph_allocate(dcp_arena *arena, int64_t vertices, int64_t nets, int64_t pins, dcp_graph *graph);
+dcp_status dcp_graph_allocate(dcp_arena *arena, int64_t vertices, int64_t nets, int64_t pins,
+                              dcp_graph *graph);
 /* Once the nets and weights are there: derives the rest. */
 dcp_status dcp_graph_index(dcp_arena *arena, dcp_graph *graph);
 
 /* Vertex v becomes vertex image[v] of `vertices`, or is left out if that is negative. Nets with one pin go,
  * and equal nets become one. */
-dcp_status dcp_graph_map(dcp_arena *arena, const dcp_graph *graph, const int32_t *image, int32_t vertices, dcp_graph *out);
+dcp_status dcp_graph_map(dcp_arena *arena, const dcp_graph *graph, const int32_t *image, int32_t vertices,
+                         dcp_graph *out);
 
 /* A split in two, with each side's target and limit. */
 typedef struct dcp_halves {
@@ -46,15 +48,16 @@ static inline bool dcp_quality_better(dcp_quality a, dcp_quality b) {
 }
 
 /* Fiduccia and Mattheyses' local search, which keeps both weights within their limits where it can. */
-dcp_status dcp_refine_halves(const dcp_graph *graph, const dcp_halves *halves, int32_t *side, dcp_quality *quality);
+dcp_status dcp_refine_halves(const dcp_graph *graph, const dcp_halves *halves, int32_t *side,
+                             dcp_quality *quality);
 
 /* Coarsens, splits and refines. With `keep` it starts from `side`, and makes it no worse. */
-dcp_status dcp_bisect(const dcp_graph *graph, const dcp_halves *halves, bool keep, dcp_random *random, int32_t *side,
-                      dcp_quality *quality);
+dcp_status dcp_bisect(const dcp_graph *graph, const dcp_halves *halves, bool keep, dcp_random *random,
+                      int32_t *side, dcp_quality *quality);
 
 /* Minimises the sum over nets of weight * (parts spanned - 1). Part p aims at the share targets[p] of each
  * total weight, and may have up to limits[p]. */
-dcp_status dcp_partition(const dcp_graph *graph, int32_t parts, const dcp_weights *targets, const dcp_weights *limits,
-                         int32_t *part);
+dcp_status dcp_partition(const dcp_graph *graph, int32_t parts, const dcp_weights *targets,
+                         const dcp_weights *limits, int32_t *part);
 
 #endif

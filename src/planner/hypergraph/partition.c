@@ -24,7 +24,8 @@ typedef struct excerpt {
 static dcp_status extract(const partitioner *p, int32_t a, int32_t b, excerpt *x) {
   int32_t count = 0;
   DCP_TRY(DCP_NEW(&x->arena, x->image, p->graph->vertices));
-  for (int32_t v = 0; v < p->graph->vertices; v++) x->image[v] = p->part[v] == a || p->part[v] == b ? count++ : -1;
+  for (int32_t v = 0; v < p->graph->vertices; v++)
+    x->image[v] = p->part[v] == a || p->part[v] == b ? count++ : -1;
   DCP_TRY(DCP_NEW(&x->arena, x->side, count));
   DCP_TRY(DCP_NEW(&x->arena, x->trial, count));
   for (int32_t v = 0; v < p->graph->vertices; v++)
@@ -32,8 +33,10 @@ static dcp_status extract(const partitioner *p, int32_t a, int32_t b, excerpt *x
   return dcp_graph_map(&x->arena, p->graph, x->image, count, &x->graph);
 }
 
-/* Side s is for parts [first[s], first[s] + count[s]). One that is to be split again keeps some of its slack. */
-static dcp_halves plan_halves(const partitioner *p, const dcp_graph *g, const int32_t first[2], const int32_t count[2]) {
+/* Side s is for parts [first[s], first[s] + count[s]). One that is to be split again keeps some of its slack.
+ */
+static dcp_halves plan_halves(const partitioner *p, const dcp_graph *g, const int32_t first[2],
+                              const int32_t count[2]) {
   dcp_halves h = {.middle = first[1]};
   for (int c = 0; c < 2; c++) {
     for (int s = 0; s < 2; s++)
@@ -53,7 +56,8 @@ static dcp_halves plan_halves(const partitioner *p, const dcp_graph *g, const in
 }
 
 /* All vertices of a range of parts are in its first until it is split. */
-static dcp_status split_excerpt(partitioner *p, const int32_t first[2], const int32_t count[2], bool anew, excerpt *x) {
+static dcp_status split_excerpt(partitioner *p, const int32_t first[2], const int32_t count[2], bool anew,
+                                excerpt *x) {
   DCP_TRY(extract(p, first[0], first[1], x));
   const dcp_halves halves = plan_halves(p, &x->graph, first, count);
   dcp_quality best, quality;
@@ -96,7 +100,9 @@ typedef struct tie {
 
 typedef DCP_LIST(tie) ties;
 
-static uint64_t tie_parts(const void *item) { return (uint64_t)((const tie *)item)->parts[0] << 16 | (uint64_t)((const tie *)item)->parts[1]; }
+static uint64_t tie_parts(const void *item) {
+  return (uint64_t)((const tie *)item)->parts[0] << 16 | (uint64_t)((const tie *)item)->parts[1];
+}
 static uint64_t strongest_first(const void *item) { return dcp_falling_key(((const tie *)item)->weight); }
 
 static dcp_status list_ties(const partitioner *p, dcp_arena *arena, ties *out) {
@@ -112,11 +118,12 @@ static dcp_status list_ties(const partitioner *p, dcp_arena *arena, ties *out) {
     }
     for (int32_t a = 0; a < count; a++)
       for (int32_t b = 0; b < count; b++)
-        if (spanned[a] < spanned[b]) DCP_TRY(DCP_PUSH(arena, *out, (tie){{spanned[a], spanned[b]}, g->net_weights[e] / (count - 1)}));
+        if (spanned[a] < spanned[b])
+          DCP_TRY(DCP_PUSH(arena, *out, (tie){{spanned[a], spanned[b]}, g->net_weights[e] / (count - 1)}));
   }
   DCP_TRY(dcp_sort_by(out->items, out->count, sizeof(tie), tie_parts));
   int64_t kept = 0;
-  DCP_EACH(t, *out) {
+  DCP_EACH (t, *out) {
     if (kept > 0 && tie_parts(t) == tie_parts(&out->items[kept - 1]))
       out->items[kept - 1].weight += t->weight;
     else
@@ -131,12 +138,12 @@ static dcp_status resplit_pairs(partitioner *p, dcp_arena *arena) {
   ties list = {0};
   DCP_TRY(list_ties(p, arena, &list));
   list.count = dcp_min(list.count, (int64_t)PAIRS_PER_PART * (p->parts - 1));
-  DCP_EACH(t, list) DCP_TRY(split(p, t->parts, SINGLE, true));
+  DCP_EACH (t, list) DCP_TRY(split(p, t->parts, SINGLE, true));
   return DCP_OK;
 }
 
-dcp_status dcp_partition(const dcp_graph *graph, int32_t parts, const dcp_weights *targets, const dcp_weights *limits,
-                         int32_t *part) {
+dcp_status dcp_partition(const dcp_graph *graph, int32_t parts, const dcp_weights *targets,
+                         const dcp_weights *limits, int32_t *part) {
   partitioner p = {graph, targets, limits, part, parts, {1}};
   memset(part, 0, (size_t)graph->vertices * sizeof *part);
   dcp_status status = split_all(&p);

@@ -42,7 +42,8 @@ static void flip(refiner *r, int32_t v, bool with_gains) {
   const int32_t from = r->side[v], to = !from;
   for (int32_t i = g->first_net[v]; i < g->first_net[v + 1]; i++) {
     const int32_t e = g->incident[i], left = --r->pins_on[e][from], met = r->pins_on[e][to]++;
-    const double w = g->net_weights[e], change[2] = {w * ((met == 0) + (left == 1)), -w * ((met == 1) + (left == 0))};
+    const double w = g->net_weights[e],
+                 change[2] = {w * ((met == 0) + (left == 1)), -w * ((met == 1) + (left == 0))};
     r->now.cut += w * ((met == 0) - (left == 0));
     for (int32_t j = g->first_pin[e]; with_gains && (left <= 1 || met <= 1) && j < g->first_pin[e + 1]; j++) {
       const int32_t u = g->pins[j];
@@ -84,7 +85,8 @@ static int32_t choose(refiner *r, double best_overload) {
       if (r->queues[q].count == 0) continue;
       const dcp_heap_entry top = r->queues[q].entries[1];
       const double after = overload(r, top.id);
-      const bool allowed = after < r->now.overload || r->now.overload == 0 || (after <= best_overload && after == r->now.overload);
+      const bool allowed = after < r->now.overload || r->now.overload == 0 ||
+                           (after <= best_overload && after == r->now.overload);
       const double merit = top.priority - after * 1e-3;
       if (allowed && (chosen < 0 || merit > most)) chosen = q, most = merit;
       if (!allowed && (stuck < 0 || r->load[q / 2].of[q % 2] > r->halves->limit[q / 2].of[q % 2])) stuck = q;
@@ -122,13 +124,16 @@ static dcp_status refine(refiner *r) {
     for (int c = 0; c < 2; c++) r->load[r->side[v]].of[c] += g->weights[v].of[c];
     for (int32_t i = g->first_net[v]; i < g->first_net[v + 1]; i++) r->pins_on[g->incident[i]][r->side[v]]++;
   }
-  for (int32_t e = 0; e < g->nets; e++) r->now.cut += r->pins_on[e][0] && r->pins_on[e][1] ? g->net_weights[e] : 0;
+  for (int32_t e = 0; e < g->nets; e++)
+    r->now.cut += r->pins_on[e][0] && r->pins_on[e][1] ? g->net_weights[e] : 0;
   r->now.overload = overload(r, -1);
-  for (int pass = 0; pass < MOST_PASSES && (r->now.cut > 0 || r->now.overload > 0) && improve_once(r);) pass++;
+  for (int pass = 0; pass < MOST_PASSES && (r->now.cut > 0 || r->now.overload > 0) && improve_once(r);)
+    pass++;
   return DCP_OK;
 }
 
-dcp_status dcp_refine_halves(const dcp_graph *graph, const dcp_halves *halves, int32_t *side, dcp_quality *quality) {
+dcp_status dcp_refine_halves(const dcp_graph *graph, const dcp_halves *halves, int32_t *side,
+                             dcp_quality *quality) {
   refiner r = {.graph = graph, .halves = halves};
   r.side = side;
   const dcp_status status = refine(&r);

@@ -60,7 +60,7 @@ static dcp_status bind(binder *b) {
   }
   DCP_TRY(dcp_sort(b->index, s->holdings.count));
   DCP_TRY(DCP_RESERVE(&b->arena, b->bound, s->cells.count + s->holdings.count - s->homes));
-  DCP_EACH(cell, s->cells) DCP_TRY(bind_cell(b, cell));
+  DCP_EACH (cell, s->cells) DCP_TRY(bind_cell(b, cell));
   return dcp_sort_by(b->bound.items, b->bound.count, sizeof(dcp_cell), cell_order);
 }
 
@@ -70,7 +70,7 @@ static dcp_status copy_placement(const dcp_schedule *s, dcp_plan *plan) {
   plan->op = p->op;
   memcpy(plan->nodes, p->node_of, (size_t)p->devices * sizeof *plan->nodes);
   DCP_TRY(DCP_RESERVE(&plan->arena, plan->placement, s->placement->tiles.count));
-  DCP_EACH(tile, s->placement->tiles) plan->placement.items[plan->placement.count++] = *tile;
+  DCP_EACH (tile, s->placement->tiles) plan->placement.items[plan->placement.count++] = *tile;
   return dcp_layout_create(p->batch, p->devices, spans->items, spans->count, &plan->layout, s->error);
 }
 

@@ -10,10 +10,12 @@ typedef struct head_classes {
 } head_classes;
 
 dcp_status dcp_schedule_too_large(dcp_error *error) {
-  return DCP_FAIL(error, DCP_ERR_LIMIT, "the plan would be past the limit of %" PRId64 " tiles", DCP_MAX_TILES);
+  return DCP_FAIL(error, DCP_ERR_LIMIT, "the plan would be past the limit of %" PRId64 " tiles",
+                  DCP_MAX_TILES);
 }
 
-static void find_classes(const dcp_operator *op, const dcp_placed_tile *tiles, int64_t count, head_classes *c) {
+static void find_classes(const dcp_operator *op, const dcp_placed_tile *tiles, int64_t count,
+                         head_classes *c) {
   const int32_t group = op->heads / op->kv_heads;
   bool cut[DCP_MAX_HEADS + 1];
   memset(cut, 0, (size_t)op->heads + 1);
@@ -75,16 +77,16 @@ static dcp_status cut_slice(dcp_schedule *s, const dcp_placed_tile *tile, const 
   return DCP_OK;
 }
 
-static dcp_status cut_sequence(dcp_schedule *s, int64_t sequence, const dcp_placed_tile *tiles, int64_t count) {
+static dcp_status cut_sequence(dcp_schedule *s, int64_t sequence, const dcp_placed_tile *tiles, int64_t count,
+                               head_classes *classes) {
   const int64_t *first_span = s->placement->layout->first_span + sequence;
-  head_classes classes;
-  find_classes(&s->problem->op, tiles, count, &classes);
-  const int64_t origin = s->holdings.count - first_span[0] * (classes.count[0] + classes.count[1]);
-  for (int64_t span = first_span[0]; span < first_span[1]; span++) DCP_TRY(add_homes(s, span, &classes));
+  find_classes(&s->problem->op, tiles, count, classes);
+  const int64_t origin = s->holdings.count - first_span[0] * (classes->count[0] + classes->count[1]);
+  for (int64_t span = first_span[0]; span < first_span[1]; span++) DCP_TRY(add_homes(s, span, classes));
   for (int64_t i = 0; i < count; i++) {
     const dcp_placed_tile *t = &tiles[i];
     dcp_mask_walk walk = dcp_mask_begin(s->problem->batch, sequence, dcp_box(t->q0, t->q1, t->k0, t->k1));
-    for (dcp_slice slice; dcp_mask_next(&walk, &slice);) DCP_TRY(cut_slice(s, t, &slice, &classes, origin));
+    for (dcp_slice slice; dcp_mask_next(&walk, &slice);) DCP_TRY(cut_slice(s, t, &slice, classes, origin));
   }
   return DCP_OK;
 }
@@ -93,10 +95,12 @@ dcp_status dcp_schedule_begin(dcp_schedule *s, const dcp_problem *problem, const
                               dcp_error *error) {
   *s = (dcp_schedule){.problem = problem, .placement = placement, .error = error};
   const dcp_placed_tiles *tiles = &placement->tiles;
+  head_classes classes = {0};
   DCP_TRY(DCP_RESERVE(&s->arena, s->holdings, 2 * placement->layout->spans.count + 1));
-  for (int64_t sequence = 0, first = 0, end = 0; sequence < placement->layout->sequences; sequence++, first = end) {
+  for (int64_t sequence = 0, first = 0, end = 0; sequence < placement->layout->sequences;
+       sequence++, first = end) {
     while (end < tiles->count && tiles->items[end].sequence == sequence) end++;
-    DCP_TRY(cut_sequence(s, sequence, end > first ? tiles->items + first : NULL, end - first));
+    DCP_TRY(cut_sequence(s, sequence, end > first ? tiles->items + first : NULL, end - first, &classes));
   }
   s->homes = s->holdings.count;
   return DCP_OK;

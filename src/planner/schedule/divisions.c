@@ -25,7 +25,9 @@ static double fetch_bytes(const divider *v, const fetch *f) {
   return (double)(f->end - f->start) * h->heads * v->schedule.problem->fetch_bytes[DCP_FORWARD][h->side];
 }
 
-static int32_t peer_of(const divider *v, const fetch *f) { return v->schedule.holdings.items[f->home].device; }
+static int32_t peer_of(const divider *v, const fetch *f) {
+  return v->schedule.holdings.items[f->home].device;
+}
 
 static fetch rows_read(const dcp_cell *c, int side) {
   const dcp_tile *t = &c->tile;
@@ -39,10 +41,11 @@ static dcp_status list_fetches(divider *v, int64_t first, int64_t end) {
     const fetch f = rows_read(&s->cells.items[use / 2], (int)(use % 2));
     const uint64_t block = (uint64_t)f.home << 32 | (uint64_t)(f.start / s->problem->options.block_tokens);
     v->fetch_of[use / 2][use % 2] = -1;
-    if (peer_of(v, &f) != s->cells.items[first].device) DCP_TRY(DCP_PUSH(&s->arena, v->uses, (dcp_keyed){block, use}));
+    if (peer_of(v, &f) != s->cells.items[first].device)
+      DCP_TRY(DCP_PUSH(&s->arena, v->uses, (dcp_keyed){block, use}));
   }
   DCP_TRY(dcp_sort(v->uses.items, v->uses.count));
-  DCP_EACH(use, v->uses) {
+  DCP_EACH (use, v->uses) {
     const fetch f = rows_read(&s->cells.items[use->index / 2], (int)(use->index % 2));
     if (use == v->uses.items || use->key != use[-1].key) DCP_TRY(DCP_PUSH(&s->arena, v->fetches, f));
     fetch *block = &v->fetches.items[v->fetches.count - 1];
@@ -78,12 +81,13 @@ static dcp_status divide_device(divider *v, int64_t first, int64_t end) {
   dcp_schedule *s = &v->schedule;
   const int32_t divisions = (int32_t)s->problem->options.divisions, last = (int32_t)dcp_max(divisions - 1, 1);
   DCP_TRY(list_fetches(v, first, end));
-  DCP_EACH(f, v->fetches) v->total[peer_of(v, f)] += fetch_bytes(v, f);
+  DCP_EACH (f, v->fetches) v->total[peer_of(v, f)] += fetch_bytes(v, f);
   for (int32_t division = 1; division <= last; division++) {
-    for (int64_t cell = first; cell < end; cell++) try_cell(v, cell, division, division == last ? 1 : 1.0 / divisions);
-    DCP_EACH(f, v->fetches) v->used[peer_of(v, f)] = 0;
+    for (int64_t cell = first; cell < end; cell++)
+      try_cell(v, cell, division, division == last ? 1 : 1.0 / divisions);
+    DCP_EACH (f, v->fetches) v->used[peer_of(v, f)] = 0;
   }
-  DCP_EACH(f, v->fetches) {
+  DCP_EACH (f, v->fetches) {
     v->total[peer_of(v, f)] = 0;
     DCP_TRY(dcp_schedule_hold(s, f->home, s->cells.items[first].device, f->start, f->end, f->division - 1));
     s->holdings.items[s->holdings.count - 1].return_round = last + 1;

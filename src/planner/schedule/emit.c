@@ -64,11 +64,14 @@ static int64_t size_of(const dcp_fields *fields, const dcp_holding *h) {
   return bytes;
 }
 
-/* Lays a holding's arrays one after another from `offset`, and points `refs` at the row of `token` in each. */
-static void lay_out(const dcp_fields *fields, const dcp_holding *h, int64_t offset, int64_t token, dcp_ref *refs) {
+/* Lays a holding's arrays one after another from `offset`, and points `refs` at the row of `token` in each.
+ */
+static void lay_out(const dcp_fields *fields, const dcp_holding *h, int64_t offset, int64_t token,
+                    dcp_ref *refs) {
   for (const dcp_field *field = fields->items; field < fields->items + fields->count; field++) {
     const int64_t pitch = pitch_of(field, h);
-    *refs++ = (dcp_ref){offset + (token - h->start) * pitch, (int32_t)pitch, 0, DCP_BUFFER_WORKSPACE, field->dtype};
+    *refs++ =
+        (dcp_ref){offset + (token - h->start) * pitch, (int32_t)pitch, 0, DCP_BUFFER_WORKSPACE, field->dtype};
     offset += array_bytes(field, h);
   }
 }
@@ -99,7 +102,8 @@ static void point_at_inputs(const emitter *e, int64_t holding, int64_t token, dc
 static dcp_status take_sums(emitter *e, int64_t holding) {
   const int64_t bytes = size_of(&e->sums[e->holdings[holding].side], &e->holdings[holding]);
   e->where[holding].sums = dcp_slots_take(&e->slots, bytes);
-  return dcp_slots_keep_until(&e->slots, e->where[holding].sums, bytes, 2 * (int64_t)e->stages->done[holding]);
+  return dcp_slots_keep_until(&e->slots, e->where[holding].sums, bytes,
+                              2 * (int64_t)e->stages->done[holding]);
 }
 
 /* ---- Reductions ---- */
@@ -163,7 +167,8 @@ static dcp_status reduce_own_rows(emitter *e, dcp_reduction_kind kind) {
   }
   r.parts = tokens > 0;
   r.out[0] = (dcp_ref){.buffer = DCP_BUFFER_DSINKS};
-  if (r.parts) DCP_TRY(DCP_PUSH(&e->arena, e->parts, (dcp_part){0, r.rows, {{.buffer = DCP_BUFFER_LSE}, e->delta}}));
+  if (r.parts)
+    DCP_TRY(DCP_PUSH(&e->arena, e->parts, (dcp_part){0, r.rows, {{.buffer = DCP_BUFFER_LSE}, e->delta}}));
   return DCP_PUSH(&e->arena, e->reductions, r);
 }
 
@@ -227,7 +232,8 @@ static dcp_status expect(emitter *e, const dcp_keyed *t, int64_t offset) {
   whereabouts *sink = &e->where[e->holdings[t->index].sink];
   const int32_t index = (int32_t)e->arrivals.count;
   DCP_TRY(DCP_PUSH(&e->arena, e->arrivals, (arrival){offset, (int32_t)t->index, NOWHERE}));
-  *(sink->first_arrival == NOWHERE ? &sink->first_arrival : &e->arrivals.items[sink->last_arrival].next) = index;
+  *(sink->first_arrival == NOWHERE ? &sink->first_arrival : &e->arrivals.items[sink->last_arrival].next) =
+      index;
   sink->last_arrival = index;
   return dcp_slots_keep_until(&e->slots, offset, transfer_bytes(e, t), 2 * (int64_t)e->round + 2);
 }
@@ -241,7 +247,8 @@ static dcp_status place_message(emitter *e, const dcp_keyed *items, int64_t coun
   m->offset = dcp_slots_take(&e->slots, m->bytes);
   for (int64_t i = 0, at = m->offset; i < count; at += transfer_bytes(e, &items[i]), i++)
     DCP_TRY(m->is_send ? pack(e, &items[i], at) : expect(e, &items[i], at));
-  return m->is_send ? dcp_slots_keep_until(&e->slots, m->offset, m->bytes, 2 * (int64_t)e->round + 1) : DCP_OK;
+  return m->is_send ? dcp_slots_keep_until(&e->slots, m->offset, m->bytes, 2 * (int64_t)e->round + 1)
+                    : DCP_OK;
 }
 
 /* Fills in the round's sends or its receives, among the messages from `first`. */
@@ -275,7 +282,8 @@ static dcp_status attend(emitter *e) {
   const dcp_cell *cells = e->stages->cells.items + e->next_cell;
   dcp_instruction in = {DCP_OP_ATTENTION, (int32_t)e->tiles.count, 0, (int32_t)e->blocks.count, 0, 0};
   e->key_blocks.count = 0;
-  for (const dcp_cell *c = cells; e->next_cell < e->stages->cells.count && c->device == e->device && c->stage == e->round;
+  for (const dcp_cell *c = cells;
+       e->next_cell < e->stages->cells.count && c->device == e->device && c->stage == e->round;
        c++, e->next_cell++, in.count++) {
     if (e->where[c->tile.queries].block < in.first_block) DCP_TRY(add_block(e, c->tile.queries));
     if (e->where[c->tile.keys].block >= in.first_block) continue;
@@ -286,10 +294,11 @@ static dcp_status attend(emitter *e) {
   in.query_blocks = (int32_t)e->blocks.count - in.first_block;
   in.key_blocks = (int32_t)e->key_blocks.count;
   DCP_TRY(dcp_sort(e->key_blocks.items, e->key_blocks.count));
-  DCP_EACH(keys, e->key_blocks) DCP_TRY(add_block(e, keys->index));
+  DCP_EACH (keys, e->key_blocks) DCP_TRY(add_block(e, keys->index));
   for (const dcp_cell *c = cells; c < cells + in.count; c++) {
     const dcp_slice slice = dcp_tile_slice(&c->tile);
-    const dcp_slice local = dcp_slice_shift(&slice, -e->holdings[c->tile.queries].start, -e->holdings[c->tile.keys].start);
+    const dcp_slice local =
+        dcp_slice_shift(&slice, -e->holdings[c->tile.queries].start, -e->holdings[c->tile.keys].start);
     DCP_TRY(DCP_PUSH(&e->arena, e->tiles,
                      dcp_tile_of(e->where[c->tile.queries].block, e->where[c->tile.keys].block, &local)));
   }
@@ -317,11 +326,12 @@ static dcp_status finish_homes(emitter *e) {
 
 static dcp_status emit_round(emitter *e, bool *sinks_due) {
   const int64_t reductions = e->reductions.count, copies = e->copies.count, messages = e->messages.count;
-  const int64_t transfers = run_length(&e->transfers, e->transfers.next, event_key(e->device, e->round), ROUND_SHIFT);
+  const int64_t transfers =
+      run_length(&e->transfers, e->transfers.next, event_key(e->device, e->round), ROUND_SHIFT);
   if (*sinks_due && e->round == 0) DCP_TRY(reduce_own_rows(e, DCP_REDUCE_DELTA));
   DCP_TRY(place_messages(e, messages, transfers, true));
   DCP_TRY(finish_homes(e));
-  DCP_EACH(a, e->arrivals) {
+  DCP_EACH (a, e->arrivals) {
     const int32_t sink = e->holdings[a->holding].sink;
     if (e->where[sink].first_arrival != NOWHERE) DCP_TRY(absorb(e, sink));
   }
@@ -349,10 +359,10 @@ static dcp_status emit_device(emitter *e, dcp_plan *plan) {
   /* Every cell comes before the finish or the return of its queries. */
   for (e->round = 0; sinks_due || has_events(e, &e->transfers) || has_events(e, &e->finishes); e->round++)
     DCP_TRY(emit_round(e, &sinks_due));
-  const dcp_program draft = {e->instructions.items, e->blocks.items,  e->tiles.items,    e->reductions.items,
-                             e->parts.items,        e->copies.items,  e->messages.items, e->instructions.count,
-                             e->blocks.count,       e->tiles.count,   e->reductions.count, e->parts.count,
-                             e->copies.count,       e->messages.count, e->slots.peak};
+  const dcp_program draft = {
+      e->instructions.items, e->blocks.items,   e->tiles.items,        e->reductions.items, e->parts.items,
+      e->copies.items,       e->messages.items, e->instructions.count, e->blocks.count,     e->tiles.count,
+      e->reductions.count,   e->parts.count,    e->copies.count,       e->messages.count,   e->slots.peak};
   dcp_table tables[DCP_TABLES];
   dcp_program_tables(&draft, tables);
   dcp_program *program = &plan->programs[2 * e->device + e->stages->pass];
@@ -361,7 +371,8 @@ static dcp_status emit_device(emitter *e, dcp_plan *plan) {
 }
 
 static void add_transfer(agenda *a, int64_t holding, int32_t from, int32_t to, int32_t round, int kind) {
-  a->items[a->count++] = (dcp_keyed){event_key(from, round) | (uint64_t)(to << PEER_SHIFT | SEND_BIT | kind), holding};
+  a->items[a->count++] =
+      (dcp_keyed){event_key(from, round) | (uint64_t)(to << PEER_SHIFT | SEND_BIT | kind), holding};
   a->items[a->count++] = (dcp_keyed){event_key(to, round) | (uint64_t)(from << PEER_SHIFT | kind), holding};
 }
 
@@ -379,15 +390,17 @@ static dcp_status list_events(emitter *e) {
     const bool has_results = dcp_has_results(e->stages->pass, h);
     e->where[i] = (whereabouts){NOWHERE, NOWHERE, 0, NOWHERE, NOWHERE, NOWHERE};
     if (i < s->homes) {
-      if (has_results) e->finishes.items[e->finishes.count++] = (dcp_keyed){event_key(h->device, e->stages->done[i]), i};
+      if (has_results)
+        e->finishes.items[e->finishes.count++] = (dcp_keyed){event_key(h->device, e->stages->done[i]), i};
       continue;
     }
     use_inputs(e, i, h->fetch_round);
     use_inputs(e, h->source, h->fetch_round);
     add_transfer(&e->transfers, i, e->holdings[h->source].device, h->device, h->fetch_round, 0);
-    if (has_results) add_transfer(&e->transfers, i, h->device, e->holdings[h->sink].device, e->stages->done[i], RETURN_BIT);
+    if (has_results)
+      add_transfer(&e->transfers, i, h->device, e->holdings[h->sink].device, e->stages->done[i], RETURN_BIT);
   }
-  DCP_EACH(cell, e->stages->cells) {
+  DCP_EACH (cell, e->stages->cells) {
     use_inputs(e, cell->tile.queries, cell->stage);
     use_inputs(e, cell->tile.keys, cell->stage);
   }
@@ -404,7 +417,8 @@ dcp_status dcp_emit_pass(const dcp_schedule *schedule, const dcp_stages *stages,
   }
   dcp_status status = list_events(&e);
   if (status == DCP_OK) status = dcp_slots_init(&e.slots, &e.arena, 2 * (int64_t)stages->rounds + 2);
-  for (; status == DCP_OK && e.device < schedule->problem->devices; e.device++) status = emit_device(&e, plan);
+  for (; status == DCP_OK && e.device < schedule->problem->devices; e.device++)
+    status = emit_device(&e, plan);
   dcp_arena_clear(&e.arena);
   return status;
 }

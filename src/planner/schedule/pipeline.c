@@ -30,7 +30,8 @@ static int32_t choose_gateway(router *r, const dcp_demand *d, int64_t start, int
   int32_t best = -1;
   for (int32_t i = 0; i < d->needs; i++) {
     const int32_t device = needs[i].device;
-    if (4 * r->wanted[device] >= 3 * most && (best < 0 || r->relayed[device] < r->relayed[best])) best = device;
+    if (4 * r->wanted[device] >= 3 * most && (best < 0 || r->relayed[device] < r->relayed[best]))
+      best = device;
     r->wanted[device] = 0;
   }
   r->relayed[best] += (double)total * dcp_row_bytes(&r->schedule, d->rows.home);
@@ -44,7 +45,8 @@ static dcp_status cross(router *r, const dcp_demand *d, int64_t start, int64_t e
   DCP_TRY(dcp_schedule_hold(&r->schedule, d->rows.home, gateway, start, end, round));
   for (const dcp_need *n = needs; n < needs + d->needs; n++)
     if (n->device != gateway && overlap(n, start, end) > 0)
-      DCP_TRY(dcp_schedule_hold(&r->schedule, entry, n->device, dcp_max(n->start, start), dcp_min(n->end, end), round + 1));
+      DCP_TRY(dcp_schedule_hold(&r->schedule, entry, n->device, dcp_max(n->start, start),
+                                dcp_min(n->end, end), round + 1));
   return DCP_OK;
 }
 
@@ -53,7 +55,8 @@ static double least_bytes(const router *r, bool far) {
   const dcp_problem *p = r->schedule.problem;
   const double rows = dcp_fmax(8 * p->cluster.edge_pairs, 1);
   const double in_flight = dcp_link_latency(&p->cluster, far) / dcp_link_seconds(&p->cluster, far, 1);
-  const double least = dcp_fmax(rows * p->fetch_bytes[DCP_BACKWARD][DCP_KEYS] * p->op.kv_heads, in_flight / 8);
+  const double least =
+      dcp_fmax(rows * p->fetch_bytes[DCP_BACKWARD][DCP_KEYS] * p->op.kv_heads, in_flight / 8);
   return dcp_fmin(least, (double)p->scratch_bytes / 64);
 }
 
@@ -65,8 +68,8 @@ static dcp_status send_rows(router *r, const dcp_demand *d, int64_t start, int64
   const double readers = (double)dcp_min(d->needs, dcp_node_size(p, d->to - p->devices));
   const double rounds = dcp_link_seconds(&p->cluster, false, bytes * (readers - 1)) * (double)r->rounds /
                         r->streams.link_seconds[DCP_BACKWARD];
-  const int64_t shares =
-      dcp_clamp((int64_t)dcp_fmin(dcp_fmin(1 + 4 * rounds, readers), bytes / least_bytes(r, true)), 1, end - start);
+  const int64_t shares = dcp_clamp(
+      (int64_t)dcp_fmin(dcp_fmin(1 + 4 * rounds, readers), bytes / least_bytes(r, true)), 1, end - start);
   for (int64_t i = 0; i < shares; i++)
     DCP_TRY(cross(r, d, start + (end - start) * i / shares, start + (end - start) * (i + 1) / shares, round));
   return DCP_OK;
@@ -82,8 +85,9 @@ static int64_t count_parts(const router *r, int32_t to, double bytes, double sec
   const double of_compute = seconds / devices / (st->compute_seconds[0] + st->compute_seconds[1]);
   const double share = dcp_fmax(dcp_fmax(of_link, of_compute), bytes / st->most_fetched);
   const double parts = 1 + 2 * share * (double)r->rounds;
-  return dcp_clamp((int64_t)dcp_fmin(2 * parts > (double)rounds ? (double)rounds : parts, bytes / least_bytes(r, far)), 1,
-                   rounds);
+  return dcp_clamp(
+      (int64_t)dcp_fmin(2 * parts > (double)rounds ? (double)rounds : parts, bytes / least_bytes(r, far)), 1,
+      rounds);
 }
 
 static dcp_status route_stream(router *r, const dcp_demand *demands, int64_t count) {
@@ -94,7 +98,8 @@ static dcp_status route_stream(router *r, const dcp_demand *demands, int64_t cou
   }
   /* Urgent rows have the first rounds to themselves. */
   const dcp_link_load *link = &r->streams.links[demands->to];
-  const int64_t early = dcp_min((int64_t)(link->urgent / link->fetched * (double)r->rounds + 0.5), r->rounds - 1);
+  const int64_t early =
+      dcp_min((int64_t)(link->urgent / link->fetched * (double)r->rounds + 0.5), r->rounds - 1);
   const int64_t first = demands->rows.urgent ? 0 : early;
   const int64_t rounds = demands->rows.urgent ? dcp_max(early, 1) : r->rounds - early;
   const int64_t parts = count_parts(r, demands->to, bytes, seconds, rounds);
@@ -137,7 +142,8 @@ static int64_t guess_rounds(const router *r) {
   const dcp_streams *st = &r->streams;
   double exposed = 0;
   for (int pass = 0; pass < 2; pass++) exposed += dcp_fmin(st->link_seconds[pass], st->compute_seconds[pass]);
-  const double each = 2 * (4 * p->cluster.launch_seconds + dcp_link_latency(&p->cluster, p->nodes > 1) / 2) + 1e-9;
+  const double each =
+      2 * (4 * p->cluster.launch_seconds + dcp_link_latency(&p->cluster, p->nodes > 1) / 2) + 1e-9;
   const double for_time = dcp_fmin(sqrt(exposed * (1.1 - p->cluster.overlap_share) / each), 24);
   const double for_scratch = 12 * st->most_fetched / (double)p->scratch_bytes;
   return dcp_clamp((int64_t)(dcp_fmax(for_time, for_scratch) + 0.5), 1, MOST_ROUNDS);
@@ -170,7 +176,7 @@ static dcp_status choose_rounds(router *r, dcp_plan **best) {
   }
   const int64_t start = rounds;
   for (int up = 0; up < 2 && rounds == start; up++)
-    for (int64_t next = start, failures = 0; failures < 2 - up; ) {
+    for (int64_t next = start, failures = 0; failures < 2 - up;) {
       next = up ? (3 * next + 1) / 2 : 2 * next / 3;
       budget -= plan_size(*best);
       if (next < 1 || next > MOST_ROUNDS || budget < plan_size(*best)) break;

@@ -22,7 +22,8 @@ static inline double dcp_plan_seconds(const dcp_plan *plan) {
 static inline bool dcp_keep_better(dcp_plan **best, dcp_plan *plan, int64_t bound) {
   const int64_t mine = dcp_max(plan->info.scratch_bytes, bound);
   const int64_t theirs = *best ? dcp_max((*best)->info.scratch_bytes, bound) : INT64_MAX;
-  const bool wins = !*best || mine < theirs || (mine == theirs && dcp_plan_seconds(plan) < dcp_plan_seconds(*best));
+  const bool wins =
+      !*best || mine < theirs || (mine == theirs && dcp_plan_seconds(plan) < dcp_plan_seconds(*best));
   dcp_plan_release(wins ? *best : plan);
   if (wins) *best = plan;
   return wins;

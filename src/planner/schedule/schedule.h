@@ -44,12 +44,12 @@ typedef struct dcp_schedule {
 } dcp_schedule;
 
 /* Clear `schedule->arena` afterwards, also if this fails. */
-dcp_status dcp_schedule_begin(dcp_schedule *schedule, const dcp_problem *problem, const dcp_placement *placement,
-                              dcp_error *error);
+dcp_status dcp_schedule_begin(dcp_schedule *schedule, const dcp_problem *problem,
+                              const dcp_placement *placement, dcp_error *error);
 
 /* Adds a holding of rows [start, end) of `source`, fetched in `round`. Its results go back the same way. */
-dcp_status dcp_schedule_hold(dcp_schedule *schedule, int64_t source, int32_t device, int64_t start, int64_t end,
-                             int64_t round);
+dcp_status dcp_schedule_hold(dcp_schedule *schedule, int64_t source, int32_t device, int64_t start,
+                             int64_t end, int64_t round);
 
 /* Makes a plan that lacks only its batch, names and hash, and then drops all holdings but the homes. With
  * `spread`, cells that need no transfer fill the stages in which a device would wait; without, they run

@@ -45,7 +45,7 @@ dcp_status dcp_slots_pass(dcp_slots *s, int64_t time) {
   }
   DCP_TRY(dcp_sort(s->gaps.items, s->gaps.count));
   int64_t kept = 0, end = -1;
-  DCP_EACH(gap, s->gaps) {
+  DCP_EACH (gap, s->gaps) {
     const dcp_keyed range = *gap;
     if (range.index == 0) continue;
     if ((int64_t)range.key == end)

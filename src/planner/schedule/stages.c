@@ -32,14 +32,16 @@ typedef struct player {
   /* Each round's transfers as a chain. Transfer 2h is the fetch of holding h, and 2h + 1 its return. */
   DCP_LIST(int32_t) first_transfer;
   int32_t *next_transfer;
-  double (*link_seconds)[2]; /* [devices + nodes][out, in], zero between rounds */
+  double (*link_seconds)[2];              /* [devices + nodes][out, in], zero between rounds */
   int32_t round, first_stage, last_stage; /* the stages in which borrowed rows first are ready */
   int64_t cells_left;
   double pace;      /* the even share of a stage in the busiest device's borrowed work */
   double link_time; /* the longest that a round's messages have taken */
 } player;
 
-static double seconds_of(const player *p, const dcp_cell *c) { return dcp_cell_seconds(p->schedule, p->stages->pass, c); }
+static double seconds_of(const player *p, const dcp_cell *c) {
+  return dcp_cell_seconds(p->schedule, p->stages->pass, c);
+}
 
 /* ---- Transfers ---- */
 
@@ -56,7 +58,9 @@ static dcp_status deliver(player *p, int32_t holding, int32_t round) {
   int32_t *done = p->stages->done;
   for (;; round = done[holding] + 1, holding = s->holdings.items[holding].sink) {
     done[holding] = (int32_t)dcp_max(done[holding], round);
-    if (--p->awaited[holding] > 0 || holding < s->homes || !dcp_has_results(p->stages->pass, &s->holdings.items[holding])) return DCP_OK;
+    if (--p->awaited[holding] > 0 || holding < s->homes ||
+        !dcp_has_results(p->stages->pass, &s->holdings.items[holding]))
+      return DCP_OK;
     DCP_TRY(book(p, 2 * holding + 1, done[holding]));
   }
 }
@@ -66,11 +70,14 @@ static double run_transfers(player *p) {
   const dcp_problem *problem = p->schedule->problem;
   const dcp_holding *holdings = p->schedule->holdings.items;
   double longest = 0;
-  for (int32_t t = p->round < p->first_transfer.count ? p->first_transfer.items[p->round] : NONE; t != NONE; t = p->next_transfer[t]) {
+  for (int32_t t = p->round < p->first_transfer.count ? p->first_transfer.items[p->round] : NONE; t != NONE;
+       t = p->next_transfer[t]) {
     const dcp_holding *h = &holdings[t / 2];
-    const int32_t ends[2] = {t % 2 ? h->device : holdings[h->source].device, t % 2 ? holdings[h->sink].device : h->device};
+    const int32_t ends[2] = {t % 2 ? h->device : holdings[h->source].device,
+                             t % 2 ? holdings[h->sink].device : h->device};
     const bool far = problem->node_of[ends[0]] != problem->node_of[ends[1]];
-    const double bytes = (t % 2 ? problem->return_bytes : problem->fetch_bytes)[p->stages->pass][h->side] * (h->end - h->start) * h->heads;
+    const double bytes = (t % 2 ? problem->return_bytes : problem->fetch_bytes)[p->stages->pass][h->side] *
+                         (h->end - h->start) * h->heads;
     for (int way = 0; way < 2; way++) {
       double *link = &p->link_seconds[dcp_link_of(problem, ends[way], far)][way];
       *link += dcp_link_seconds(&problem->cluster, far, bytes);
@@ -109,7 +116,7 @@ static int64_t rows_within(const player *p, const dcp_cell *cell, double seconds
 /* Runs cells from a queue for about `*budget` seconds, and takes their time off it. To miss the budget by up
  * to `slack` is better than to cut a cell. */
 static dcp_status run_cells(player *p, queue *q, double *budget, double slack) {
-  while (q->next < q->ready && *budget > 0) {
+  while (q->next<q->ready && * budget> 0) {
     dcp_cell *cell = &p->cells[q->next], now = *cell;
     double seconds = seconds_of(p, cell), saved = seconds;
     const bool fits = seconds <= *budget + slack;
@@ -137,7 +144,9 @@ static dcp_status run_cells(player *p, queue *q, double *budget, double slack) {
 static double work_left(const worker *w) { return w->queues[BORROWED].seconds + w->queues[OWN].seconds; }
 
 /* What a device can spend of its own cells without laying bare the transfers to come. */
-static double spare_seconds(const player *p, const worker *w) { return dcp_fmax(w->queues[OWN].seconds - 2 * p->link_time, 0); }
+static double spare_seconds(const player *p, const worker *w) {
+  return dcp_fmax(w->queues[OWN].seconds - 2 * p->link_time, 0);
+}
 
 static double choose_length(const player *p, double link_seconds) {
   const dcp_problem *problem = p->schedule->problem;
@@ -149,11 +158,15 @@ static double choose_length(const player *p, double link_seconds) {
     most = dcp_fmax(most, work_left(w));
   }
   /* A backlog gets rounds of its own only if the returns that they hide outweigh their instructions. */
-  if (p->round >= p->last_stage && (p->link_time < 12 * problem->cluster.launch_seconds || p->round > 2 * p->last_stage))
+  if (p->round >= p->last_stage &&
+      (p->link_time < 12 * problem->cluster.launch_seconds || p->round > 2 * p->last_stage))
     return dcp_fmax(link_seconds, ready);
-  double length = dcp_fmin(ready, p->round < p->last_stage ? 1.1 * borrowed / (p->last_stage + 1 - p->round) : 1.25 * p->pace);
+  double length = dcp_fmin(ready, p->round < p->last_stage ? 1.1 * borrowed / (p->last_stage + 1 - p->round)
+                                                           : 1.25 * p->pace);
   for (const worker *w = p->workers; w < end && p->round < p->last_stage; w++)
-    if (w->transfers > 0) length = dcp_fmin(length, w->queues[BORROWED].ready_seconds + spare_seconds(p, w) + most - work_left(w));
+    if (w->transfers > 0)
+      length =
+          dcp_fmin(length, w->queues[BORROWED].ready_seconds + spare_seconds(p, w) + most - work_left(w));
   return dcp_fmax(link_seconds, length);
 }
 
@@ -166,7 +179,10 @@ static dcp_status run_device(player *p, worker *w, double length, double link_se
   DCP_TRY(run_cells(p, &w->queues[BORROWED], &budget, slack));
   /* Without messages to hide, its own cells can as well wait for a round that has some. */
   const double spent = before - work_left(w);
-  budget = unbound ? INFINITY : !talks ? 0 : dcp_fmin(length + w->credit - spent, dcp_fmax(link_seconds - spent, spare_seconds(p, w)));
+  budget = unbound ? INFINITY
+           : !talks
+               ? 0
+               : dcp_fmin(length + w->credit - spent, dcp_fmax(link_seconds - spent, spare_seconds(p, w)));
   DCP_TRY(run_cells(p, &w->queues[OWN], &budget, slack));
   w->credit += length - (before - work_left(w));
   if (talks) w->credit = dcp_fmin(w->credit, slack);
@@ -180,7 +196,8 @@ static dcp_status play(player *p, bool spread) {
     p->link_time = dcp_fmax(p->link_time, link_seconds);
     for (worker *w = p->workers; w < end; w++)
       for (queue *q = w->queues; q < w->queues + 2; q++)
-        for (; q->ready < q->end && p->cells[q->ready].stage <= p->round; q->ready++) q->ready_seconds += seconds_of(p, &p->cells[q->ready]);
+        for (; q->ready < q->end && p->cells[q->ready].stage <= p->round; q->ready++)
+          q->ready_seconds += seconds_of(p, &p->cells[q->ready]);
     const double length = spread ? choose_length(p, link_seconds) : INFINITY;
     for (worker *w = p->workers; w < end; w++) DCP_TRY(run_device(p, w, length, link_seconds));
   }
@@ -193,7 +210,7 @@ static dcp_status play(player *p, bool spread) {
 static dcp_status line_up(player *p, const dcp_cells *bound) {
   DCP_TRY(DCP_NEW(&p->stages->arena, p->cells, bound->count));
   p->first_stage = INT32_MAX;
-  DCP_EACH(cell, *bound) {
+  DCP_EACH (cell, *bound) {
     const int kind = cell->stage == 0 ? OWN : BORROWED;
     queue *q = &p->workers[cell->device].queues[kind];
     if (q->end == 0) q->next = q->ready = p->cells_left;
@@ -223,7 +240,8 @@ static dcp_status book_holdings(player *p) {
     DCP_TRY(book(p, 2 * i, h->fetch_round));
   }
   for (int32_t i = (int32_t)s->homes; i < s->holdings.count; i++)
-    DCP_TRY(deliver(p, i, (int32_t)dcp_max(s->holdings.items[i].return_round, s->holdings.items[i].stage + 1)));
+    DCP_TRY(
+        deliver(p, i, (int32_t)dcp_max(s->holdings.items[i].return_round, s->holdings.items[i].stage + 1)));
   return DCP_OK;
 }
 

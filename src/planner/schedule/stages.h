@@ -12,8 +12,10 @@ typedef struct dcp_stages {
   int32_t rounds;  /* above every stage and round */
 } dcp_stages;
 
-/* `bound` holds the cells on their holdings, at their earliest stages. They are sorted by device and stage. */
-dcp_status dcp_stages_assign(const dcp_schedule *schedule, const dcp_cells *bound, bool spread, dcp_stages *stages);
+/* `bound` holds the cells on their holdings, at their earliest stages. They are sorted by device and stage.
+ */
+dcp_status dcp_stages_assign(const dcp_schedule *schedule, const dcp_cells *bound, bool spread,
+                             dcp_stages *stages);
 
 /* Writes the programs of one pass. */
 dcp_status dcp_emit_pass(const dcp_schedule *schedule, const dcp_stages *stages, dcp_plan *plan);

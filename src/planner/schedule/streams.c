@@ -30,7 +30,7 @@ static dcp_status list_needs(dcp_schedule *s, dcp_streams *st) {
   DCP_TRY(DCP_NEW(&s->arena, rank_of, p->devices));
   DCP_TRY(DCP_NEW(&s->arena, busy, p->devices));
   for (int32_t i = 0; i < p->devices; i++) rank_of[p->by_node[i]] = i;
-  DCP_EACH(c, s->cells) {
+  DCP_EACH (c, s->cells) {
     const dcp_tile *t = &c->tile;
     const bool queries = s->holdings.items[t->queries].device != c->device;
     const bool keys = s->holdings.items[t->keys].device != c->device;
@@ -47,16 +47,18 @@ static dcp_status list_needs(dcp_schedule *s, dcp_streams *st) {
   }
   DCP_TRY(dcp_sort_by(st->needs.items, st->needs.count, sizeof(dcp_need), need_order));
   int64_t kept = 0;
-  DCP_EACH(n, st->needs) {
+  DCP_EACH (n, st->needs) {
     dcp_need *last = &st->needs.items[dcp_max(kept - 1, 0)];
-    if (kept == 0 || last->home != n->home || last->device != n->device || !join(last, n)) st->needs.items[kept++] = *n;
+    if (kept == 0 || last->home != n->home || last->device != n->device || !join(last, n))
+      st->needs.items[kept++] = *n;
   }
   st->needs.count = kept;
   return DCP_OK;
 }
 
 /* Adds the union of needs [first, end), which are of one home and one receiving link. */
-static dcp_status add_demands(dcp_schedule *s, dcp_streams *st, int64_t first, int64_t end, int32_t from, int32_t to) {
+static dcp_status add_demands(dcp_schedule *s, dcp_streams *st, int64_t first, int64_t end, int32_t from,
+                              int32_t to) {
   int64_t kept = st->demands.count;
   const int64_t begin = kept;
   for (int64_t i = first; i < end; i++)
@@ -90,8 +92,8 @@ static void count_rows(const dcp_schedule *s, const dcp_need *rows, dcp_link_loa
 static dcp_status weigh_links(dcp_schedule *s, dcp_streams *st) {
   const dcp_problem *p = s->problem;
   DCP_TRY(DCP_NEW(&s->arena, st->links, p->devices + p->nodes));
-  DCP_EACH(n, st->needs) count_rows(s, n, &st->links[n->device], true);
-  DCP_EACH(d, st->demands) {
+  DCP_EACH (n, st->needs) count_rows(s, n, &st->links[n->device], true);
+  DCP_EACH (d, st->demands) {
     count_rows(s, &d->rows, &st->links[d->from], false);
     if (d->to >= p->devices) count_rows(s, &d->rows, &st->links[d->to], true);
   }
@@ -101,7 +103,8 @@ static dcp_status weigh_links(dcp_schedule *s, dcp_streams *st) {
     for (int pass = 0; pass < 2; pass++) {
       const double bytes = dcp_fmax(link->bytes[pass][0], link->bytes[pass][1]);
       if (i >= p->devices || p->nodes < p->devices)
-        st->link_seconds[pass] = dcp_fmax(st->link_seconds[pass], dcp_link_seconds(&p->cluster, i >= p->devices, bytes));
+        st->link_seconds[pass] =
+            dcp_fmax(st->link_seconds[pass], dcp_link_seconds(&p->cluster, i >= p->devices, bytes));
     }
   }
   return DCP_OK;
@@ -113,8 +116,10 @@ dcp_status dcp_streams_find(dcp_schedule *s, dcp_streams *st) {
   DCP_TRY(list_needs(s, st));
   const dcp_need *needs = st->needs.items;
   for (int64_t first = 0, end = 0; first < st->needs.count; first = end) {
-    const int32_t owner = s->holdings.items[needs[first].home].device, to = link_to(p, needs[first].device, owner);
-    while (end < st->needs.count && needs[end].home == needs[first].home && link_to(p, needs[end].device, owner) == to)
+    const int32_t owner = s->holdings.items[needs[first].home].device,
+                  to = link_to(p, needs[first].device, owner);
+    while (end < st->needs.count && needs[end].home == needs[first].home &&
+           link_to(p, needs[end].device, owner) == to)
       end++;
     DCP_TRY(add_demands(s, st, first, end, link_to(p, owner, needs[first].device), to));
   }

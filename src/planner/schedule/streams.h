@@ -20,7 +20,7 @@ typedef struct dcp_demand {
 } dcp_demand;
 
 typedef struct dcp_link_load {
-  double bytes[2][2];  /* by pass; sent and received */
+  double bytes[2][2];     /* by pass; sent and received */
   double fetched, urgent; /* bytes of the backward pass that come in, and the urgent part of them */
 } dcp_link_load;
 

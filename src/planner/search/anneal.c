@@ -4,7 +4,13 @@
 #include "planner/search/moves.h"
 #include <math.h>
 
-enum { EPOCH_HALVINGS = 5, EPOCHS = 1 << EPOCH_HALVINGS, EXACT_EPOCHS = 4, LINES_PER_GROUP = 64, REPAIR_TRIES = 12 };
+enum {
+  EPOCH_HALVINGS = 5,
+  EPOCHS = 1 << EPOCH_HALVINGS,
+  EXACT_EPOCHS = 4,
+  LINES_PER_GROUP = 64,
+  REPAIR_TRIES = 12
+};
 
 /* The factor per epoch that makes `ratio` over all of them. */
 static double per_epoch(double ratio) {
@@ -18,7 +24,8 @@ static double allowance(dcp_random *random) {
   return 0.69 * (__builtin_clzll(bits | 0x10000) + (double)(bits & 0xffff) / 65536);
 }
 
-static dcp_status run_epoch(dcp_ledger *l, dcp_random *random, int64_t steps, double temperature, double exact) {
+static dcp_status run_epoch(dcp_ledger *l, dcp_random *random, int64_t steps, double temperature,
+                            double exact) {
   for (const int64_t end = l->steps + steps; l->steps < end;) {
     DCP_TRY(dcp_move_at_random(l, random, exact));
     const double room = temperature * allowance(random) - dcp_ledger_surcharge(l);
@@ -85,7 +92,7 @@ static dcp_status find_least_length(const dcp_board *board, const dcp_pieces *pi
   dcp_keyed *lengths;
   int64_t count = 0;
   DCP_TRY(DCP_NEW(&arena, lengths, pieces->count));
-  DCP_EACH(p, *pieces) {
+  DCP_EACH (p, *pieces) {
     count += p->start == 0;
     lengths[count - 1].key = (uint64_t)p->end;
   }
@@ -98,10 +105,10 @@ static dcp_status find_least_length(const dcp_board *board, const dcp_pieces *pi
 static dcp_status write_back(const dcp_ledger *l, dcp_arena *arena, dcp_pieces *pieces) {
   dcp_pieces fresh = {0};
   int64_t next = 0;
-  DCP_EACH(old, *pieces) {
+  DCP_EACH (old, *pieces) {
     const bool moved = next > 0 && l->lines.items[next - 1].pieces.items->sequence == old->sequence;
     if (next < l->lines.count && l->lines.items[next].pieces.items->sequence == old->sequence) {
-      DCP_EACH(p, l->lines.items[next].pieces) DCP_TRY(DCP_PUSH(arena, fresh, *p));
+      DCP_EACH (p, l->lines.items[next].pieces) DCP_TRY(DCP_PUSH(arena, fresh, *p));
       next++;
     } else if (!moved) {
       DCP_TRY(DCP_PUSH(arena, fresh, *old));
@@ -111,8 +118,8 @@ static dcp_status write_back(const dcp_ledger *l, dcp_arena *arena, dcp_pieces *
   return DCP_OK;
 }
 
-static dcp_status improve(dcp_ledger *l, const dcp_board *board, dcp_annealing a, dcp_arena *arena, dcp_pieces *pieces,
-                          dcp_outcome *outcome) {
+static dcp_status improve(dcp_ledger *l, const dcp_board *board, dcp_annealing a, dcp_arena *arena,
+                          dcp_pieces *pieces, dcp_outcome *outcome) {
   int64_t least_length = INT64_MAX;
   if (a.steps > 0 && board->count > 1) DCP_TRY(find_least_length(board, pieces, &least_length));
   DCP_TRY(dcp_ledger_open(l, board, pieces, least_length));

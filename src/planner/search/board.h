@@ -66,8 +66,8 @@ typedef DCP_LIST(dcp_portion) dcp_portions;
 
 /* Gives each group its quota of the lots' tokens, with work in proportion to its devices and with few cuts.
  * Appends to `portions`, which grows in `arena`. */
-dcp_status dcp_deal(const dcp_board *board, const dcp_lot *lots, int64_t count, dcp_deal_order order, dcp_arena *arena,
-                    dcp_portions *portions);
+dcp_status dcp_deal(const dcp_board *board, const dcp_lot *lots, int64_t count, dcp_deal_order order,
+                    dcp_arena *arena, dcp_portions *portions);
 
 typedef struct dcp_annealing {
   uint64_t seed;
@@ -82,7 +82,8 @@ dcp_status dcp_anneal(const dcp_board *board, dcp_annealing annealing, dcp_arena
 /* Whether teams of this many groups can share the heads evenly. */
 static inline bool dcp_fan_fits(const dcp_board *board, int32_t fan) {
   const dcp_operator *op = &board->sketches->problem->op;
-  return board->count % fan == 0 && op->heads % fan == 0 && (op->kv_heads % fan == 0 || fan % op->kv_heads == 0);
+  return board->count % fan == 0 && op->heads % fan == 0 &&
+         (op->kv_heads % fan == 0 || fan % op->kv_heads == 0);
 }
 
 #endif

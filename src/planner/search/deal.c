@@ -17,8 +17,8 @@ typedef struct dealer {
   dcp_arena arena;
   const dcp_board *board;
   dcp_deal_order order;
-  DCP_LIST(run) runs; /* and one past the last, with the totals */
-  double density;     /* the mean work per token */
+  DCP_LIST(run) runs;   /* and one past the last, with the totals */
+  double density;       /* the mean work per token */
   int64_t heavy, light; /* what is left of the line */
 } dealer;
 
@@ -95,7 +95,8 @@ static const run *run_at(const dealer *d, int64_t position) {
 static double work_between(const dealer *d, int64_t from, int64_t to) {
   if (from == to) return 0;
   const run *first = run_at(d, from), *last = run_at(d, to - 1);
-  const int64_t end = first->lot.end - (from - first->tokens_before), start = last->lot.end - (to - last->tokens_before);
+  const int64_t end = first->lot.end - (from - first->tokens_before),
+                start = last->lot.end - (to - last->tokens_before);
   if (first == last) return work_of(d, &first->lot, start, end);
   return work_of(d, &first->lot, first->lot.start, end) + last->work_before - first[1].work_before +
          work_of(d, &last->lot, start, last->lot.end);
@@ -117,9 +118,14 @@ static int64_t choose_mix(const dealer *d, int64_t quota, double target, double 
       high = middle;
   }
   const int64_t light_start = d->light - quota;
-  const run *a = run_at(d, dcp_min(d->heavy + low, d->light - 1)), *b = run_at(d, dcp_min(light_start + low, d->light - 1));
-  const int64_t neat[] = {quota, 0, a->tokens_before - d->heavy, a[1].tokens_before - d->heavy,
-                          b->tokens_before - light_start, b[1].tokens_before - light_start};
+  const run *a = run_at(d, dcp_min(d->heavy + low, d->light - 1)),
+            *b = run_at(d, dcp_min(light_start + low, d->light - 1));
+  const int64_t neat[] = {quota,
+                          0,
+                          a->tokens_before - d->heavy,
+                          a[1].tokens_before - d->heavy,
+                          b->tokens_before - light_start,
+                          b[1].tokens_before - light_start};
   for (int i = 0; i < DCP_COUNT(neat); i++) {
     if (neat[i] < 0 || neat[i] > quota) continue;
     const double miss = mix_work(d, quota, neat[i]) - target;
@@ -128,7 +134,8 @@ static int64_t choose_mix(const dealer *d, int64_t quota, double target, double 
   return low;
 }
 
-static dcp_status give(const dealer *d, int64_t from, int64_t to, int32_t group, dcp_arena *arena, dcp_portions *out) {
+static dcp_status give(const dealer *d, int64_t from, int64_t to, int32_t group, dcp_arena *arena,
+                       dcp_portions *out) {
   for (const run *r = run_at(d, from); from < to && r->tokens_before < to; r++) {
     dcp_portion portion = {r->lot, group};
     portion.lot.start = r->lot.end - (int32_t)(dcp_min(to, r[1].tokens_before) - r->tokens_before);
@@ -158,8 +165,8 @@ static dcp_status deal_line(dealer *d, dcp_arena *arena, dcp_portions *out) {
   return DCP_OK;
 }
 
-dcp_status dcp_deal(const dcp_board *board, const dcp_lot *lots, int64_t count, dcp_deal_order order, dcp_arena *arena,
-                    dcp_portions *portions) {
+dcp_status dcp_deal(const dcp_board *board, const dcp_lot *lots, int64_t count, dcp_deal_order order,
+                    dcp_arena *arena, dcp_portions *portions) {
   dealer d = {.board = board, .order = order};
   dcp_status status = lay_line(&d, lots, count);
   if (status == DCP_OK) status = deal_line(&d, arena, portions);

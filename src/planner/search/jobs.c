@@ -4,7 +4,8 @@
 
 static double work_of(const dcp_jobs *all, const dcp_job *j, int64_t start) {
   const dcp_problem *p = all->sketches->problem;
-  return dcp_sketch_work(p, &all->sketches->of[0][j->sequence], DCP_KEYS, start, j->end) * j->heads / p->op.heads;
+  return dcp_sketch_work(p, &all->sketches->of[0][j->sequence], DCP_KEYS, start, j->end) * j->heads /
+         p->op.heads;
 }
 
 dcp_status dcp_jobs_add(dcp_jobs *all, dcp_job job) {
@@ -31,7 +32,8 @@ static dcp_job split(const dcp_jobs *all, dcp_job *j, double work) {
 /* Less than this is not worth a tile and a message of its own. */
 static double slack_at(const dcp_jobs *all, double level) {
   const dcp_problem *p = all->sketches->problem;
-  return 0.004 * level + 2 * p->cluster.launch_seconds / (p->op.heads * (p->pair_seconds[0] + p->pair_seconds[1]));
+  return 0.004 * level +
+         2 * p->cluster.launch_seconds / (p->op.heads * (p->pair_seconds[0] + p->pair_seconds[1]));
 }
 
 static double load_of(const dcp_jobs *all, const double *besides, int32_t member) {
@@ -40,7 +42,7 @@ static double load_of(const dcp_jobs *all, const double *besides, int32_t member
 
 static double mean_load(const dcp_jobs *all, const double *besides) {
   double sum = 0;
-  DCP_EACH(j, all->list) sum += j->member == DCP_FLOATING ? work_of(all, j, j->start) : 0;
+  DCP_EACH (j, all->list) sum += j->member == DCP_FLOATING ? work_of(all, j, j->start) : 0;
   for (int32_t m = 0; m < all->size; m++) sum += load_of(all, besides, m);
   return sum / all->size;
 }
@@ -51,9 +53,11 @@ dcp_status dcp_jobs_pour(dcp_jobs *all, const double *besides) {
     while (all->list.items[i].member == DCP_FLOATING) {
       dcp_job *j = &all->list.items[i];
       int32_t idlest = 0;
-      for (int32_t m = 1; m < all->size; m++) idlest = load_of(all, besides, m) < load_of(all, besides, idlest) ? m : idlest;
+      for (int32_t m = 1; m < all->size; m++)
+        idlest = load_of(all, besides, m) < load_of(all, besides, idlest) ? m : idlest;
       const double room = level - load_of(all, besides, idlest);
-      dcp_job taken = work_of(all, j, j->start) > room + slack && room > slack ? split(all, j, room) : (dcp_job){0};
+      dcp_job taken =
+          work_of(all, j, j->start) > room + slack && room > slack ? split(all, j, room) : (dcp_job){0};
       taken.member = idlest;
       if (taken.start < taken.end) {
         DCP_TRY(dcp_jobs_add(all, taken));
@@ -70,7 +74,7 @@ static dcp_job *densest(const dcp_jobs *all, int32_t member) {
   const double row_seconds = dcp_link_seconds(&p->cluster, false, dcp_round_trip_bytes(p, DCP_QUERIES));
   double most = row_seconds / (p->pair_seconds[0] + p->pair_seconds[1]) / p->op.heads;
   dcp_job *best = NULL;
-  DCP_EACH(j, all->list) {
+  DCP_EACH (j, all->list) {
     if (j->member != member || j->start == j->end) continue;
     const double density = work_of(all, j, j->start) / (j->end - j->start) / j->heads;
     if (density > most) best = j, most = density;
@@ -95,7 +99,10 @@ dcp_status dcp_jobs_relieve(dcp_jobs *all, double enough) {
 static dcp_status place_job(const dcp_jobs *all, const dcp_job *j, dcp_placement *out) {
   const dcp_sketch *sketch = &all->sketches->of[0][j->sequence];
   const int64_t length = dcp_batch_length(all->sketches->problem->batch, j->sequence);
-  dcp_placed_tile tile = {j->start, dcp_min(j->end, sketch->wide_start), 0, length, j->sequence, all->devices[j->member], j->head, j->head + j->heads};
+  dcp_placed_tile tile = {j->start,    dcp_min(j->end, sketch->wide_start),
+                          0,           length,
+                          j->sequence, all->devices[j->member],
+                          j->head,     j->head + j->heads};
   DCP_TRY(dcp_place_tile(out, tile));
   tile.q0 = dcp_max(j->start, sketch->wide_end);
   tile.q1 = j->end;
@@ -110,9 +117,9 @@ static uint64_t job_order(const void *item) {
 /* Neighbouring jobs of one member become one tile. */
 dcp_status dcp_jobs_place(dcp_jobs *all, dcp_placement *placement) {
   DCP_TRY(dcp_sort_by(all->list.items, all->list.count, sizeof(dcp_job), job_order));
-  DCP_EACH(j, all->list) {
-    if (j + 1 < all->list.items + all->list.count && j[1].sequence == j->sequence && j[1].head == j->head && j[1].start == j->end &&
-        j[1].member == j->member)
+  DCP_EACH (j, all->list) {
+    if (j + 1 < all->list.items + all->list.count && j[1].sequence == j->sequence && j[1].head == j->head &&
+        j[1].start == j->end && j[1].member == j->member)
       j[1].start = j->start;
     else
       DCP_TRY(place_job(all, j, placement));

@@ -24,9 +24,12 @@ static void assign(dcp_ledger *l, int32_t team, int32_t fan, double work) {
   for (int32_t member = team; member < team + fan; member++) tally(l, member)->work += work;
 }
 
-static int32_t team_of(const dcp_piece *p) { return p->fan == 1 ? p->worker : p->worker - p->worker % p->fan; }
+static int32_t team_of(const dcp_piece *p) {
+  return p->fan == 1 ? p->worker : p->worker - p->worker % p->fan;
+}
 
-/* Counts the slices for which `side` travels. A team borrows each row once: `read_to` is how far it has got. */
+/* Counts the slices for which `side` travels. A team borrows each row once: `read_to` is how far it has got.
+ */
 static void weigh_side(dcp_ledger *l, const dcp_sketch *sketch, int side, const dcp_pieces *pieces) {
   const dcp_piece *end = pieces->items + pieces->count, *first_read = pieces->items;
   const int32_t fan = side == DCP_KEYS ? pieces->items->fan : 1;
@@ -46,12 +49,14 @@ static void weigh_side(dcp_ledger *l, const dcp_sketch *sketch, int side, const 
         tiles += read->end > part.k0;
         if (tokens > 0) lend(l, side, read->owner, team, fan, heads * (double)tokens);
       }
-      assign(l, team, fan, (sketch->work_before ? 0 : dcp_slice_work(l->problem, &part)) + l->tile_work * (double)(tiles * fan));
+      assign(l, team, fan,
+             (sketch->work_before ? 0 : dcp_slice_work(l->problem, &part)) +
+                 l->tile_work * (double)(tiles * fan));
       l->tallies[team].read_to = dcp_max(from, part.k1);
       l->steps += 2 + tiles * fan / 2;
     }
   }
-  DCP_EACH(group, l->tallied) l->tallies[*group].read_to = 0;
+  DCP_EACH (group, l->tallied) l->tallies[*group].read_to = 0;
 }
 
 static dcp_status weigh_line(dcp_ledger *l, dcp_line *line) {
@@ -61,14 +66,17 @@ static dcp_status weigh_line(dcp_ledger *l, dcp_line *line) {
     const dcp_sketch *sketch = &sketches->of[mask][line->pieces.items->sequence];
     for (int side = 0; side < 2; side++)
       if (sketch->count[side]) weigh_side(l, sketch, side, &line->pieces);
-    DCP_EACH(p, line->pieces) {
+    DCP_EACH (p, line->pieces) {
       if (p->worker == l->board->count) continue;
-      if (p->fan > 1 || p->worker != p->owner) lend(l, DCP_QUERIES, p->owner, team_of(p), p->fan, (double)(p->end - p->start) / p->fan);
-      if (sketch->work_before) assign(l, team_of(p), p->fan, dcp_sketch_work(l->problem, sketch, DCP_KEYS, p->start, p->end));
+      if (p->fan > 1 || p->worker != p->owner)
+        lend(l, DCP_QUERIES, p->owner, team_of(p), p->fan, (double)(p->end - p->start) / p->fan);
+      if (sketch->work_before)
+        assign(l, team_of(p), p->fan, dcp_sketch_work(l->problem, sketch, DCP_KEYS, p->start, p->end));
     }
     DCP_TRY(DCP_RESERVE(&l->arena, line->shares, line->shares.count + l->tallied.count));
-    DCP_EACH(group, l->tallied) {
-      line->shares.items[line->shares.count] = (dcp_share){l->tallies[*group].load, mask * l->board->count + *group};
+    DCP_EACH (group, l->tallied) {
+      line->shares.items[line->shares.count] =
+          (dcp_share){l->tallies[*group].load, mask * l->board->count + *group};
       line->shares.count += *group < l->board->count;
       l->tallies[*group] = (struct dcp_tally){0};
     }
@@ -93,8 +101,10 @@ static dcp_strain strain_of(const dcp_ledger *l, const dcp_load *load, int32_t g
   for (int pass = 0; pass < 2; pass++) {
     double in = 0, out = 0;
     for (int side = 0; side < 2; side++) {
-      in += load->borrowed[side] * l->fetch_seconds[pass][side] + load->lent[side] * l->return_seconds[pass][side];
-      out += load->lent[side] * l->fetch_seconds[pass][side] + load->borrowed[side] * l->return_seconds[pass][side];
+      in += load->borrowed[side] * l->fetch_seconds[pass][side] +
+            load->lent[side] * l->return_seconds[pass][side];
+      out += load->lent[side] * l->fetch_seconds[pass][side] +
+             load->borrowed[side] * l->return_seconds[pass][side];
     }
     strain.of[1 + pass] = dcp_fmax(in, out);
   }
@@ -103,7 +113,8 @@ static dcp_strain strain_of(const dcp_ledger *l, const dcp_load *load, int32_t g
 
 /* Bytes cost a little even on links that are not the busiest: they load the switches, and other traffic. */
 static double volume_seconds(const dcp_ledger *l, const dcp_load *load, int32_t mask) {
-  return l->board->sketches->layers[mask] * (load->borrowed[0] * l->volume_price[0] + load->borrowed[1] * l->volume_price[1]);
+  return l->board->sketches->layers[mask] *
+         (load->borrowed[0] * l->volume_price[0] + load->borrowed[1] * l->volume_price[1]);
 }
 
 /* The bounds keep the powers normal numbers, which are fast and the same everywhere. */
@@ -192,7 +203,7 @@ static dcp_status draft_of(dcp_ledger *l, int32_t line, dcp_pieces **pieces) {
 /* Drops empty pieces, and joins neighbours that are alike. */
 static void tidy(dcp_pieces *pieces) {
   dcp_piece *kept = pieces->items;
-  DCP_EACH(p, *pieces) {
+  DCP_EACH (p, *pieces) {
     if (p->start == p->end) continue;
     if (kept > pieces->items && kept[-1].owner == p->owner && kept[-1].worker == p->worker)
       kept[-1].end = p->end;
@@ -212,7 +223,8 @@ dcp_status dcp_ledger_paint(dcp_ledger *l, int32_t line, dcp_piece paint) {
   p[0].end = paint.start;
   p[1] = paint;
   p[2].start = paint.end;
-  if (p->owner != paint.owner) l->moved[l->moves++] = (struct dcp_token_move){p->owner, paint.owner, paint.end - paint.start};
+  if (p->owner != paint.owner)
+    l->moved[l->moves++] = (struct dcp_token_move){p->owner, paint.owner, paint.end - paint.start};
   tidy(pieces);
   return DCP_OK;
 }
@@ -220,7 +232,7 @@ dcp_status dcp_ledger_paint(dcp_ledger *l, int32_t line, dcp_piece paint) {
 dcp_status dcp_ledger_set_fan(dcp_ledger *l, int32_t line, int32_t fan) {
   dcp_pieces *pieces;
   DCP_TRY(draft_of(l, line, &pieces));
-  DCP_EACH(p, *pieces) p->fan = (int16_t)fan;
+  DCP_EACH (p, *pieces) p->fan = (int16_t)fan;
   return DCP_OK;
 }
 
@@ -239,7 +251,8 @@ static int64_t shift_tokens(const dcp_ledger *l, int64_t sign) {
 
 static int64_t added_pieces(const dcp_ledger *l) {
   int64_t added = 0;
-  for (int i = 0; i < l->drafts; i++) added += l->draft[i].pieces.count - l->lines.items[l->drafted[i]].pieces.count;
+  for (int i = 0; i < l->drafts; i++)
+    added += l->draft[i].pieces.count - l->lines.items[l->drafted[i]].pieces.count;
   return added;
 }
 
@@ -250,7 +263,7 @@ double dcp_ledger_surcharge(const dcp_ledger *l) {
 }
 
 static void try_shares(dcp_ledger *l, const dcp_line *line, double sign) {
-  DCP_EACH(share, line->shares) {
+  DCP_EACH (share, line->shares) {
     dcp_slot *slot = &l->slots[share->slot];
     if (!slot->touched) {
       slot->touched = true;
@@ -270,7 +283,7 @@ dcp_status dcp_ledger_weigh(dcp_ledger *l, double *change) {
   dcp_strain sums[DCP_MAX_MASKS];
   double volume = 0;
   memcpy(sums, l->sums, (size_t)l->board->sketches->masks * sizeof *sums);
-  DCP_EACH(index, l->touched) {
+  DCP_EACH (index, l->touched) {
     dcp_slot *slot = &l->slots[*index];
     const int32_t mask = *index < l->board->count ? 0 : *index / l->board->count;
     slot->trial_power = power_of(l, &slot->trial, mask, *index - mask * l->board->count);
@@ -286,18 +299,19 @@ dcp_status dcp_ledger_weigh(dcp_ledger *l, double *change) {
 static dcp_status relist(dcp_ledger *l, int32_t line, const dcp_pieces *old) {
   const dcp_pieces *now = &l->lines.items[line].pieces;
   struct dcp_tally *t = l->tallies;
-  DCP_EACH(p, *old) t[p->worker].read_to = 1;
-  DCP_EACH(p, *now) {
-    if (!t[p->worker].read_to && !t[p->worker].used) DCP_TRY(DCP_PUSH(&l->arena, l->lines_of[p->worker], line));
+  DCP_EACH (p, *old) t[p->worker].read_to = 1;
+  DCP_EACH (p, *now) {
+    if (!t[p->worker].read_to && !t[p->worker].used)
+      DCP_TRY(DCP_PUSH(&l->arena, l->lines_of[p->worker], line));
     t[p->worker].used = true;
   }
-  DCP_EACH(p, *old) {
+  DCP_EACH (p, *old) {
     dcp_indices *list = &l->lines_of[p->worker];
     for (int64_t i = 0; !t[p->worker].used && i < list->count; i++)
       if (list->items[i] == line) list->items[i] = list->items[--list->count];
     t[p->worker].read_to = 0;
   }
-  DCP_EACH(p, *now) t[p->worker].used = false;
+  DCP_EACH (p, *now) t[p->worker].used = false;
   return DCP_OK;
 }
 
@@ -310,7 +324,7 @@ dcp_status dcp_ledger_commit(dcp_ledger *l) {
     l->draft[i] = old;
     DCP_TRY(relist(l, l->drafted[i], &old.pieces));
   }
-  DCP_EACH(index, l->touched) {
+  DCP_EACH (index, l->touched) {
     l->slots[*index].load = l->slots[*index].trial;
     l->slots[*index].power = l->slots[*index].trial_power;
   }
@@ -320,7 +334,7 @@ dcp_status dcp_ledger_commit(dcp_ledger *l) {
 }
 
 void dcp_ledger_drop(dcp_ledger *l) {
-  DCP_EACH(index, l->touched) l->slots[*index].touched = false;
+  DCP_EACH (index, l->touched) l->slots[*index].touched = false;
   l->touched.count = l->drafts = l->moves = 0;
 }
 
@@ -340,10 +354,12 @@ static void set_prices(dcp_ledger *l) {
   l->overlap_share = dcp_fmax(p->cluster.overlap_share, 0.2);
   for (int pass = 0; pass < 2; pass++)
     for (int side = 0; side < 2; side++) {
-      const double heads = dcp_link_seconds(&p->cluster, l->board->between_nodes, dcp_side_heads(&p->op, side));
+      const double heads =
+          dcp_link_seconds(&p->cluster, l->board->between_nodes, dcp_side_heads(&p->op, side));
       l->fetch_seconds[pass][side] = heads * p->fetch_bytes[pass][side];
       l->return_seconds[pass][side] = heads * p->return_bytes[pass][side];
-      l->volume_price[side] += 0.08 * (l->fetch_seconds[pass][side] + l->return_seconds[pass][side]) / l->board->count;
+      l->volume_price[side] +=
+          0.08 * (l->fetch_seconds[pass][side] + l->return_seconds[pass][side]) / l->board->count;
     }
 }
 
@@ -352,8 +368,8 @@ static dcp_status enter(dcp_ledger *l, const dcp_piece *pieces, int64_t count, b
   DCP_TRY(copy_pieces(l, &line->pieces, pieces, count));
   tidy(&line->pieces);
   DCP_TRY(weigh_line(l, line));
-  DCP_EACH(share, line->shares) add_load(&l->slots[share->slot].load, &share->load, 1);
-  DCP_EACH(p, line->pieces) l->tokens[p->owner] += p->end - p->start;
+  DCP_EACH (share, line->shares) add_load(&l->slots[share->slot].load, &share->load, 1);
+  DCP_EACH (p, line->pieces) l->tokens[p->owner] += p->end - p->start;
   l->cuts += line->pieces.count - 1;
   if (!may_change) return DCP_OK;
   DCP_TRY(DCP_PUSH(&l->arena, l->lines, *line));
@@ -361,7 +377,8 @@ static dcp_status enter(dcp_ledger *l, const dcp_piece *pieces, int64_t count, b
   return relist(l, (int32_t)l->lines.count - 1, &line->pieces);
 }
 
-dcp_status dcp_ledger_open(dcp_ledger *l, const dcp_board *board, const dcp_pieces *pieces, int64_t least_length) {
+dcp_status dcp_ledger_open(dcp_ledger *l, const dcp_board *board, const dcp_pieces *pieces,
+                           int64_t least_length) {
   *l = (dcp_ledger){.board = board, .problem = board->sketches->problem};
   const int64_t slots = (int64_t)board->count * board->sketches->masks;
   DCP_TRY(DCP_NEW(&l->arena, l->lines_of, board->count + 1));

@@ -63,15 +63,16 @@ typedef struct dcp_ledger {
     dcp_load load;
     int64_t read_to;
     bool used;
-  } *tallies; /* by group */
+  } * tallies; /* by group */
   dcp_indices tallied;
   double work_seconds, forward_share, tile_work, piece_price, overlap_share;
-  double volume_price[2]; /* by side, per token */
+  double volume_price[2];                           /* by side, per token */
   double fetch_seconds[2][2], return_seconds[2][2]; /* by pass and side, per token */
 } dcp_ledger;
 
 /* Sequences shorter than `least_length` count in the loads, but get no line. Clear `arena` afterwards. */
-dcp_status dcp_ledger_open(dcp_ledger *ledger, const dcp_board *board, const dcp_pieces *pieces, int64_t least_length);
+dcp_status dcp_ledger_open(dcp_ledger *ledger, const dcp_board *board, const dcp_pieces *pieces,
+                           int64_t least_length);
 
 /* Sets the norm and the price, and works out `cost` afresh. The outcome has true maxima. */
 dcp_outcome dcp_ledger_retune(dcp_ledger *ledger, int squarings, double token_price);

@@ -20,12 +20,15 @@ static int64_t below(const mover *m, int64_t bound) { return dcp_random_below(m-
 static bool chance(const mover *m, int percent) { return below(m, 100) < percent; }
 static int64_t length_of(const dcp_piece *p) { return p->end - p->start; }
 
-static const dcp_pieces *pieces_of(const mover *m, int32_t line) { return &m->ledger->lines.items[line].pieces; }
+static const dcp_pieces *pieces_of(const mover *m, int32_t line) {
+  return &m->ledger->lines.items[line].pieces;
+}
 
 static int32_t neighbour(const mover *m, const handover *h, bool front) {
   const dcp_pieces *pieces = pieces_of(m, h->line);
   const int64_t index = h->piece - pieces->items + (front ? -1 : 1);
-  const bool on_board = index >= 0 && index < pieces->count && pieces->items[index].worker < m->ledger->board->count;
+  const bool on_board =
+      index >= 0 && index < pieces->count && pieces->items[index].worker < m->ledger->board->count;
   return on_board ? pieces->items[index].worker : ANYONE;
 }
 
@@ -52,14 +55,16 @@ static bool choose_piece(const mover *m, int32_t group, handover *h) {
   const dcp_indices *lines = &m->ledger->lines_of[group];
   if (lines->count == 0) return false;
   h->line = lines->items[below(m, lines->count)];
-  for (int64_t tries = below(m, 2 + lines->count / 2); tries > 0 && pieces_of(m, h->line)->count == 1; tries--)
+  for (int64_t tries = below(m, 2 + lines->count / 2); tries > 0 && pieces_of(m, h->line)->count == 1;
+       tries--)
     h->line = lines->items[below(m, lines->count)];
   int64_t seen = 0;
-  DCP_EACH(p, *pieces_of(m, h->line)) {
+  h->piece = NULL;
+  DCP_EACH (p, *pieces_of(m, h->line)) {
     if (p->worker == group && (++seen == 1 || below(m, seen) == 0)) h->piece = p;
   }
-  h->tokens = length_of(h->piece);
-  return true;
+  h->tokens = h->piece ? length_of(h->piece) : 0;
+  return h->piece != NULL;
 }
 
 /* Takes from the end that already borders on `to`, if there is one. */
@@ -75,9 +80,14 @@ static void choose_target(const mover *m, handover *h) {
   const int64_t kind = below(m, 100);
   const bool front = chance(m, 50);
   int32_t to = ANYONE;
-  if (kind < 55) to = neighbour(m, h, front) != ANYONE ? neighbour(m, h, front) : neighbour(m, h, !front);
-  else if (kind < 75) to = pieces->items[below(m, pieces->count)].worker;
-  aim(m, h, to == ANYONE || to == h->piece->worker || to == m->ledger->board->count ? other_group(m, h->piece->worker) : to);
+  if (kind < 55)
+    to = neighbour(m, h, front) != ANYONE ? neighbour(m, h, front) : neighbour(m, h, !front);
+  else if (kind < 75)
+    to = pieces->items[below(m, pieces->count)].worker;
+  aim(m, h,
+      to == ANYONE || to == h->piece->worker || to == m->ledger->board->count
+          ? other_group(m, h->piece->worker)
+          : to);
 }
 
 /* The distance to a corner of the mask, where a cut may cost nothing. */
@@ -94,14 +104,18 @@ static void choose_amount(const mover *m, handover *h) {
   const int64_t length = length_of(h->piece), kind = below(m, 100);
   int64_t tokens = 0;
   if (kind < (pieces_of(m, h->line)->count == 1 ? 70 : 20)) return;
-  if (kind >= 90) tokens = tokens_to_corner(m, h);
-  else if (kind >= 80) tokens = chance(m, 50) ? dcp_ledger_over(m->ledger, h->piece->owner) : -dcp_ledger_over(m->ledger, h->to);
+  if (kind >= 90)
+    tokens = tokens_to_corner(m, h);
+  else if (kind >= 80)
+    tokens = chance(m, 50) ? dcp_ledger_over(m->ledger, h->piece->owner) : -dcp_ledger_over(m->ledger, h->to);
   if (tokens <= 0 || tokens > length) tokens = (length * (1024 + below(m, 1024))) >> (11 + below(m, 7));
   h->tokens = dcp_max(tokens, 1);
 }
 
-/* A piece of `from` to hand to `to`: best one that borders on it, and else one of the same line as `first`. */
-static bool choose_return(const mover *m, int32_t from, int32_t to, const handover *earlier, int count, handover *h) {
+/* A piece of `from` to hand to `to`: best one that borders on it, and else one of the same line as `first`.
+ */
+static bool choose_return(const mover *m, int32_t from, int32_t to, const handover *earlier, int count,
+                          handover *h) {
   for (int64_t tries = below(m, 3); tries >= 0; tries--) {
     if (!choose_piece(m, from, h)) return false;
     if (aim(m, h, to) || h->line == earlier->line) break;
@@ -158,8 +172,11 @@ static dcp_status draft(const mover *m, const handover *h, int count, bool keep_
 }
 
 static dcp_status refan(const mover *m, const handover *h) {
-  const int32_t fan = h->piece->fan > 1 && chance(m, 50) ? 1 : 2 + (int32_t)below(m, 2 * (int64_t)h->piece->fan);
-  return fan != h->piece->fan && dcp_fan_fits(m->ledger->board, fan) ? dcp_ledger_set_fan(m->ledger, h->line, fan) : DCP_OK;
+  const int32_t fan =
+      h->piece->fan > 1 && chance(m, 50) ? 1 : 2 + (int32_t)below(m, 2 * (int64_t)h->piece->fan);
+  return fan != h->piece->fan && dcp_fan_fits(m->ledger->board, fan)
+             ? dcp_ledger_set_fan(m->ledger, h->line, fan)
+             : DCP_OK;
 }
 
 dcp_status dcp_move_at_random(dcp_ledger *ledger, dcp_random *random, double exact) {
@@ -187,7 +204,7 @@ dcp_status dcp_move_excess(dcp_ledger *ledger, dcp_random *random, int32_t group
     /* It may own tokens on which it does not work. */
     h.piece = NULL;
     for (int32_t line = 0; !h.piece; line++)
-      DCP_EACH(p, *pieces_of(&m, line)) {
+      DCP_EACH (p, *pieces_of(&m, line)) {
         if (p->owner == group) h = (handover){.line = line, .piece = p};
       }
   }
@@ -195,6 +212,7 @@ dcp_status dcp_move_excess(dcp_ledger *ledger, dcp_random *random, int32_t group
   int32_t to = h.to;
   while (dcp_ledger_over(ledger, to) >= 0) to = (to + 1) % ledger->board->count;
   aim(&m, &h, to);
-  h.tokens = dcp_min(length_of(h.piece), dcp_min(dcp_ledger_over(ledger, group), -dcp_ledger_over(ledger, to)));
+  h.tokens =
+      dcp_min(length_of(h.piece), dcp_min(dcp_ledger_over(ledger, group), -dcp_ledger_over(ledger, to)));
   return draft(&m, &h, 1, false);
 }

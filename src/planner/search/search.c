@@ -53,7 +53,7 @@ static dcp_status add_fanned_start(searcher *s, const dcp_pieces *plain, int32_t
   dcp_pieces pieces = {0};
   bool changed = false;
   DCP_TRY(DCP_RESERVE(&s->arena, pieces, plain->count));
-  DCP_EACH(p, *plain) {
+  DCP_EACH (p, *plain) {
     const dcp_sequence *sequence = &batch->sequences.items[p->sequence];
     const bool large = (double)sequence->pairs * s->board.count >= 0.9 * fan * (double)batch->pairs;
     pieces.items[pieces.count] = *p;
@@ -67,16 +67,18 @@ static dcp_status add_starts(searcher *s, dcp_pieces *pieces) {
   DCP_TRY(dcp_sort_by(pieces->items, pieces->count, sizeof(dcp_piece), dcp_piece_order));
   DCP_TRY(add_start(s, pieces));
   const int last = s->start_count + MOST_STARTS / DCP_DEAL_ORDERS - 1;
-  for (int32_t fan = 2; fan <= s->problem->op.heads && s->board.sketches->masks == 1 && s->start_count < last; fan++)
+  for (int32_t fan = 2; fan <= s->problem->op.heads && s->board.sketches->masks == 1 && s->start_count < last;
+       fan++)
     if (dcp_fan_fits(&s->board, fan)) DCP_TRY(add_fanned_start(s, pieces, fan));
   return DCP_OK;
 }
 
 static dcp_status start_from_layout(searcher *s, const dcp_layout *layout) {
   dcp_pieces pieces = {0};
-  DCP_EACH(span, layout->spans) {
+  DCP_EACH (span, layout->spans) {
     const int16_t group = (int16_t)s->group_of[span->device];
-    DCP_TRY(DCP_PUSH(&s->arena, pieces, (dcp_piece){span->sequence, (int32_t)span->start, (int32_t)span->end, group, group, 1}));
+    DCP_TRY(DCP_PUSH(&s->arena, pieces,
+                     (dcp_piece){span->sequence, (int32_t)span->start, (int32_t)span->end, group, group, 1}));
   }
   return add_starts(s, &pieces);
 }
@@ -86,22 +88,26 @@ static dcp_status start_from_deals(searcher *s) {
   dcp_lot *lots;
   dcp_portions portions = {0};
   DCP_TRY(DCP_NEW(&s->arena, lots, batch->sequences.count));
-  for (int32_t i = 0; i < batch->sequences.count; i++) lots[i] = (dcp_lot){i, 0, (int32_t)batch->sequences.items[i].length, 0, 1};
+  for (int32_t i = 0; i < batch->sequences.count; i++)
+    lots[i] = (dcp_lot){i, 0, (int32_t)batch->sequences.items[i].length, 0, 1};
   /* With very many sequences to a group, the first deal is as good as any. */
   const int orders = batch->sequences.count > 256 * (int64_t)s->board.count ? 1 : DCP_DEAL_ORDERS;
   for (int order = 0; order < orders; order++, portions.count = 0) {
     dcp_pieces pieces = {0};
     DCP_TRY(dcp_deal(&s->board, lots, batch->sequences.count, (dcp_deal_order)order, &s->arena, &portions));
-    DCP_EACH(p, portions) {
+    DCP_EACH (p, portions) {
       const int16_t group = (int16_t)p->group;
-      DCP_TRY(DCP_PUSH(&s->arena, pieces, (dcp_piece){p->lot.sequence, p->lot.start, p->lot.end, group, group, 1}));
+      DCP_TRY(DCP_PUSH(&s->arena, pieces,
+                       (dcp_piece){p->lot.sequence, p->lot.start, p->lot.end, group, group, 1}));
     }
     DCP_TRY(add_starts(s, &pieces));
   }
   return DCP_OK;
 }
 
-static uint64_t fastest_first(const void *item) { return UINT32_MAX - dcp_falling_key(((const candidate *)item)->outcome.seconds); }
+static uint64_t fastest_first(const void *item) {
+  return UINT32_MAX - dcp_falling_key(((const candidate *)item)->outcome.seconds);
+}
 
 static void anneal_run(void *job, int64_t index, int32_t thread) {
   searcher *s = job;
@@ -120,7 +126,7 @@ static dcp_status anneal_runs(searcher *s, dcp_pool *pool, int count, int64_t st
 }
 
 static bool is_fanned(const candidate *c) {
-  DCP_EACH(p, c->pieces) {
+  DCP_EACH (p, c->pieces) {
     if (p->fan > 1) return true;
   }
   return false;
@@ -165,7 +171,8 @@ static dcp_status search(searcher *s, const dcp_sketches *sketches, dcp_placemen
   DCP_TRY(form_groups(s, sketches));
   DCP_TRY(options->layout ? start_from_layout(s, options->layout) : start_from_deals(s));
   dcp_pool *pool = NULL;
-  if (options->threads > 1) DCP_TRY(dcp_pool_create((int32_t)dcp_min(options->threads, MOST_RUNS), &pool, error));
+  if (options->threads > 1)
+    DCP_TRY(dcp_pool_create((int32_t)dcp_min(options->threads, MOST_RUNS), &pool, error));
   const dcp_status status = anneal_starts(s, pool);
   dcp_pool_destroy(pool);
   DCP_TRY(status);

@@ -14,6 +14,7 @@ dcp_status dcp_search(const dcp_sketches *sketches, dcp_placement placements[DCP
 
 /* Turns the pieces of groups into the tokens and tiles of their devices. Groups have consecutive devices in
  * the problem's by_node. */
-dcp_status dcp_place_on_devices(const dcp_board *board, const dcp_pieces *pieces, const dcp_outcome *outcome, dcp_placement *placement);
+dcp_status dcp_place_on_devices(const dcp_board *board, const dcp_pieces *pieces, const dcp_outcome *outcome,
+                                dcp_placement *placement);
 
 #endif

@@ -11,7 +11,8 @@ static uint64_t column_order(const void *item) {
 
 /* Takes the rows of the slice whose keys outweigh its queries most, if they do so twice over. */
 static void choose_wide(const dcp_problem *p, const dcp_slice *slices, int64_t count, dcp_sketch *out) {
-  const double query_cost = 2 * dcp_round_trip_bytes(p, DCP_QUERIES) * p->op.heads / (dcp_round_trip_bytes(p, DCP_KEYS) * p->op.kv_heads);
+  const double query_cost = 2 * dcp_round_trip_bytes(p, DCP_QUERIES) * p->op.heads /
+                            (dcp_round_trip_bytes(p, DCP_KEYS) * p->op.kv_heads);
   double best = 0;
   for (const dcp_slice *s = slices; s < slices + count; s++) {
     const double gain = (double)(s->k1 - s->k0) - query_cost * (double)(s->q1 - s->q0);
@@ -48,7 +49,8 @@ static int64_t cut_into_strips(dcp_slice *slices, int64_t count) {
 }
 
 /* `*fits` is false, and nothing is kept, if the sketch would have too many slices. */
-static dcp_status sketch_exactly(dcp_arena *arena, const dcp_slice *slices, int64_t count, dcp_sketch *out, bool *fits) {
+static dcp_status sketch_exactly(dcp_arena *arena, const dcp_slice *slices, int64_t count, dcp_sketch *out,
+                                 bool *fits) {
   dcp_slice ordinary[MOST_SLICES], wide[MOST_WIDE], part;
   int64_t ordinaries = 0, wides = 0;
   *fits = false;
@@ -66,8 +68,8 @@ static dcp_status sketch_exactly(dcp_arena *arena, const dcp_slice *slices, int6
   return keep(arena, ordinary, ordinaries, DCP_KEYS, out);
 }
 
-static dcp_status sketch_roughly(const dcp_problem *p, dcp_arena *arena, const dcp_slice *slices, int64_t count,
-                                 int64_t length, dcp_sketch *out) {
+static dcp_status sketch_roughly(const dcp_problem *p, dcp_arena *arena, const dcp_slice *slices,
+                                 int64_t count, int64_t length, dcp_sketch *out) {
   const int64_t cell = dcp_ceil_div(length, GRID), step = dcp_ceil_div(length, dcp_min(KNOTS, count));
   bool read[GRID][GRID + 1] = {{false}}; /* by keys, then queries */
   double *work;
@@ -87,7 +89,8 @@ static dcp_status sketch_roughly(const dcp_problem *p, dcp_arena *arena, const d
   for (int64_t k = 0; k < GRID; k++)
     for (int64_t q = 0, first = 0; q <= GRID; q++) {
       if (read[k][q]) continue;
-      boxes[kept] = dcp_box(first * cell, dcp_min(q * cell, length), k * cell, dcp_min((k + 1) * cell, length));
+      boxes[kept] =
+          dcp_box(first * cell, dcp_min(q * cell, length), k * cell, dcp_min((k + 1) * cell, length));
       kept += dcp_slice_tighten(&boxes[kept]);
       first = q + 1;
       if (kept == DCP_COUNT(boxes)) break;
@@ -110,7 +113,8 @@ dcp_status dcp_sketches_add(dcp_sketches *all, dcp_arena *arena, const dcp_batch
       continue;
     }
     if (count <= MOST_SLICES) DCP_TRY(sketch_exactly(arena, slices, count, sketch, &fits));
-    if (!fits) DCP_TRY(sketch_roughly(all->problem, arena, slices, count, batch->sequences.items[i].length, sketch));
+    if (!fits)
+      DCP_TRY(sketch_roughly(all->problem, arena, slices, count, batch->sequences.items[i].length, sketch));
   }
   all->masks++;
   return DCP_OK;

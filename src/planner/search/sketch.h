@@ -29,9 +29,11 @@ dcp_status dcp_sketches_add(dcp_sketches *sketches, dcp_arena *arena, const dcp_
 
 /* The work, in pairs of one head, that goes with tokens [start, end): of their ordinary rows if `side` is
  * DCP_KEYS, and of the wide rows against their keys if it is DCP_QUERIES. */
-double dcp_sketch_work(const dcp_problem *problem, const dcp_sketch *sketch, int side, int64_t start, int64_t end);
+double dcp_sketch_work(const dcp_problem *problem, const dcp_sketch *sketch, int side, int64_t start,
+                       int64_t end);
 
 /* The same over all masks, each times its layers. */
-double dcp_sketches_work(const dcp_sketches *sketches, int64_t sequence, int side, int64_t start, int64_t end);
+double dcp_sketches_work(const dcp_sketches *sketches, int64_t sequence, int side, int64_t start,
+                         int64_t end);
 
 #endif

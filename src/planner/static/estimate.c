@@ -7,7 +7,8 @@ typedef struct tally {
 } tally;
 
 static void send(const tally *t, int32_t from, int32_t to, double chunks) {
-  if (from != to) t->sent[dcp_link_of(t->problem, from, t->problem->node_of[from] != t->problem->node_of[to])] += chunks;
+  if (from != to)
+    t->sent[dcp_link_of(t->problem, from, t->problem->node_of[from] != t->problem->node_of[to])] += chunks;
 }
 
 /* The seconds of the busiest link per byte of a chunk. Starts a new tally. */
@@ -33,7 +34,8 @@ static double ring_cost(const tally *t, const dcp_mesh *m) {
   for (int32_t way = 0; way < m->ways; way++)
     for (int32_t place = 0; place < m->ring; place++) {
       const int32_t device = dcp_mesh_device(t->problem, m, way, place), seat = place % m->inner;
-      send(t, device, dcp_mesh_device(t->problem, m, way, place - seat + (seat + 1) % m->inner), m->ring - laps);
+      send(t, device, dcp_mesh_device(t->problem, m, way, place - seat + (seat + 1) % m->inner),
+           m->ring - laps);
       send(t, device, dcp_mesh_device(t->problem, m, way, (place + m->inner) % m->ring), laps - 1);
     }
   return busiest(t);

@@ -22,7 +22,8 @@ static int32_t best_group(const packer *k, int32_t degree, const double each[2])
     double most = 0;
     for (int32_t d = first; d < first + degree; d++) {
       const double work = k->load[d][0] + each[0], tokens = k->load[d][1] + each[1];
-      most = dcp_fmax(most, work * work * work + tokens * tokens * tokens - k->load[d][0] * k->load[d][0] * k->load[d][0] -
+      most = dcp_fmax(most, work * work * work + tokens * tokens * tokens -
+                                k->load[d][0] * k->load[d][0] * k->load[d][0] -
                                 k->load[d][1] * k->load[d][1] * k->load[d][1]);
     }
     if (first == 0 || most < least) {
@@ -49,7 +50,8 @@ static void pack(packer *k, double grain) {
     const int32_t first = best_group(k, degree, each);
     for (int32_t d = first; d < first + degree; d++)
       for (int c = 0; c < 2; c++) k->load[d][c] += each[c];
-    const int32_t node = dcp_node_size(p, 0), inner = degree > node && degree % node == 0 && node > 1 ? node : degree;
+    const int32_t node = dcp_node_size(p, 0),
+                  inner = degree > node && degree % node == 0 && node > 1 ? node : degree;
     k->meshes[k->order[i].index] = (dcp_mesh){first, 1, degree, inner, true, true, false};
   }
 }

@@ -24,7 +24,8 @@ static dcp_status place_sequence(const dcp_problem *p, const dcp_mesh *m, int32_
       const int64_t mine = member_tokens(m, length, turn, (int32_t)way, (int32_t)place);
       for (int c = 0; c < 2; c++) {
         const int64_t start = chunks[c][0] + dealt - c * early;
-        DCP_TRY(dcp_place_tokens(out, sequence, dcp_max(start, chunks[c][0]), dcp_min(start + mine, chunks[c][1]), device));
+        DCP_TRY(dcp_place_tokens(out, sequence, dcp_max(start, chunks[c][0]),
+                                 dcp_min(start + mine, chunks[c][1]), device));
         DCP_TRY(dcp_place_tile(out, (dcp_placed_tile){chunks[c][0], chunks[c][1], 0, length, sequence, device,
                                                       (int32_t)way * heads, (int32_t)(way + 1) * heads}));
       }
@@ -51,7 +52,8 @@ static dcp_status circulate(dcp_schedule *s, const dcp_mesh *m, int64_t origin, 
     const int32_t ring_start = (int32_t)((place / m->inner + lap) % outer) * m->inner;
     const int64_t stage = delay + lap * m->inner;
     if (lap > 0) {
-      DCP_TRY(pass_on(s, entry, dcp_mesh_device(s->problem, m, way, ring_start + seat), stage - m->inner + seat));
+      DCP_TRY(
+          pass_on(s, entry, dcp_mesh_device(s->problem, m, way, ring_start + seat), stage - m->inner + seat));
       if (entry != origin) s->holdings.items[entry].sink = (int32_t)s->holdings.count - 1;
       entry = s->holdings.count - 1;
       dcp_holding *h = &s->holdings.items[entry];
@@ -60,7 +62,8 @@ static dcp_status circulate(dcp_schedule *s, const dcp_mesh *m, int64_t origin, 
       if (m->inner > 1 && lap + 1 < outer) h->return_round = (int32_t)stage + m->inner + 1 + seat;
     }
     for (int64_t step = 1, last = entry; step < m->inner; step++) {
-      const int32_t device = dcp_mesh_device(s->problem, m, way, ring_start + (int32_t)((seat + step) % m->inner));
+      const int32_t device =
+          dcp_mesh_device(s->problem, m, way, ring_start + (int32_t)((seat + step) % m->inner));
       DCP_TRY(pass_on(s, last, device, stage + step - 1));
       if (last != entry) s->holdings.items[last].sink = (int32_t)s->holdings.count - 1;
       last = s->holdings.count - 1;
@@ -110,8 +113,9 @@ static dcp_status route(dcp_schedule *s, const dcp_mesh *meshes, int64_t step) {
   return DCP_OK;
 }
 
-static dcp_status plan_on(const dcp_problem *p, const dcp_mesh *meshes, int64_t step, dcp_placement *placement,
-                          dcp_schedule *schedule, dcp_plan **plan, dcp_error *error) {
+static dcp_status plan_on(const dcp_problem *p, const dcp_mesh *meshes, int64_t step,
+                          dcp_placement *placement, dcp_schedule *schedule, dcp_plan **plan,
+                          dcp_error *error) {
   double size = 0;
   for (int64_t s = 0; s < p->batch->sequences.count; s++)
     size += dcp_mesh_size(&meshes[s * step], p->batch->sequences.items[s].length);

@@ -39,20 +39,22 @@ static dcp_status list_usp(const dcp_problem *p, shortlist *list) {
   return DCP_OK;
 }
 
-static dcp_status list_meshes(const dcp_problem *p, dcp_strategy strategy, shortlist *list, dcp_error *error) {
+static dcp_status list_meshes(const dcp_problem *p, dcp_strategy strategy, shortlist *list,
+                              dcp_error *error) {
   const int32_t n = p->devices;
   list->count = 0;
   if (strategy == DCP_USP) return list_usp(p, list);
   if (strategy != DCP_ULYSSES)
     return consider(p, (dcp_mesh){0, 1, n, n, true, strategy != DCP_RING, strategy == DCP_ALLGATHER}, list);
   if (p->op.heads % n != 0)
-    return DCP_FAIL(error, DCP_ERR_UNSUPPORTED, "it needs the devices (%d) to divide the heads (%d)", n, p->op.heads);
+    return DCP_FAIL(error, DCP_ERR_UNSUPPORTED, "it needs the devices (%d) to divide the heads (%d)", n,
+                    p->op.heads);
   return consider(p, (dcp_mesh){0, n, 1, 1, true, false, false}, list);
 }
 
 static double plan_size(const dcp_problem *p, const dcp_mesh *mesh) {
   double size = 0;
-  DCP_EACH(s, p->batch->sequences) size += dcp_mesh_size(mesh, s->length);
+  DCP_EACH (s, p->batch->sequences) size += dcp_mesh_size(mesh, s->length);
   return size;
 }
 
@@ -72,7 +74,8 @@ dcp_status dcp_plan_static(const dcp_problem *p, dcp_strategy strategy, dcp_plan
   dcp_status status = DCP_OK;
   for (int i = 0; i < list.count && (!best || list.seconds[i] < dcp_plan_seconds(best)); i++) {
     status = dcp_mesh_plan(p, &list.meshes[i], 0, &plan, error);
-    if (status == DCP_OK) dcp_keep_better(&best, plan, p->options.scratch_bytes ? p->scratch_bytes : INT64_MAX);
+    if (status == DCP_OK)
+      dcp_keep_better(&best, plan, p->options.scratch_bytes ? p->scratch_bytes : INT64_MAX);
     if (status != DCP_ERR_MEMORY) continue;
     dcp_plan_release(best);
     return status;

@@ -9,8 +9,8 @@
 #include <string.h>
 
 /* Messages go in segments. Over TCP, a large send needs handshakes that queue behind the peer's own data, so
- * that the two directions take turns; segments below Open MPI's eager limit need none. Very long messages have
- * longer segments, to keep the requests few, but within what an int can count. */
+ * that the two directions take turns; segments below Open MPI's eager limit need none. Very long messages
+ * have longer segments, to keep the requests few, but within what an int can count. */
 static const int64_t LEAST_SEGMENT = 60 << 10, MOST_SEGMENT = 1 << 30, MOST_SEGMENTS = 1024;
 enum { TAGS = 32767, DATA = 0, ALARMS = 1 };
 
@@ -50,14 +50,17 @@ static void abandon(endpoint *e, MPI_Request *requests, int count) {
   e->stuck |= !done;
 }
 
-static dcp_status fail(endpoint *e, dcp_status status, const char *reason, bool tell_others, dcp_error *error) {
+static dcp_status fail(endpoint *e, dcp_status status, const char *reason, bool tell_others,
+                       dcp_error *error) {
   if (!e->failed) {
     e->failed = true;
     dcp_explain(&e->reason, "%s", reason);
     for (int r = 0; tell_others && e->alarms && r < e->table.ranks; r++)
-      if (r != e->table.rank) MPI_Isend(&e->reason, sizeof e->reason, MPI_BYTE, r, 0, e->comms[ALARMS], &e->alarms[r]);
+      if (r != e->table.rank)
+        MPI_Isend(&e->reason, sizeof e->reason, MPI_BYTE, r, 0, e->comms[ALARMS], &e->alarms[r]);
     for (int64_t i = 0; i < e->requests.count; i++)
-      if (e->requests.items[i] != MPI_REQUEST_NULL && e->expectations.items[i].bytes >= 0) MPI_Cancel(&e->requests.items[i]);
+      if (e->requests.items[i] != MPI_REQUEST_NULL && e->expectations.items[i].bytes >= 0)
+        MPI_Cancel(&e->requests.items[i]);
     if (e->alarms) abandon(e, e->alarms, e->table.ranks);
     abandon(e, e->requests.items, (int)e->requests.count);
   }
@@ -81,7 +84,8 @@ static dcp_status check_finished(endpoint *e, int code, int index, MPI_Status *s
   const expected *x = &e->expectations.items[index];
   if (code == MPI_ERR_IN_STATUS) DCP_TRY(check(e, status->MPI_ERROR, x->peer, error));
   int bytes = 0;
-  if (x->bytes < 0 || (MPI_Get_count(status, MPI_BYTE, &bytes) == MPI_SUCCESS && bytes == x->bytes && status->MPI_TAG == e->tag))
+  if (x->bytes < 0 || (MPI_Get_count(status, MPI_BYTE, &bytes) == MPI_SUCCESS && bytes == x->bytes &&
+                       status->MPI_TAG == e->tag))
     return DCP_OK;
   dcp_error why;
   dcp_explain(&why, "rank %d, waiting for rank %d: it is in another plan or pass", e->table.rank, x->peer);
@@ -91,12 +95,15 @@ static dcp_status check_finished(endpoint *e, int code, int index, MPI_Status *s
 static dcp_status poll_once(endpoint *e, dcp_error *error) {
   if (e->failed) return fail(e, DCP_ERR_PEER, "", false, error);
   int count = 0, alarmed = 0;
-  if (e->listener != MPI_REQUEST_NULL) DCP_TRY(check(e, MPI_Test(&e->listener, &alarmed, MPI_STATUS_IGNORE), -1, error));
+  if (e->listener != MPI_REQUEST_NULL)
+    DCP_TRY(check(e, MPI_Test(&e->listener, &alarmed, MPI_STATUS_IGNORE), -1, error));
   if (alarmed) return fail(e, DCP_ERR_PEER, e->alarm.message, false, error);
   if (e->open == 0) return DCP_OK;
-  const int code = MPI_Testsome((int)e->requests.count, e->requests.items, &count, e->finished.items, e->statuses.items);
+  const int code =
+      MPI_Testsome((int)e->requests.count, e->requests.items, &count, e->finished.items, e->statuses.items);
   if (code != MPI_ERR_IN_STATUS) DCP_TRY(check(e, code, -1, error));
-  for (int i = 0; i < count; i++, e->open--) DCP_TRY(check_finished(e, code, e->finished.items[i], &e->statuses.items[i], error));
+  for (int i = 0; i < count; i++, e->open--)
+    DCP_TRY(check_finished(e, code, e->finished.items[i], &e->statuses.items[i], error));
   return DCP_OK;
 }
 
@@ -132,7 +139,8 @@ static dcp_status wait_for_group(void *self, void *stream, double timeout, dcp_e
   while (e->requests.items[late] == MPI_REQUEST_NULL) late++;
   dcp_error why;
   if (e->expectations.items[late].peer >= 0)
-    dcp_explain(&why, "rank %d, waiting for rank %d: no answer in %g s", e->table.rank, e->expectations.items[late].peer, timeout);
+    dcp_explain(&why, "rank %d, waiting for rank %d: no answer in %g s", e->table.rank,
+                e->expectations.items[late].peer, timeout);
   else
     dcp_explain(&why, "rank %d, waiting for the others: no answer in %g s", e->table.rank, timeout);
   return fail(e, DCP_ERR_TIMEOUT, why.message, true, error);
@@ -140,9 +148,12 @@ static dcp_status wait_for_group(void *self, void *stream, double timeout, dcp_e
 
 static dcp_status reserve(void *self, int64_t messages, int64_t bytes, dcp_error *error) {
   endpoint *e = self;
-  const int64_t count = messages + dcp_min(bytes / LEAST_SEGMENT, messages * MOST_SEGMENTS + bytes / MOST_SEGMENT);
-  const bool short_of_memory = DCP_RESERVE(&e->arena, e->requests, count) || DCP_RESERVE(&e->arena, e->expectations, count) ||
-                               DCP_RESERVE(&e->arena, e->statuses, count) || DCP_RESERVE(&e->arena, e->finished, count);
+  const int64_t count =
+      messages + dcp_min(bytes / LEAST_SEGMENT, messages * MOST_SEGMENTS + bytes / MOST_SEGMENT);
+  /* NOLINTNEXTLINE(bugprone-sizeof-expression): in Open MPI a request is a pointer. */
+  const bool short_of_memory =
+      DCP_RESERVE(&e->arena, e->requests, count) || DCP_RESERVE(&e->arena, e->expectations, count) ||
+      DCP_RESERVE(&e->arena, e->statuses, count) || DCP_RESERVE(&e->arena, e->finished, count);
   return dcp_finish(short_of_memory ? DCP_ERR_MEMORY : DCP_OK, error);
 }
 
@@ -164,15 +175,17 @@ static dcp_status post(endpoint *e, char *data, const dcp_message *m, dcp_error 
   for (int64_t at = 0; at < m->bytes; at += segment) {
     const int bytes = (int)dcp_min(m->bytes - at, segment);
     MPI_Request *request = add_request(e, m->peer, m->is_send ? -1 : bytes);
-    const int code = m->is_send ? (at == 0 ? MPI_Issend : MPI_Isend)(data + at, bytes, MPI_BYTE, m->peer, e->tag, e->comms[DATA], request)
-                                : MPI_Irecv(data + at, bytes, MPI_BYTE, m->peer, MPI_ANY_TAG, e->comms[DATA], request);
+    const int code =
+        m->is_send ? (at == 0 ? MPI_Issend : MPI_Isend)(data + at, bytes, MPI_BYTE, m->peer, e->tag,
+                                                        e->comms[DATA], request)
+                   : MPI_Irecv(data + at, bytes, MPI_BYTE, m->peer, MPI_ANY_TAG, e->comms[DATA], request);
     DCP_TRY(check(e, code, m->peer, error));
   }
   return DCP_OK;
 }
 
-static dcp_status launch(void *self, void *stream, void *base, const dcp_message *messages, int64_t count, uint64_t label,
-                         dcp_error *error) {
+static dcp_status launch(void *self, void *stream, void *base, const dcp_message *messages, int64_t count,
+                         uint64_t label, dcp_error *error) {
   endpoint *e = self;
   (void)stream;
   int64_t total = 0;
@@ -186,13 +199,18 @@ static dcp_status launch(void *self, void *stream, void *base, const dcp_message
   return poll_once(e, error);
 }
 
-static dcp_status allgather(void *self, const void *mine, void *all, int64_t bytes, double timeout, dcp_error *error) {
+static dcp_status allgather(void *self, const void *mine, void *all, int64_t bytes, double timeout,
+                            dcp_error *error) {
   endpoint *e = self;
-  if (bytes < 1 || bytes > MOST_SEGMENT) return DCP_FAIL(error, DCP_ERR_LIMIT, "cannot gather %" PRId64 " bytes per rank", bytes);
+  if (bytes < 1 || bytes > MOST_SEGMENT)
+    return DCP_FAIL(error, DCP_ERR_LIMIT, "cannot gather %" PRId64 " bytes per rank", bytes);
   DCP_TRY(begin_group(e, error));
   DCP_TRY(dcp_finish(DCP_RESERVE(&e->arena, e->gathered, bytes * e->table.ranks), error));
   memcpy(e->gathered.items + bytes * e->table.rank, mine, (size_t)bytes);
-  DCP_TRY(check(e, MPI_Iallgather(MPI_IN_PLACE, 0, MPI_BYTE, e->gathered.items, (int)bytes, MPI_BYTE, e->comms[DATA], add_request(e, -1, -1)), -1, error));
+  DCP_TRY(check(e,
+                MPI_Iallgather(MPI_IN_PLACE, 0, MPI_BYTE, e->gathered.items, (int)bytes, MPI_BYTE,
+                               e->comms[DATA], add_request(e, -1, -1)),
+                -1, error));
   DCP_TRY(wait_for_group(e, NULL, timeout, error));
   memcpy(all, e->gathered.items, (size_t)(bytes * e->table.ranks));
   return DCP_OK;
@@ -221,7 +239,8 @@ static void destroy(void *self) {
 static dcp_status find_nodes(endpoint *e, double timeout, dcp_error *error) {
   MPI_Comm node;
   int32_t label = e->table.rank;
-  DCP_TRY(check(e, MPI_Comm_split_type(e->comms[DATA], MPI_COMM_TYPE_SHARED, 0, MPI_INFO_NULL, &node), -1, error));
+  DCP_TRY(check(e, MPI_Comm_split_type(e->comms[DATA], MPI_COMM_TYPE_SHARED, 0, MPI_INFO_NULL, &node), -1,
+                error));
   const int code = MPI_Bcast(&label, 1, MPI_INT32_T, 0, node);
   MPI_Comm_free(&node);
   DCP_TRY(check(e, code, -1, error));
@@ -234,8 +253,8 @@ static dcp_status connect_ranks(endpoint *e, MPI_Comm parent, double timeout, dc
   MPI_Comm_rank(parent, &e->table.rank);
   MPI_Comm_size(parent, &e->table.ranks);
   DCP_TRY(reserve(e, 1, 0, error));
-  MPI_Request *alarms;
-  if (DCP_NEW(&e->arena, e->nodes, e->table.ranks) || DCP_NEW(&e->arena, alarms, e->table.ranks) ||
+  MPI_Request *alarms = dcp_arena_array(&e->arena, e->table.ranks, sizeof(MPI_Request));
+  if (!alarms || DCP_NEW(&e->arena, e->nodes, e->table.ranks) ||
       DCP_RESERVE(&e->arena, e->gathered, (int64_t)GATHERED_BYTES * e->table.ranks))
     return dcp_finish(DCP_ERR_MEMORY, error);
   for (int i = 0; i < 2; i++) {
@@ -246,22 +265,27 @@ static dcp_status connect_ranks(endpoint *e, MPI_Comm parent, double timeout, dc
   }
   for (int r = 0; r < e->table.ranks; r++) alarms[r] = MPI_REQUEST_NULL;
   e->alarms = alarms;
-  DCP_TRY(check(e, MPI_Irecv(&e->alarm, sizeof e->alarm, MPI_BYTE, MPI_ANY_SOURCE, 0, e->comms[ALARMS], &e->listener), -1, error));
+  DCP_TRY(check(
+      e, MPI_Irecv(&e->alarm, sizeof e->alarm, MPI_BYTE, MPI_ANY_SOURCE, 0, e->comms[ALARMS], &e->listener),
+      -1, error));
   return find_nodes(e, timeout, error);
 }
 
-dcp_status dcp_mpi_open(const void *communicator, double timeout, dcp_transport **transport, dcp_error *error) {
+dcp_status dcp_mpi_open(const void *communicator, double timeout, dcp_transport **transport,
+                        dcp_error *error) {
   int started = 0, ended = 0, level;
   MPI_Initialized(&started);
   MPI_Finalized(&ended);
-  if (ended || (communicator && !started)) return DCP_FAIL(error, DCP_ERR_ARGUMENT, "MPI has %s", ended ? "ended" : "not been started");
+  if (ended || (communicator && !started))
+    return DCP_FAIL(error, DCP_ERR_ARGUMENT, "MPI has %s", ended ? "ended" : "not been started");
   const MPI_Comm parent = communicator ? *(const MPI_Comm *)communicator : MPI_COMM_WORLD;
   if (parent == MPI_COMM_NULL) return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the communicator is MPI_COMM_NULL");
   if (!started && MPI_Init_thread(NULL, NULL, MPI_THREAD_SERIALIZED, &level) != MPI_SUCCESS)
     return DCP_FAIL(error, DCP_ERR_SYSTEM, "MPI does not start");
   endpoint *e = calloc(1, sizeof *e);
   if (!e) return dcp_finish(DCP_ERR_MEMORY, error);
-  *e = (endpoint){.table = {sizeof e->table, e, "mpi", 0, 1, NULL, reserve, launch, wait_for_group, progress, allgather, abort_all, destroy},
+  *e = (endpoint){.table = {sizeof e->table, e, "mpi", 0, 1, NULL, reserve, launch, wait_for_group, progress,
+                            allgather, abort_all, destroy},
                   .comms = {MPI_COMM_NULL, MPI_COMM_NULL},
                   .owns_mpi = !started,
                   .listener = MPI_REQUEST_NULL};

@@ -120,11 +120,13 @@ static dcp_status time_out(rank *self, int32_t peer, double timeout) {
 static dcp_status reserve(void *context, int64_t messages, int64_t bytes, dcp_error *error) {
   (void)bytes;
   const rank *self = context;
-  return messages <= 2 * (int64_t)self->hub->count ? DCP_OK : DCP_FAIL(error, DCP_ERR_ARGUMENT, "a group has more than two messages per peer");
+  return messages <= 2 * (int64_t)self->hub->count
+             ? DCP_OK
+             : DCP_FAIL(error, DCP_ERR_ARGUMENT, "a group has more than two messages per peer");
 }
 
-static dcp_status launch(void *context, void *stream, void *base, const dcp_message *messages, int64_t count, uint64_t label,
-                         dcp_error *error) {
+static dcp_status launch(void *context, void *stream, void *base, const dcp_message *messages, int64_t count,
+                         uint64_t label, dcp_error *error) {
   rank *self = context;
   (void)stream;
   DCP_TRY(reserve(self, count, 0, error));
@@ -167,14 +169,16 @@ static void share_out(hub *h) {
   for (const rank *from = h->ranks; from < h->ranks + h->count; from++)
     if (from->bytes != h->ranks->bytes) fail(h, "the ranks gather different sizes");
   for (rank *to = h->ranks; to < h->ranks + h->count && !h->failed; to++) {
-    for (int32_t r = 0; r < h->count; r++) memcpy((char *)to->all + r * to->bytes, h->ranks[r].mine, (size_t)to->bytes);
+    for (int32_t r = 0; r < h->count; r++)
+      memcpy((char *)to->all + r * to->bytes, h->ranks[r].mine, (size_t)to->bytes);
     to->all = NULL;
   }
   h->gathered = 0;
   wake_all(h);
 }
 
-static dcp_status allgather(void *context, const void *mine, void *all, int64_t bytes, double timeout, dcp_error *error) {
+static dcp_status allgather(void *context, const void *mine, void *all, int64_t bytes, double timeout,
+                            dcp_error *error) {
   rank *self = context;
   hub *h = self->hub;
   const double deadline = dcp_now() + timeout;
@@ -221,7 +225,8 @@ static void destroy(void *context) {
 dcp_status dcp_transport_threads_create(int32_t ranks, dcp_transport **transports, dcp_error *error) {
   if (!transports) return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the place for the transports is NULL");
   if (ranks < 1 || ranks > DCP_MAX_THREADS)
-    return DCP_FAIL(error, DCP_ERR_LIMIT, "one process can run from 1 to %d devices, not %d", DCP_MAX_THREADS, ranks);
+    return DCP_FAIL(error, DCP_ERR_LIMIT, "one process can run from 1 to %d devices, not %d", DCP_MAX_THREADS,
+                    ranks);
   hub *h = calloc(1, sizeof *h);
   bool *claimed;
   if (!h || DCP_NEW(&h->arena, h->ranks, ranks) || DCP_NEW(&h->arena, claimed, 2 * (int64_t)ranks * ranks)) {
@@ -236,8 +241,9 @@ dcp_status dcp_transport_threads_create(int32_t ranks, dcp_transport **transport
   pthread_mutex_init(&h->lock, NULL);
   for (int32_t r = 0; r < ranks; r++) {
     rank *self = &h->ranks[r];
-    self->table = (dcp_transport){sizeof self->table, self, "threads", r, ranks, NULL, reserve, launch, wait_for_group,
-                                  progress, allgather, abort_all, destroy};
+    self->table =
+        (dcp_transport){sizeof self->table, self,     "threads", r,         ranks,  NULL, reserve, launch,
+                        wait_for_group,     progress, allgather, abort_all, destroy};
     self->hub = h;
     self->claimed = claimed + 2 * (int64_t)ranks * r;
     pthread_cond_init(&self->woken, &monotonic);

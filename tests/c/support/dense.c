@@ -14,9 +14,11 @@ static void add_times(double *sum, double factor, const float *x, int64_t count)
 }
 
 /* `sees` has the sequence's `n` keys, from token `first`. `scores` is room for as many. */
-static void attend(const scenario *s, const results *r, int64_t token, int64_t head, const bool *sees, int64_t first, int64_t n, double *scores) {
+static void attend(const scenario *s, const results *r, int64_t token, int64_t head, const bool *sees,
+                   int64_t first, int64_t n, double *scores) {
   const int64_t d = s->op.head_dim, dv = s->op.value_dim, kv_heads = s->op.kv_heads;
-  const int64_t row = token * s->op.heads + head, first_key = first * kv_heads + head / (s->op.heads / kv_heads);
+  const int64_t row = token * s->op.heads + head,
+                first_key = first * kv_heads + head / (s->op.heads / kv_heads);
   const float *q = s->inputs[Q] + row * d, *d_o = s->inputs[D_O] + row * dv;
   double most = s->with_sinks ? s->inputs[SINKS][head] : -INFINITY;
   for (int64_t k = 0; k < n; k++) {
@@ -30,7 +32,9 @@ static void attend(const scenario *s, const results *r, int64_t token, int64_t h
   const double lse = r->of[LSE][row] = most + log(sum);
   double delta = s->with_dlse ? -s->inputs[DLSE][row] : 0;
   for (int64_t k = 0; k < n; k++)
-    if (sees[k]) add_times(r->of[O] + row * dv, exp(scores[k] - lse), s->inputs[V] + (first_key + k * kv_heads) * dv, dv);
+    if (sees[k])
+      add_times(r->of[O] + row * dv, exp(scores[k] - lse), s->inputs[V] + (first_key + k * kv_heads) * dv,
+                dv);
   for (int64_t i = 0; i < dv; i++) delta += d_o[i] * r->of[O][row * dv + i];
   if (s->with_sinks) r->of[DSINKS][head] -= exp(s->inputs[SINKS][head] - lse) * delta;
   for (int64_t k = 0; k < n; k++) {
@@ -50,7 +54,8 @@ results dense_results(scenario *s) {
   for (int64_t i = 0; i < s->sequences; i++) {
     const int64_t first = s->first_token[i], n = s->first_token[i + 1] - first;
     for (int64_t q = 0; q < n; q++)
-      for (int64_t head = 0; head < s->op.heads; head++) attend(s, &r, first + q, head, s->sees[i] + q * n, first, n, scores);
+      for (int64_t head = 0; head < s->op.heads; head++)
+        attend(s, &r, first + q, head, s->sees[i] + q * n, first, n, scores);
   }
   return r;
 }

@@ -16,7 +16,8 @@ static char *address(const dcp_tensor *t, int64_t row, int64_t head) {
 static dcp_tensor new_tensor(rank *r, int shape) {
   const scenario *s = r->scenario;
   const int64_t tokens = dcp_layout_tokens(dcp_plan_layout(r->plan), r->transport->rank);
-  dcp_tensor t = dcp_dense(NULL, shape == DLSE ? DCP_FP32 : (dcp_dtype)s->op.dtype, tokens, input_heads(s, shape), input_dim(s, shape));
+  dcp_tensor t = dcp_dense(NULL, shape == DLSE ? DCP_FP32 : (dcp_dtype)s->op.dtype, tokens,
+                           input_heads(s, shape), input_dim(s, shape));
   const int64_t width = t.dim + (s->strided ? GAP : 0), bytes = tokens * t.heads * width * value_bytes(&t);
   /* Strided tensors have gaps, and some have their heads outermost. */
   t.head_stride = s->strided && shape % 2 ? tokens * width : width;
@@ -32,8 +33,10 @@ static void transfer(const rank *r, const dcp_tensor *t, const float *from, doub
   int64_t count;
   const dcp_span *spans = dcp_layout_spans(dcp_plan_layout(r->plan), &count);
   for (int64_t n = 0; n < count; n++)
-    for (int64_t i = 0; spans[n].device == r->transport->rank && i < (spans[n].end - spans[n].start) * t->heads; i++) {
-      const int64_t index = ((r->scenario->first_token[spans[n].sequence] + spans[n].start) * t->heads + i) * t->dim;
+    for (int64_t i = 0;
+         spans[n].device == r->transport->rank && i < (spans[n].end - spans[n].start) * t->heads; i++) {
+      const int64_t index =
+          ((r->scenario->first_token[spans[n].sequence] + spans[n].start) * t->heads + i) * t->dim;
       char *row = address(t, spans[n].row + i / t->heads, i % t->heads);
       float values[DCP_MAX_HEAD_DIM];
       if (from) dcp_from_fp32((dcp_dtype)t->dtype, from + index, row, t->dim);
@@ -79,8 +82,10 @@ void run_rank(rank *r) {
   options.timeout_seconds = r->timeout;
   r->status = dcp_backend_cpu_create(r->scenario->threads, r->scenario->isa, &backend, &r->error);
   if (r->status != DCP_OK) r->transport->abort(r->transport->self, r->error.message);
-  if (r->status == DCP_OK) r->status = dcp_context_create(r->plan, backend, r->transport, &options, &context, &r->error);
-  for (int pass = 0; pass < 2 && r->status == DCP_OK && (!r->interfere || r->interfere(r, (dcp_pass)pass)); pass++)
+  if (r->status == DCP_OK)
+    r->status = dcp_context_create(r->plan, backend, r->transport, &options, &context, &r->error);
+  for (int pass = 0; pass < 2 && r->status == DCP_OK && (!r->interfere || r->interfere(r, (dcp_pass)pass));
+       pass++)
     r->status = (pass == DCP_FORWARD ? dcp_forward : dcp_backward)(context, &r->call, &r->error);
   dcp_context_destroy(context);
   dcp_backend_destroy(backend);

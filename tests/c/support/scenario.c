@@ -9,7 +9,9 @@ void must(dcp_status status, const char *what, const char *file, int line) {
   abort();
 }
 
-int64_t draw(scenario *s, int64_t least, int64_t most) { return least + dcp_random_below(&s->random, most - least + 1); }
+int64_t draw(scenario *s, int64_t least, int64_t most) {
+  return least + dcp_random_below(&s->random, most - least + 1);
+}
 
 void *zeros(scenario *s, int64_t count, size_t item_bytes) {
   void *items = dcp_arena_array(&s->arena, count, item_bytes);
@@ -20,7 +22,8 @@ void *zeros(scenario *s, int64_t count, size_t item_bytes) {
 void begin_scenario(scenario *s, uint64_t seed, int32_t devices) {
   *s = (scenario){.random = {seed}, .scale = 0.25, .threads = 1};
   s->op = (dcp_operator){sizeof s->op, 4, 2, 16, 16, DCP_FP32, 0};
-  s->cluster = (dcp_cluster){sizeof s->cluster, devices, 0, NULL, 1e-3, 1e-3, 100, 1, 0.05, 1e-6, 2e-6, 1e-7, 1e-8, 1, 0.3};
+  s->cluster = (dcp_cluster){
+      sizeof s->cluster, devices, 0, NULL, 1e-3, 1e-3, 100, 1, 0.05, 1e-6, 2e-6, 1e-7, 1e-8, 1, 0.3};
   dcp_plan_options_init(&s->options, sizeof s->options);
   s->options.effort = DCP_EFFORT_LOW;
   s->options.block_tokens = 32;
@@ -36,13 +39,16 @@ void add_slices(scenario *s, int64_t length, const dcp_slice *slices, int64_t co
   bool *sees = s->sees[s->sequences] = zeros(s, length * length, sizeof *sees);
   for (int64_t i = 0; i < count; i++)
     for (int64_t q = slices[i].q0; q < slices[i].q1; q++)
-      for (int64_t k = slices[i].k0; k < slices[i].k1; k++) sees[q * length + k] |= k - q >= slices[i].lo && k - q <= slices[i].hi;
+      for (int64_t k = slices[i].k0; k < slices[i].k1; k++)
+        sees[q * length + k] |= k - q >= slices[i].lo && k - q <= slices[i].hi;
   s->first_token[s->sequences + 1] = s->first_token[s->sequences] + length;
   s->sequences++;
   MUST(dcp_batch_add_slices(s->batch, length, slices, count, NULL));
 }
 
-void add_causal(scenario *s, int64_t length) { add_slices(s, length, &(dcp_slice){0, length, 0, length, -DCP_UNBOUNDED, 0}, 1); }
+void add_causal(scenario *s, int64_t length) {
+  add_slices(s, length, &(dcp_slice){0, length, 0, length, -DCP_UNBOUNDED, 0}, 1);
+}
 
 static dcp_slice random_slice(scenario *s, int64_t n, int64_t most_side) {
   dcp_slice r;
@@ -68,8 +74,12 @@ void add_random_sequence(scenario *s, int64_t n) {
   add_slices(s, n, slices, count);
 }
 
-int64_t input_heads(const scenario *s, int input) { return input == K || input == V ? s->op.kv_heads : s->op.heads; }
-int64_t input_dim(const scenario *s, int input) { return input <= K ? s->op.head_dim : input <= D_O ? s->op.value_dim : 1; }
+int64_t input_heads(const scenario *s, int input) {
+  return input == K || input == V ? s->op.kv_heads : s->op.heads;
+}
+int64_t input_dim(const scenario *s, int input) {
+  return input <= K ? s->op.head_dim : input <= D_O ? s->op.value_dim : 1;
+}
 
 int shaped_like(int result) {
   static const int SHAPES[RESULTS] = {D_O, DLSE, Q, K, V, SINKS};
@@ -137,7 +147,8 @@ void random_scenario(scenario *s, uint64_t seed, dcp_dtype dtype, int32_t most_d
   draw_cluster(s);
   draw_options(s);
   add_causal(s, draw(s, 8, 40));
-  for (int64_t left = draw(s, 0, 3); left > 0; left--) add_random_sequence(s, draw(s, 0, draw(s, 0, 2) ? 90 : wide ? 130 : 330));
+  for (int64_t left = draw(s, 0, 3); left > 0; left--)
+    add_random_sequence(s, draw(s, 0, draw(s, 0, 2) ? 90 : wide ? 130 : 330));
   draw_inputs(s);
 }
 

@@ -16,9 +16,9 @@
 
 #define TEST(name) static void name(void **state __attribute__((unused)))
 
-#define assert_mentions(error, words) \
-  do { \
-    if (!strstr((error).message, words)) fail_msg("'%s' does not mention '%s'", (error).message, words); \
+#define assert_mentions(error, words)                                                                        \
+  do {                                                                                                       \
+    if (!strstr((error).message, words)) fail_msg("'%s' does not mention '%s'", (error).message, words);     \
   } while (0)
 
 static inline dcp_plan_info info_of(const dcp_plan *plan) {

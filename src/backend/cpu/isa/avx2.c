@@ -18,7 +18,8 @@ INLINE vec widen_fp16(halves h) { return (vec)_mm256_cvtph_ps((__m128i)h); }
 INLINE halves narrow_fp16(vec v) { return (halves)_mm256_cvtps_ph((__m256)v, _MM_FROUND_TO_NEAREST_INT); }
 
 INLINE void zip(vec a, vec b, vec *low, vec *high) {
-  const __m256 first = _mm256_unpacklo_ps((__m256)a, (__m256)b), second = _mm256_unpackhi_ps((__m256)a, (__m256)b);
+  const __m256 first = _mm256_unpacklo_ps((__m256)a, (__m256)b),
+               second = _mm256_unpackhi_ps((__m256)a, (__m256)b);
   *low = (vec)_mm256_permute2f128_ps(first, second, 0x20);
   *high = (vec)_mm256_permute2f128_ps(first, second, 0x31);
 }

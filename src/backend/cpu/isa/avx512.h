@@ -12,7 +12,9 @@ INLINE vec maximum(vec a, vec b) { return (vec)_mm512_max_ps((__m512)a, (__m512)
 INLINE vec minimum(vec a, vec b) { return (vec)_mm512_min_ps((__m512)a, (__m512)b); }
 INLINE uvec widen_bits(halves h) { return (uvec)_mm512_cvtepu16_epi32((__m256i)h); }
 INLINE vec widen_fp16(halves h) { return (vec)_mm512_cvtph_ps((__m256i)h); }
-INLINE halves narrow_fp16(vec v) { return (halves)_mm512_maskz_cvtps_ph(0xffff, (__m512)v, _MM_FROUND_TO_NEAREST_INT); }
+INLINE halves narrow_fp16(vec v) {
+  return (halves)_mm512_maskz_cvtps_ph(0xffff, (__m512)v, _MM_FROUND_TO_NEAREST_INT);
+}
 
 INLINE void zip(vec a, vec b, vec *low, vec *high) {
   const ivec order = {0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23};

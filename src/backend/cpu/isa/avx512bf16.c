@@ -5,7 +5,9 @@
 #define PAIR 2
 enum { FORWARD_KEYS = 192, BACKWARD_KEYS = 96, FORWARD_LANES = 1024, BACKWARD_LANES = 1024 };
 
-INLINE vec multiply_add(vec a, vec b, vec sum) { return (vec)_mm512_dpbf16_ps((__m512)sum, (__m512bh)a, (__m512bh)b); }
+INLINE vec multiply_add(vec a, vec b, vec sum) {
+  return (vec)_mm512_dpbf16_ps((__m512)sum, (__m512bh)a, (__m512bh)b);
+}
 
 /* All of `a` in bf16, and then all of `b`. */
 INLINE vec narrow_two(vec a, vec b) { return (vec)_mm512_cvtne2ps_pbh((__m512)b, (__m512)a); }

@@ -10,7 +10,9 @@ enum { FORWARD_KEYS = 96, BACKWARD_KEYS = 96, FORWARD_LANES = 768, BACKWARD_LANE
 
 INLINE vec splat(float x) { return (vec)vdupq_n_f32(x); }
 INLINE vec splat_word(const float *word) { return (vec)vld1q_dup_f32(word); }
-INLINE vec fma3(vec a, vec b, vec c) { return (vec)vfmaq_f32((float32x4_t)c, (float32x4_t)a, (float32x4_t)b); }
+INLINE vec fma3(vec a, vec b, vec c) {
+  return (vec)vfmaq_f32((float32x4_t)c, (float32x4_t)a, (float32x4_t)b);
+}
 INLINE vec maximum(vec a, vec b) { return (vec)vmaxq_f32((float32x4_t)a, (float32x4_t)b); }
 INLINE vec minimum(vec a, vec b) { return (vec)vminq_f32((float32x4_t)a, (float32x4_t)b); }
 INLINE uvec widen_bits(halves h) { return (uvec)vmovl_u16((uint16x4_t)h); }

@@ -17,10 +17,16 @@ typedef struct meeting {
 /* Kept out of line, each with the strides that it knows, so that its sums have all registers. */
 __attribute__((noinline)) static void multiply_by_queries(const meeting *m, int i) {
   const layout *l = m->layout;
-  multiply((product){.a = m->chunk->scratch + l->keys[i] + m->key * l->word_pitch[i], .a_row = l->word_pitch[i], .a_step = 1,
-                     .b = m->panel + l->queries[i], .b_step = PITCH,
-                     .c = m->chunk->scratch + l->scores[i], .c_row = PITCH,
-                     .rows = m->keys, .vectors = m->vectors, .depth = l->words[i]});
+  multiply((product){.a = m->chunk->scratch + l->keys[i] + m->key * l->word_pitch[i],
+                     .a_row = l->word_pitch[i],
+                     .a_step = 1,
+                     .b = m->panel + l->queries[i],
+                     .b_step = PITCH,
+                     .c = m->chunk->scratch + l->scores[i],
+                     .c_row = PITCH,
+                     .rows = m->keys,
+                     .vectors = m->vectors,
+                     .depth = l->words[i]});
 }
 
 /* O' from P, or dQ' from dS. */
@@ -29,19 +35,33 @@ __attribute__((noinline)) static void add_to_queries(const meeting *m, const flo
   const int backward = m->chunk->pass == DCP_BACKWARD;
   const int64_t pitch = l->pitch[!backward];
   if (!factor) __builtin_unreachable();
-  multiply((product){.a = m->chunk->scratch + l->paired_keys + m->key / PAIR * pitch, .a_row = 1, .a_step = pitch,
-                     .b = m->chunk->scratch + l->scores[backward], .b_step = PITCH,
-                     .c = m->panel + l->sums, .c_row = PITCH, .factor = factor,
-                     .rows = l->dim[!backward], .vectors = m->vectors, .depth = m->keys / PAIR});
+  multiply((product){.a = m->chunk->scratch + l->paired_keys + m->key / PAIR * pitch,
+                     .a_row = 1,
+                     .a_step = pitch,
+                     .b = m->chunk->scratch + l->scores[backward],
+                     .b_step = PITCH,
+                     .c = m->panel + l->sums,
+                     .c_row = PITCH,
+                     .factor = factor,
+                     .rows = l->dim[!backward],
+                     .vectors = m->vectors,
+                     .depth = m->keys / PAIR});
 }
 
 /* dK from dS and Q, or dV from P and dO. */
 __attribute__((noinline)) static void add_to_keys(const meeting *m, int i) {
   const layout *l = m->layout;
-  multiply((product){.a = m->chunk->scratch + l->weights[!i], .a_row = HALF_PITCH, .a_step = 1,
-                     .b = m->panel + l->paired_queries[i], .b_step = l->pitch[i],
-                     .c = m->chunk->scratch + l->key_sums[i] + m->key * l->pitch[i], .c_row = l->pitch[i], .adds = true,
-                     .rows = m->keys, .vectors = dcp_ceil_div(l->dim[i], LANES), .depth = m->vectors * LANES / PAIR});
+  multiply((product){.a = m->chunk->scratch + l->weights[!i],
+                     .a_row = HALF_PITCH,
+                     .a_step = 1,
+                     .b = m->panel + l->paired_queries[i],
+                     .b_step = l->pitch[i],
+                     .c = m->chunk->scratch + l->key_sums[i] + m->key * l->pitch[i],
+                     .c_row = l->pitch[i],
+                     .adds = true,
+                     .rows = m->keys,
+                     .vectors = dcp_ceil_div(l->dim[i], LANES),
+                     .depth = m->vectors * LANES / PAIR});
 }
 
 INLINE float *scores_at(const meeting *m, int i, int64_t vector) {
@@ -53,17 +73,21 @@ static void rewrite_scores(const meeting *m) {
   for (int64_t key = 0; key < m->keys; key++)
     for (int64_t v = 0; v < m->vectors; v++) {
       float *const at = scores_at(m, 0, v) + key * PITCH;
-      store(at, cap == 0 ? load(at) * splat(scale) : splat(cap) * hyperbolic_tangent(load(at) * splat(scale / cap)));
+      store(at, cap == 0 ? load(at) * splat(scale)
+                         : splat(cap) * hyperbolic_tangent(load(at) * splat(scale / cap)));
     }
 }
 
-/* Gives minus infinity to the scores outside the slice. Keys that all lanes of a vector see are not visited. */
+/* Gives minus infinity to the scores outside the slice. Keys that all lanes of a vector see are not visited.
+ */
 static void mask_scores(const meeting *m, const dcp_slice *s) {
   for (int64_t v = 0; v < m->vectors; v++) {
     const ivec q = (ivec)load(m->panel + m->layout->tokens + v * LANES);
-    const ivec inside = (q >= (int32_t)s->q0) & (q < (int32_t)s->q1), lo = q + (int32_t)s->lo, hi = q + (int32_t)s->hi;
+    const ivec inside = (q >= (int32_t)s->q0) & (q < (int32_t)s->q1), lo = q + (int32_t)s->lo,
+               hi = q + (int32_t)s->hi;
     const bool whole = q[0] >= s->q0 && q[LANES - 1] < s->q1;
-    const int64_t clear_start = dcp_max(s->k0, lo[LANES - 1]), clear_end = whole ? dcp_min(s->k1, hi[0] + 1) : 0;
+    const int64_t clear_start = dcp_max(s->k0, lo[LANES - 1]),
+                  clear_end = whole ? dcp_min(s->k1, hi[0] + 1) : 0;
     for (int32_t key = (int32_t)m->key; key < m->key + m->keys; key++) {
       if (key >= clear_start && key < clear_end) {
         key = (int32_t)clear_end - 1;
@@ -93,7 +117,9 @@ static void softmax(const meeting *m, float factor[DCP_PANEL]) {
   const int64_t keys = m->keys;
   for (int64_t v = 0; v < m->vectors; v++) {
     float *const scores = scores_at(m, 0, v);
-    float *const most_at = m->panel + m->layout->stats[0] + v * LANES, *const sum_at = m->panel + m->layout->stats[1] + v * LANES;
+    float *const most_at = m->panel + m->layout->stats[0] + v * LANES, *const sum_at = m->panel +
+                                                                                       m->layout->stats[1] +
+                                                                                       v * LANES;
     const vec old = load(most_at);
     vec tops[4] = {old, old, old, old}, sum = splat(0);
     int64_t key = 0;
@@ -123,9 +149,11 @@ INLINE void differentiate(const meeting *m, const bool capped) {
   const int64_t keys = m->keys;
   for (int64_t v = 0; v < m->vectors; v++) {
     float *const scores = scores_at(m, 0, v), *const slopes = scores_at(m, 1, v);
-    float *const along[2] = {m->chunk->scratch + l->weights[0] + v * LANES / PAIR, m->chunk->scratch + l->weights[1] + v * LANES / PAIR};
+    float *const along[2] = {m->chunk->scratch + l->weights[0] + v * LANES / PAIR,
+                             m->chunk->scratch + l->weights[1] + v * LANES / PAIR};
     if (!slopes || !along[0] || !along[1]) __builtin_unreachable();
-    const vec lse = load(m->panel + l->stats[0] + v * LANES), delta = load(m->panel + l->stats[1] + v * LANES);
+    const vec lse = load(m->panel + l->stats[0] + v * LANES),
+              delta = load(m->panel + l->stats[1] + v * LANES);
     for (int64_t key = 0; key < keys; key += PAIR) {
       vec p[PAIR], ds[PAIR];
       for (int i = 0; i < PAIR; i++) {
@@ -164,11 +192,14 @@ static void meet(const meeting *m, const dcp_slice *slice) {
 static void attend(const dcp_chunk *c, const dcp_slice *slice) {
   const layout l = layout_of(c);
   const int64_t lanes = (int64_t)c->rows * c->heads;
-  for (int64_t lane = slice->q0 * c->heads / DCP_PANEL * DCP_PANEL; lane < slice->q1 * c->heads; lane += DCP_PANEL) {
+  for (int64_t lane = slice->q0 * c->heads / DCP_PANEL * DCP_PANEL; lane < slice->q1 * c->heads;
+       lane += DCP_PANEL) {
     const int64_t used = dcp_min(DCP_PANEL, lanes - lane);
     dcp_slice part;
     dcp_slice_rows(slice, lane / c->heads, (lane + used - 1) / c->heads + 1, &part);
     const int64_t key = part.k0 - part.k0 % PAIR;
-    meet(&(meeting){c, &l, panel_at(c, &l, lane), dcp_ceil_div(used, LANES), key, dcp_round_up(part.k1, PAIR) - key}, &part);
+    meet(&(meeting){c, &l, panel_at(c, &l, lane), dcp_ceil_div(used, LANES), key,
+                    dcp_round_up(part.k1, PAIR) - key},
+         &part);
   }
 }

@@ -1,9 +1,9 @@
 /* A thread's scratch, and the copies into it and out of it.
  *
  * An array "across" a panel is [dim][PITCH], with the lanes side by side. An array "along" its rows is
- * [rows][pitch], with the dimension side by side. With PAIR 2, an operand has two bf16 values in each word, which
- * are neighbours on the axis that its product sums over; so it may be needed in both forms. Pitches are an odd
- * number of cache lines, so that a column does not crowd into a few cache sets. */
+ * [rows][pitch], with the dimension side by side. With PAIR 2, an operand has two bf16 values in each word,
+ * which are neighbours on the axis that its product sums over; so it may be needed in both forms. Pitches are
+ * an odd number of cache lines, so that a column does not crowd into a few cache sets. */
 
 enum {
   VECTORS = DCP_PANEL / LANES,
@@ -22,10 +22,10 @@ typedef struct layout {
   int64_t weights[2];  /* P and dS with pairs on the lanes */
   /* Of a panel, from its start. */
   int64_t panels, panel_words;
-  int64_t tokens, stats[2]; /* by lane: the row in the chunk; maximum and sum, or LSE and delta */
-  int64_t queries[2];       /* across, pairs on the dimension */
+  int64_t tokens, stats[2];  /* by lane: the row in the chunk; maximum and sum, or LSE and delta */
+  int64_t queries[2];        /* across, pairs on the dimension */
   int64_t paired_queries[2]; /* along, pairs on the lanes */
-  int64_t sums;             /* across, fp32: O or dQ */
+  int64_t sums;              /* across, fp32: O or dQ */
 } layout;
 
 INLINE int64_t reserve(int64_t *next, int64_t words) {
@@ -82,7 +82,8 @@ INLINE void pack_paired(const char *const *rows, int dtype, int64_t dim, float *
   for (int64_t i = 0; i < dim; i += LANES) {
     uvec words = {0};
     for (int r = 0; r < PAIR; r++)
-      if (rows[r]) words |= (uvec)load_values(value_at(rows[r], dtype, i), dtype, dim - i) >> (16 * (PAIR - 1 - r));
+      if (rows[r])
+        words |= (uvec)load_values(value_at(rows[r], dtype, i), dtype, dim - i) >> (16 * (PAIR - 1 - r));
     store(to + i, (vec)words);
   }
 }
@@ -144,7 +145,8 @@ static void load_queries(const dcp_chunk *c) {
       find_rows(c, &c->in[i], lane, rows);
       pack_across((const char *const *)rows, dtype, l.dim[i], panel + l.queries[i] + column);
       for (int r = 0; backward && r < LANES; r += PAIR)
-        pack_paired((const char *const *)rows + r, dtype, l.dim[i], panel + l.paired_queries[i] + (column + r) / PAIR * l.pitch[i]);
+        pack_paired((const char *const *)rows + r, dtype, l.dim[i],
+                    panel + l.paired_queries[i] + (column + r) / PAIR * l.pitch[i]);
     }
   }
 }
@@ -158,13 +160,18 @@ static void load_keys(const dcp_chunk *c, const dcp_window *w) {
       const char *rows[PAIR];
       for (int r = 0; r < PAIR; r++) {
         rows[r] = key + r < w->rows ? dcp_array_at(&w->in[i], key + r, 0) : NULL;
-        if (key + r + AHEAD < w->rows) prefetch_row(dcp_array_at(&w->in[i], key + r + AHEAD, 0), l.dim[i] * dcp_dtype_bytes(dtype));
+        if (key + r + AHEAD < w->rows)
+          prefetch_row(dcp_array_at(&w->in[i], key + r + AHEAD, 0), l.dim[i] * dcp_dtype_bytes(dtype));
         for (int64_t word = 0; word < l.words[i] && (PAIR == 1 || i == 0 || backward); word += LANES)
-          store(c->scratch + l.keys[i] + (key + r) * l.word_pitch[i] + word, load_words(rows[r], dtype, word, l.dim[i]));
+          store(c->scratch + l.keys[i] + (key + r) * l.word_pitch[i] + word,
+                load_words(rows[r], dtype, word, l.dim[i]));
       }
-      if (PAIR == 2 && i == !backward) pack_paired(rows, dtype, l.dim[i], c->scratch + l.paired_keys + key / 2 * l.pitch[i]);
+      if (PAIR == 2 && i == !backward)
+        pack_paired(rows, dtype, l.dim[i], c->scratch + l.paired_keys + key / 2 * l.pitch[i]);
     }
-    if (backward) memset(c->scratch + l.key_sums[i], 0, (size_t)(dcp_round_up(w->rows, PAIR) * l.pitch[i]) * sizeof(float));
+    if (backward)
+      memset(c->scratch + l.key_sums[i], 0,
+             (size_t)(dcp_round_up(w->rows, PAIR) * l.pitch[i]) * sizeof(float));
   }
 }
 
@@ -174,7 +181,8 @@ static void store_keys(const dcp_chunk *c, const dcp_window *w) {
   for (int i = 0; i < 2; i++)
     for (int64_t key = 0; key < w->rows; key++) {
       if (key + AHEAD < w->rows) prefetch_row(dcp_array_at(&w->out[i], key + AHEAD, 0), l.dim[i] * 4);
-      blend(dcp_array_at(&w->out[i], key, 0), 1, c->scratch + l.key_sums[i] + key * l.pitch[i], DCP_FP32, i == 0 ? c->scale : 1, l.dim[i]);
+      blend(dcp_array_at(&w->out[i], key, 0), 1, c->scratch + l.key_sums[i] + key * l.pitch[i], DCP_FP32,
+            i == 0 ? c->scale : 1, l.dim[i]);
     }
 }
 
@@ -192,7 +200,8 @@ static void merge_lane(const dcp_chunk *c, float most, float sum, float *lse, fl
     if (*keep == 0) *lse = sum == 0 ? -INFINITY : mine + logf(sum);
     return;
   }
-  const float top = mine > *lse ? mine : *lse, old = expf(*lse - top), fresh = expf(mine - top), total = old + fresh * sum;
+  const float top = mine > *lse ? mine : *lse, old = expf(*lse - top), fresh = expf(mine - top),
+              total = old + fresh * sum;
   *keep = old / total;
   *weight = fresh / total;
   *lse = top + logf(total);
@@ -213,7 +222,8 @@ static void store_queries(const dcp_chunk *c) {
       keep[i] = c->fresh ? 0 : 1;
       weight[i] = c->scale;
       if (c->pass == DCP_FORWARD && lse[i])
-        merge_lane(c, panel[l.stats[0] + i], panel[l.stats[1] + i], (float *)(void *)lse[i], &keep[i], &weight[i]);
+        merge_lane(c, panel[l.stats[0] + i], panel[l.stats[1] + i], (float *)(void *)lse[i], &keep[i],
+                   &weight[i]);
     }
     for (int64_t d = 0; d < dim; d += LANES) {
       vec block[LANES];
@@ -223,7 +233,8 @@ static void store_queries(const dcp_chunk *c) {
 #pragma GCC unroll 16
       for (int i = 0; i < LANES; i++) {
         if (!rows[i]) continue;
-        if (keep[i] != 0) block[i] = fma3(load_values(rows[i] + 4 * d, DCP_FP32, dim - d), splat(keep[i]), block[i]);
+        if (keep[i] != 0)
+          block[i] = fma3(load_values(rows[i] + 4 * d, DCP_FP32, dim - d), splat(keep[i]), block[i]);
         store_values(rows[i] + 4 * d, DCP_FP32, block[i], dim - d);
       }
     }

@@ -52,7 +52,8 @@ INLINE void product_tile(const product *p, int64_t row, int64_t vector, const in
 /* Rows that do not fill a tile go in tiles of 4, which still keep the pipes full, and then of 2 and 1. */
 INLINE void product_strip(const product *p, int64_t vector, const int vectors) {
   int64_t row = 0;
-  for (; p->rows - row >= TILE_ROWS && p->rows - row != 8; row += TILE_ROWS) product_tile(p, row, vector, TILE_ROWS, vectors);
+  for (; p->rows - row >= TILE_ROWS && p->rows - row != 8; row += TILE_ROWS)
+    product_tile(p, row, vector, TILE_ROWS, vectors);
   for (; p->rows - row >= 4; row += 4) product_tile(p, row, vector, 4, vectors);
   for (; p->rows - row >= 2; row += 2) product_tile(p, row, vector, 2, vectors);
   if (row < p->rows) product_tile(p, row, vector, 1, vectors);
@@ -72,9 +73,11 @@ static double spin(int64_t turns) {
   vec sums[SUMS], total = x;
 #pragma GCC unroll 24
   for (int i = 0; i < SUMS; i++) sums[i] = splat(SEED * (float)i);
-  for (int64_t turn = 0; turn < turns; turn++)
+  for (int64_t turn = 0; turn < turns; turn++) {
 #pragma GCC unroll 24
-    for (int i = 0; i < SUMS; i++) sums[i] = PAIR == 1 ? fma3(sums[i], x, x + splat(1)) : multiply_add(x, x, sums[i]);
+    for (int i = 0; i < SUMS; i++)
+      sums[i] = PAIR == 1 ? fma3(sums[i], x, x + splat(1)) : multiply_add(x, x, sums[i]);
+  }
 #pragma GCC unroll 24
   for (int i = 0; i < SUMS; i++) total += sums[i];
   return total[0] < 0 ? 0 : 2.0 * PAIR * LANES * SUMS * (double)turns;

@@ -17,7 +17,8 @@ static void convert(void *to, int to_dtype, const void *from, int from_dtype, in
 static float dot(const void *a, const void *b, int dtype, int64_t count) {
   vec sum = splat(0), low, high;
   for (int64_t i = 0; i < count; i += LANES)
-    sum = fma3(load_values(value_at(a, dtype, i), dtype, count - i), load_values(value_at(b, dtype, i), dtype, count - i), sum);
+    sum = fma3(load_values(value_at(a, dtype, i), dtype, count - i),
+               load_values(value_at(b, dtype, i), dtype, count - i), sum);
   for (int round = 1; round < LANES; round *= 2) {
     zip(sum, sum, &low, &high);
     sum = low + high;

@@ -9,7 +9,14 @@
 #include "backend/cpu/kernel/attend.h"
 
 const dcp_kernels KERNELS = {
-    .attention = {{FORWARD_KEYS, BACKWARD_KEYS}, {FORWARD_LANES, BACKWARD_LANES}, scratch_bytes, load_queries, load_keys, attend,
-                  store_keys, store_queries, spin},
+    .attention = {{FORWARD_KEYS, BACKWARD_KEYS},
+                  {FORWARD_LANES, BACKWARD_LANES},
+                  scratch_bytes,
+                  load_queries,
+                  load_keys,
+                  attend,
+                  store_keys,
+                  store_queries,
+                  spin},
     .rows = {blend, convert, dot},
 };
