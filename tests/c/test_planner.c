@@ -126,7 +126,7 @@ TEST(token_counts_keep_to_the_options) {
     for (int32_t d = 0; d < s.cluster.devices; d++) {
       const int64_t tokens = dcp_layout_tokens(dcp_plan_layout(plan), d);
       odd += tokens % s.options.token_multiple != 0;
-      if (seed % 3 == 2 ? (double)tokens > 1.2 * mean
+      if (seed % 3 == 2 ? (double)tokens > 1.2 * mean + 1e-6
                         : fabs((double)tokens - mean) >= (double)s.options.token_multiple)
         fail_msg("seed %" PRIu64 ": %" PRId64 " tokens, and the mean is %g", seed, tokens, mean);
     }

@@ -4,7 +4,7 @@
 #include "planner/hypergraph/graph.h"
 #include <string.h>
 
-enum { TRIES = 2, PAIR_ROUNDS = 2, PAIRS_PER_PART = 2, MOST_SPANNED = 64 };
+enum { TRIES = 4, PAIR_ROUNDS = 2, PAIRS_PER_PART = 2, MOST_SPANNED = 64 };
 
 typedef struct partitioner {
   const dcp_graph *graph;
