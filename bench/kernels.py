@@ -83,22 +83,27 @@ def sdpa(case: Case, ours: Attention) -> Peer:
     return Peer(case, ours, lambda q, k, v: attend(q, k, v, enable_gqa=True, **settings))
 
 
+def flex_trains() -> bool:
+    x = torch.ones(1, 1, 16, 16, requires_grad=True)
+    try:
+        torch.compile(flex_attention)(x, x, x).sum().backward()  # type: ignore[no-untyped-call]
+    except (NotImplementedError, RuntimeError):
+        return False
+    return True
+
+
 def flex_seconds(case: Case, ours: Attention) -> list[float]:
     """Forward, and backward if this PyTorch has it on a CPU. Compiling is not timed."""
-    n = case.lengths[0]
-    torch.compiler.reset()
+    n, trains = case.lengths[0], flex_trains()
+    torch.compiler.reset()  # after a failure it would run the slow, uncompiled form
     mask = create_block_mask(rule_of(ours.slices(0)), None, None, n, n, device="cpu")
-    attend = torch.compile(flex_attention, dynamic=False)
+    attend = torch.compile(flex_attention, dynamic=False, fullgraph=True)
     peer = Peer(case, ours, lambda q, k, v: attend(q, k, v, block_mask=mask, enable_gqa=True))
-    try:
-        peer.forward()
-        peer.backward()
-    except (NotImplementedError, RuntimeError):
-        peer.forward(training=False)
-        peer.check(ours)
-        return [timed(lambda: peer.forward(training=False))]
+    steps = [peer.forward, peer.backward] if trains else [lambda: peer.forward(training=False)]
+    with torch.set_grad_enabled(trains):
+        rounds = [[timed(step) for step in steps] for _ in range(3)]
     peer.check(ours)
-    return [timed(peer.forward), timed(peer.backward)]
+    return [min(each) for each in zip(*rounds, strict=True)]
 
 
 def compare(case: Case, dtype: Any, with_flex: bool) -> list[object]:

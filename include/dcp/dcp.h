@@ -470,7 +470,8 @@ typedef struct dcp_transport {
                        uint64_t label, dcp_error *error);
   /* Orders what follows on `stream` after the group. */
   dcp_status (*wait)(void *self, void *stream, double timeout, dcp_error *error);
-  /* Moves the group along without blocking. Sets `*done` if it is known to have ended. */
+  /* Moves the group along without blocking. Sets `*done` if it is known to have ended. NULL if
+   * messages move by themselves. */
   dcp_status (*progress)(void *self, int32_t *done, dcp_error *error);
   /* On the host, by all ranks: all[r] becomes rank r's `mine`, of `bytes` bytes. */
   dcp_status (*allgather)(void *self, const void *mine, void *all, int64_t bytes, double timeout,

@@ -35,7 +35,7 @@ static dcp_status import_tables(dcp_context *c, const dcp_backend *backend, cons
   c->transport.ranks = 1;
   if (transport)
     DCP_TRY(dcp_sized_import(&c->transport, sizeof c->transport, transport, "dcp_transport", error));
-  if (transport && (!t->reserve || !t->launch || !t->wait || !t->progress || !t->allgather || !t->abort))
+  if (transport && (!t->reserve || !t->launch || !t->wait || !t->allgather || !t->abort))
     return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the transport lacks a function");
   if (t->ranks != c->plan->info.devices || t->rank < 0 || t->rank >= t->ranks)
     return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the plan is for %d devices, and this is rank %d of %d",

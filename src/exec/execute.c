@@ -82,7 +82,7 @@ static dcp_status check_and_run(dcp_context *c, int pass, const dcp_call *call, 
   dcp_frame frame = {.op = &c->plan->op,
                      .program = dcp_program_of(c->plan, c->transport.rank, pass),
                      .pass = pass,
-                     .poll = alone ? NULL : poll_transport,
+                     .poll = alone || !c->transport.progress ? NULL : poll_transport,
                      .poll_self = c};
   dcp_status status = dcp_call_import(call, c->plan, c->transport.rank, c->workspace, buffers, &frame, why);
   if (!alone && !c->agreed) DCP_TRY(agree(c, pass, status, why));
