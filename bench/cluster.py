@@ -77,8 +77,10 @@ class Testbed:
         """Each batch's time on one device while all cores are busy, shared among the cores that the job has."""
         cores = min(CORES, self.cluster.nodes)
         command = [str(word) for word in (DCP, "run", *self.inputs(batches, mask), "--no-check", "--json")]
-        copies = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for _ in range(cores)]
-        times = [[run_seconds(json.loads(line)) for line in copy.communicate()[0].splitlines()] for copy in copies]
+        times = []
+        for _ in range(RETRIES):
+            copies = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for _ in range(cores)]
+            times += [[run_seconds(json.loads(line)) for line in c.communicate()[0].splitlines()] for c in copies]
         return [min(each) / cores for each in zip(*times, strict=True)]
 
 
@@ -127,7 +129,10 @@ def measure(bed: Testbed, batches: list[list[int]], mask: str) -> list[Results]:
             doubtful[i] = (slow if bed.cluster.nodes <= CORES else set()) | (close if len(close) > 1 else {"auto"})
         for names in {frozenset(names) for names in doubtful.values()}:
             chosen = [i for i in doubtful if doubtful[i] == names]
-            again = bed.run([batches[i] for i in chosen], mask, "--no-check", strategy=",".join(sorted(names)))
+            # A short run would otherwise measure mostly the start of its process.
+            repeat = 5 if max(run_seconds(results[i]["auto"]) for i in chosen) < 0.08 and len(names) <= 3 else 1
+            flags = ("--no-check", "--repeat", repeat)
+            again = bed.run([batches[i] for i in chosen], mask, *flags, strategy=",".join(sorted(names)))
             for i, each in zip(chosen, again, strict=True):
                 keep_faster(results[i], each)
     return results

@@ -1,3 +1,11 @@
+# A wheel has the library alone, under one name, inside the package.
+if(SKBUILD)
+  set_property(TARGET dcp PROPERTY VERSION)
+  set_property(TARGET dcp PROPERTY SOVERSION)
+  install(TARGETS dcp DESTINATION dcp_attn)
+  return()
+endif()
+
 # The library, its header, and the files by which pkg-config and CMake find them under any prefix.
 include(CMakePackageConfigHelpers)
 set(package_folder ${CMAKE_INSTALL_LIBDIR}/cmake/dcp)

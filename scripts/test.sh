@@ -1,6 +1,6 @@
 #!/bin/bash
 # Runs the checks, all by default, and goes on after a failure.
-# usage: test.sh [builds] [unit] [command] [portable] [sanitizers] [lint]
+# usage: test.sh [builds] [unit] [command] [python] [portable] [sanitizers] [lint]
 set -uo pipefail
 cd "$(dirname "$0")/.." || exit
 jobs=${JOBS:-2}
@@ -69,11 +69,15 @@ lint() {
   step "mypy" .venv/bin/mypy
 }
 
-(($#)) || set -- builds unit command portable sanitizers lint
+(($#)) || set -- builds unit command python portable sanitizers lint
 for part; do
   case $part in
   unit) step "C tests" unit_tests build ;;
   command) step "command, MPI and installation" .venv/bin/pytest -v -rs tests/cli ;;
+  python)
+    step "pip install ." .venv/bin/pip install -q --disable-pip-version-check --no-deps .
+    step "Python package" .venv/bin/pytest -v -rs tests/python
+    ;;
   portable) step "all instruction sets and compilers" portable ;;
   *) "$part" ;;
   esac

@@ -15,23 +15,19 @@ typedef struct calibration {
   const rank *first;
 } calibration;
 
-/* Of one plan, on the slowest rank. */
+/* The medians of one plan, on the slowest rank. */
 typedef struct timing {
-  double attention[2], reduce; /* medians */
-  double whole;                /* the least, since it is used in a difference that noise would swamp */
+  double attention[2], reduce, whole;
 } timing;
 
-static dcp_plan *plan_lengths(const dcp_operator *op, const dcp_cluster *cluster, const char *strategy,
-                              int64_t length, int64_t count) {
+static dcp_plan *plan_lengths(const dcp_operator *op, const dcp_cluster *cluster, int64_t length,
+                              int64_t count) {
   dcp_batch *batch;
   dcp_plan *plan;
-  dcp_plan_options choice;
   dcp_error error;
-  dcp_plan_options_init(&choice, sizeof choice);
-  choice.strategy = strategy;
   require(dcp_batch_create(&batch, &error), &error);
   for (int64_t i = 0; i < count; i++) require(dcp_batch_add(batch, length, "causal", &error), &error);
-  require(dcp_plan_create(batch, op, cluster, &choice, &plan, &error), &error);
+  require(dcp_plan_create(batch, op, cluster, NULL, &plan, &error), &error);
   dcp_batch_destroy(batch);
   return plan;
 }
@@ -39,7 +35,6 @@ static dcp_plan *plan_lengths(const dcp_operator *op, const dcp_cluster *cluster
 /* Releases the plan. */
 static timing time_plan(const rank *r, dcp_plan *plan, int repeats) {
   const inputs random = {0};
-  const int32_t device = dcp_plan_program(plan, 1, DCP_FORWARD) ? r->index : 0;
   double seconds[4][REPEATS] = {{0}};
   shard s;
   open_shard(&s, r, plan, &random);
@@ -49,22 +44,20 @@ static timing time_plan(const rank *r, dcp_plan *plan, int repeats) {
       barrier(r);
       seconds[3][i] += run_pass(&s, (dcp_pass)pass);
       const dcp_interval *times = dcp_context_timeline(s.context, (dcp_pass)pass, &count);
-      const dcp_instruction *in = dcp_plan_program(plan, device, (dcp_pass)pass)->instructions;
+      const dcp_instruction *in = dcp_plan_program(plan, 0, (dcp_pass)pass)->instructions;
       for (int64_t j = 0; j < count; j++)
         seconds[in[j].opcode == DCP_OP_ATTENTION ? pass : 2][i] += times[j].end - times[j].begin;
     }
   close_shard(&s);
   dcp_plan_release(plan);
   for (int i = 0; i < 4; i++) largest_of_all(r, seconds[i], repeats);
-  timing t = {
-      {median(seconds[0], repeats), median(seconds[1], repeats)}, median(seconds[2], repeats), INFINITY};
-  for (int i = 0; i < repeats; i++) t.whole = fmin(t.whole, seconds[3][i]);
-  return t;
+  return (timing){{median(seconds[0], repeats), median(seconds[1], repeats)},
+                  median(seconds[2], repeats),
+                  median(seconds[3], repeats)};
 }
 
-static double predict(const dcp_operator *op, const dcp_cluster *cluster, const char *strategy,
-                      int64_t length) {
-  dcp_plan *plan = plan_lengths(op, cluster, strategy, length, 1);
+static double predict(const dcp_operator *op, const dcp_cluster *cluster, int64_t length) {
+  dcp_plan *plan = plan_lengths(op, cluster, length, 1);
   dcp_plan_info info;
   dcp_plan_describe(plan, &info, sizeof info);
   dcp_plan_release(plan);
@@ -78,13 +71,13 @@ static void measure_kernels(const rank *r, const dcp_operator *op, dcp_cluster *
   one.devices = 1;
   one.nodes = NULL;
   int64_t length = 512;
-  while (length < 32768 && time_plan(r, plan_lengths(op, &one, "auto", length, 1), 1).whole < PROBE_SECONDS)
+  while (length < 32768 && time_plan(r, plan_lengths(op, &one, length, 1), 1).whole < PROBE_SECONDS)
     length *= 2;
   const int64_t count = length / SHORT;
-  const timing large = time_plan(r, plan_lengths(op, &one, "auto", length, 1), REPEATS);
-  const timing small = time_plan(r, plan_lengths(op, &one, "auto", SHORT, count), REPEATS);
-  const timing tokens = time_plan(r, plan_lengths(op, &one, "auto", 1, TOKENS), REPEATS);
-  const timing single = time_plan(r, plan_lengths(op, &one, "auto", 1, 1), REPEATS);
+  const timing large = time_plan(r, plan_lengths(op, &one, length, 1), REPEATS);
+  const timing small = time_plan(r, plan_lengths(op, &one, SHORT, count), REPEATS);
+  const timing tokens = time_plan(r, plan_lengths(op, &one, 1, TOKENS), REPEATS);
+  const timing single = time_plan(r, plan_lengths(op, &one, 1, 1), REPEATS);
   /* Both batches have the same edges, so their times differ by their pairs alone. */
   const double pairs[2] = {(double)length * (double)(length + 1) / 2,
                            (double)count * SHORT * (SHORT + 1) / 2};
@@ -99,11 +92,26 @@ static void measure_kernels(const rank *r, const dcp_operator *op, dcp_cluster *
   c->launch_seconds = single.reduce / 3;
   /* The model itself counts the reductions' bytes, if all else is free. */
   dcp_cluster bytes_only = {sizeof bytes_only, 1, 0, NULL, 1e9, 1e9, 1, 1, 1};
-  c->memory_gbs = predict(op, &bytes_only, "auto", length) / large.reduce;
+  c->memory_gbs = predict(op, &bytes_only, length) / large.reduce;
 }
 
-/* The median time for which two ranks exchange `bytes` each way. The others pass -1 for `peer`. */
-static double time_exchange(const rank *r, int32_t peer, int64_t bytes, int turns) {
+/* Polls as seldom as the kernels do. Returns the seconds spent in between. */
+static double poll_until_done(const dcp_transport *t) {
+  const double pause = 0.0015;
+  double paused = 0;
+  dcp_error error;
+  for (int32_t done = !t->progress; !done;) {
+    const double start = seconds_now();
+    while (seconds_now() < start + pause) continue;
+    paused += seconds_now() - start;
+    require(t->progress(t->self, &done, &error), &error);
+  }
+  return paused;
+}
+
+/* The median time for which two ranks exchange `bytes` each way; with `polled`, only what that takes from
+ * their compute. The other ranks pass -1 for `peer`. */
+static double time_exchange(const rank *r, int32_t peer, int64_t bytes, int turns, bool polled) {
   const dcp_transport *t = r->transport;
   const dcp_message both[2] = {{0, bytes, peer, 0}, {bytes, bytes, peer, 1}};
   double seconds[REPEATS];
@@ -113,9 +121,10 @@ static double time_exchange(const rank *r, int32_t peer, int64_t bytes, int turn
   require(t->reserve(t->self, 2, 2 * bytes, &error), &error);
   for (int i = 0; i < REPEATS; i++) {
     barrier(r);
-    const double start = seconds_now();
+    double start = seconds_now();
     for (int turn = 0; peer >= 0 && turn < turns; turn++) {
       require(t->launch(t->self, NULL, memory, both, 2, 0, &error), &error);
+      if (polled) start += poll_until_done(t);
       require(t->wait(t->self, NULL, r->timeout, &error), &error);
     }
     seconds[i] = (seconds_now() - start) / turns;
@@ -151,37 +160,19 @@ static int32_t find_peer(const dcp_cluster *c, bool far, int32_t self, int32_t *
   return pairs;
 }
 
-static bool measure_link(const rank *r, const dcp_cluster *c, bool far, double *gbs, double *latency) {
+static bool measure_link(const rank *r, dcp_cluster *c, bool far, double *gbs, double *latency) {
   enum { SMALL = 64, TURNS = 20, MOST_BYTES = 1 << 26 };
   int32_t peer;
   const int32_t pairs = find_peer(c, far, r->index, &peer);
   if (pairs == 0) return false;
-  *latency = time_exchange(r, peer, SMALL, TURNS);
+  *latency = time_exchange(r, peer, SMALL, TURNS, false);
   int64_t bytes = 1 << 16;
   double seconds;
-  while ((seconds = time_exchange(r, peer, bytes, 2)) < PROBE_SECONDS / 2 && bytes < MOST_BYTES) bytes *= 4;
+  while ((seconds = time_exchange(r, peer, bytes, 2, false)) < PROBE_SECONDS / 2 && bytes < MOST_BYTES)
+    bytes *= 4;
   *gbs = 1e-9 * (double)bytes * pairs / fmax(seconds - *latency, seconds / 2);
+  c->overlap_share = fmin(time_exchange(r, peer, bytes, 1, true) / seconds, 1);
   return true;
-}
-
-/* Runs a ring on a length at which compute and transfer are as alike as can be, and finds the share for which
- * the model gives its time. */
-static double measure_overlap(const rank *r, const dcp_operator *op, dcp_cluster c) {
-  int64_t length = 0;
-  double range[2] = {0, 1};
-  for (int64_t next = 256 * (int64_t)c.devices; next <= DCP_MAX_TOKENS; next += next / 2) {
-    double ends[2];
-    for (int i = 0; i < 2; i++) {
-      c.overlap_share = i;
-      ends[i] = predict(op, &c, "zigzag", next);
-    }
-    if (length > 0 && ends[0] > 10 * PROBE_SECONDS) break;
-    if (length > 0 && range[0] > PROBE_SECONDS && ends[1] / ends[0] < range[1] / range[0]) continue;
-    length = next;
-    memcpy(range, ends, sizeof range);
-  }
-  const double seconds = time_plan(r, plan_lengths(op, &c, "zigzag", length, 1), REPEATS).whole;
-  return range[1] > range[0] ? fmin(fmax((seconds - range[0]) / (range[1] - range[0]), 0), 1) : 0;
 }
 
 static void calibrate_rank(const rank *r, void *context) {
@@ -197,8 +188,6 @@ static void calibrate_rank(const rank *r, void *context) {
     c.intra_node_gbs = far ? c.inter_node_gbs : c.memory_gbs / 2,
     c.intra_node_latency = far ? c.inter_node_latency : c.launch_seconds;
   if (!far) c.inter_node_gbs = c.intra_node_gbs, c.inter_node_latency = c.intra_node_latency;
-  show_progress("measuring the overlap");
-  if (near || far) c.overlap_share = measure_overlap(r, &all->setting.op, c);
   if (r == all->first) all->measured = c;
 }
 

@@ -4,7 +4,7 @@
 #include "planner/hypergraph/graph.h"
 #include <string.h>
 
-enum { TRIES = 4, PAIR_ROUNDS = 2, PAIRS_PER_PART = 2, MOST_SPANNED = 64 };
+enum { TRIES = 3, FEW_PARTS = 8, PAIR_ROUNDS = 2, PAIRS_PER_PART = 2, MOST_SPANNED = 64 };
 
 typedef struct partitioner {
   const dcp_graph *graph;
@@ -12,6 +12,7 @@ typedef struct partitioner {
   int32_t *part;
   int32_t parts;
   dcp_random random;
+  bool greedy; /* each bisection may use up all slack */
 } partitioner;
 
 /* The vertices of two parts, as a graph of their own. */
@@ -47,7 +48,7 @@ static dcp_halves plan_halves(const partitioner *p, const dcp_graph *g, const in
     const double shares = h.target[0].of[c] + h.target[1].of[c];
     for (int s = 0; s < 2; s++) {
       int depth = 1;
-      while (1 << (depth - 1) < count[s]) depth++;
+      while (!p->greedy && 1 << (depth - 1) < count[s]) depth++;
       const double target = h.target[s].of[c] = shares > 0 ? g->total.of[c] * h.target[s].of[c] / shares : 0;
       h.limit[s].of[c] = target + dcp_fmax(h.limit[s].of[c] - target, 0) / depth;
     }
@@ -142,15 +143,51 @@ static dcp_status resplit_pairs(partitioner *p, dcp_arena *arena) {
   return DCP_OK;
 }
 
+static dcp_status judge(const partitioner *p, dcp_arena *arena, dcp_quality *quality) {
+  const dcp_graph *g = p->graph;
+  dcp_weights *loads;
+  int32_t *seen;
+  DCP_TRY(DCP_NEW(arena, loads, p->parts));
+  DCP_TRY(DCP_NEW(arena, seen, p->parts));
+  *quality = (dcp_quality){0};
+  for (int c = 0; c < 2; c++) {
+    for (int32_t v = 0; v < g->vertices; v++) loads[p->part[v]].of[c] += g->weights[v].of[c];
+    for (int32_t i = 0; i < p->parts; i++)
+      if (loads[i].of[c] > p->limits[i].of[c])
+        quality->overload += (loads[i].of[c] - p->limits[i].of[c]) / g->total.of[c];
+  }
+  for (int32_t e = 0; e < g->nets; e++)
+    for (int32_t i = g->first_pin[e]; i < g->first_pin[e + 1]; i++) {
+      quality->cut += i > g->first_pin[e] && seen[p->part[g->pins[i]]] != e + 1 ? g->net_weights[e] : 0;
+      seen[p->part[g->pins[i]]] = e + 1;
+    }
+  return DCP_OK;
+}
+
+/* With few parts the first cut decides most, and runs are cheap: so there are several, some of them greedy.
+ */
+static dcp_status run(partitioner *p, dcp_arena *arena, int32_t *best_part) {
+  const size_t bytes = (size_t)p->graph->vertices * sizeof *best_part;
+  dcp_quality best = {0}, quality;
+  DCP_TRY(DCP_NEW(arena, p->part, p->graph->vertices));
+  for (int attempt = 0; attempt < (p->parts > 2 && p->parts < FEW_PARTS ? 3 : 1); attempt++) {
+    p->greedy = attempt % 2;
+    memset(p->part, 0, bytes);
+    DCP_TRY(split_all(p));
+    for (int round = 0; round < PAIR_ROUNDS; round++) DCP_TRY(resplit_pairs(p, arena));
+    DCP_TRY(judge(p, arena, &quality));
+    if (attempt > 0 && !dcp_quality_better(quality, best)) continue;
+    best = quality;
+    memcpy(best_part, p->part, bytes);
+  }
+  return DCP_OK;
+}
+
 dcp_status dcp_partition(const dcp_graph *graph, int32_t parts, const dcp_weights *targets,
                          const dcp_weights *limits, int32_t *part) {
-  partitioner p = {graph, targets, limits, part, parts, {1}};
-  memset(part, 0, (size_t)graph->vertices * sizeof *part);
-  dcp_status status = split_all(&p);
-  for (int round = 0; round < PAIR_ROUNDS && status == DCP_OK; round++) {
-    dcp_arena arena = {0};
-    status = resplit_pairs(&p, &arena);
-    dcp_arena_clear(&arena);
-  }
+  partitioner p = {graph, targets, limits, NULL, parts, {1}, false};
+  dcp_arena arena = {0};
+  const dcp_status status = run(&p, &arena, part);
+  dcp_arena_clear(&arena);
   return status;
 }

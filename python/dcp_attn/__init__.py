@@ -1,0 +1,28 @@
+"""Dynamic context parallelism for attention in PyTorch.
+
+plan = dcp_attn.plan(lengths, heads=8, kv_heads=2, head_dim=128)
+out = dcp_attn.attention(plan.dispatch(q), plan.dispatch(k), plan.dispatch(v), plan)
+"""
+
+from . import hf, masks
+from ._attention import DCPAttn, DCPExecutor, attention
+from ._loader import DCPDataloader
+from ._native import DCPError, version
+from ._plan import Plan
+from ._planner import plan
+from ._shard import BatchPlan, shard_batch
+
+__version__ = version()
+__all__ = [
+    "BatchPlan",
+    "DCPAttn",
+    "DCPDataloader",
+    "DCPError",
+    "DCPExecutor",
+    "Plan",
+    "attention",
+    "hf",
+    "masks",
+    "plan",
+    "shard_batch",
+]

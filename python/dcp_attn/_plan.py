@@ -1,0 +1,110 @@
+"""One batch's plan, as one rank sees it."""
+
+import ctypes
+import itertools
+from ctypes import byref, c_int64, c_size_t, c_void_p
+from functools import cached_property
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from . import _native
+from ._group import Group
+from ._runtime import Runtime, register
+
+
+class Plan:
+    """Which tokens this rank holds, and what it does in attention. Made by `dcp_attn.plan`; it never changes.
+
+    A rank's tokens are in batch order. `lengths` are the batch's, and `num_tokens` counts this rank's.
+    """
+
+    def __init__(
+        self, native: _native.Handle, group: Group, lengths: tuple[int, ...], dtype: torch.dtype, timeout: float
+    ) -> None:
+        self.lengths, self.dtype = lengths, dtype
+        self._native, self._group = native, group
+        self._ticket = register(Runtime(native, group, timeout))
+        self._info = _native.PlanInfo()
+        _native.library.dcp_plan_describe(native, byref(self._info), c_size_t(ctypes.sizeof(self._info)))
+        count = c_int64()
+        first = _native.library.dcp_layout_spans(c_void_p(_native.library.dcp_plan_layout(native)), byref(count))
+        spans = (_native.Span * count.value).from_address(first or 0)
+        starts = [0, *itertools.accumulate(lengths)]
+        rows = [(s.device, s.sequence, s.start, starts[s.sequence] + s.start, s.row, s.end - s.start) for s in spans]
+        with torch.inference_mode(False):
+            device, sequence, position, token, row, size = (
+                torch.tensor(rows, dtype=torch.int64, device="cpu").view(-1, 6).T
+            )
+            self._places = device, row - token, size
+            mine = device == group.rank
+            self.num_tokens = int(size[mine].sum())
+            local = torch.arange(self.num_tokens, device="cpu")
+            #: For each of this rank's rows: its index in the batch, its position in its sequence, and that sequence.
+            self.token_indices = local + (token - row)[mine].repeat_interleave(size[mine])
+            self.position_ids = local + (position - row)[mine].repeat_interleave(size[mine])
+            self.sample_ids = sequence[mine].repeat_interleave(size[mine])
+
+    @property
+    def predicted_seconds(self) -> float:
+        """Of one layer's forward and backward pass, as modelled."""
+        return float(sum(self._info.predicted_seconds))
+
+    def dispatch(self, x: torch.Tensor) -> torch.Tensor:
+        """[all tokens, ...] to this rank's rows."""
+        if x.shape[:1] != (sum(self.lengths),):
+            raise ValueError(f"dispatch takes [{sum(self.lengths)}, ...], the batch's tokens, and not {list(x.shape)}")
+        return x.index_select(0, self.token_indices.to(x.device))
+
+    def undispatch(self, x: torch.Tensor) -> torch.Tensor:
+        """This rank's rows to [all tokens, ...], on every rank. Backward sums the ranks' gradients."""
+        result: torch.Tensor = _Undispatch.apply(x, self)  # type: ignore[no-untyped-call]
+        return result
+
+    @cached_property
+    def _gathered(self) -> tuple[list[int], torch.Tensor]:
+        """Each rank's tokens; and where each token is when all ranks' rows are padded to one size and joined."""
+        device, shift, size = self._places
+        counts = size.new_zeros(self._group.size).index_add_(0, device, size)
+        offsets = (device * counts.max() + shift).repeat_interleave(size)
+        return counts.tolist(), offsets + torch.arange(len(offsets), device="cpu")
+
+    def __repr__(self) -> str:
+        i = self._info
+        return (
+            f"Plan({i.strategy.decode()}: {len(self.lengths)} sequences, {sum(self.lengths)} tokens; "
+            f"{i.devices} ranks on {i.nodes} node{'s' * (i.nodes > 1)}, rank {self._group.rank} holds {self.num_tokens};\n"
+            f"     per layer: {1e3 * self.predicted_seconds:.3g} ms predicted, {sum(i.bytes) / 1e6:.3g} MB moved, "
+            f"{sum(i.inter_node_bytes) / 1e6:.3g} MB between nodes;\n"
+            f"     busiest rank {i.compute_imbalance:.2f} times the mean work, {i.scratch_bytes / 1e6:.3g} MB of scratch)"
+        )
+
+
+class _Undispatch(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: torch.Tensor, plan: Plan) -> torch.Tensor:
+        ctx.plan, group = plan, plan._group
+        counts, places = plan._gathered
+        kinds: list[Any] = [(tuple(x.shape), x.dtype)] * group.size
+        if group.size > 1:
+            dist.all_gather_object(kinds, kinds[0], group=group.process_group)
+        for rank, (shape, dtype) in enumerate(kinds):
+            wanted = (counts[rank], *kinds[0][0][1:])
+            if (shape, dtype) != (wanted, kinds[0][1]):
+                raise ValueError(
+                    f"rank {rank} must undispatch {list(wanted)} of {kinds[0][1]}, not {list(shape)} of {dtype}"
+                )
+        if group.size == 1 or not any(counts):
+            return x.clone()
+        parts = x.new_zeros(group.size + 1, max(counts), *x.shape[1:])
+        parts[-1, : len(x)] = x
+        dist.all_gather(list(parts[:-1]), parts[-1], group=group.process_group)
+        return parts.flatten(0, 1).index_select(0, places)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor, None]:
+        total = gradient.clone(memory_format=torch.contiguous_format)
+        if ctx.plan._group.size > 1:
+            dist.all_reduce(total, group=ctx.plan._group.process_group)
+        return ctx.plan.dispatch(total), None

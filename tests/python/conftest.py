@@ -1,0 +1,21 @@
+import subprocess
+import sys
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+ROOT = HERE.parents[1]
+
+
+def torchrun(ranks, *words, timeout=600):
+    """What the job prints. It must succeed."""
+    command = [sys.executable, "-m", "torch.distributed.run", "--nnodes", 1, "--nproc-per-node", ranks]
+    command += ["--rdzv-backend", "c10d", "--rdzv-endpoint", "127.0.0.1:0", "--local-addr", "127.0.0.1", *words]
+    done = subprocess.run(
+        ["env", "GLOO_SOCKET_IFNAME=lo", *map(str, command)],
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        check=False,
+    )
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-6000:]
+    return done.stdout

@@ -1,0 +1,171 @@
+"""Cases that run on each rank of a torchrun job. Each prints its name when it has passed."""
+
+import copy
+import sys
+from functools import partial
+
+import dcp_attn
+import plain
+import pytest
+import torch
+import torch.distributed as dist
+from plain import SHARING, Block, assert_close
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.utils.checkpoint import checkpoint
+
+CASES = []
+
+
+def case(function):
+    CASES.append(function)
+    return function
+
+
+def compare(plan, mask, group=None, **scores):
+    """Every rank gets the whole output, so the mean of the ranks' gradients is the gradient."""
+    tokens = sum(plan.lengths)
+    inputs = [
+        torch.randn(shape, requires_grad=True) for shape in [(tokens, 4, 8), (tokens, 2, 8), (tokens, 2, 8), (4,)]
+    ]
+    local = dcp_attn.attention(*map(plan.dispatch, inputs[:3]), plan, sink_logits=inputs[3], return_lse=True, **scores)
+    got, expected = [plan.undispatch(x) for x in local], plain.attention(*inputs[:3], mask, sinks=inputs[3], **scores)
+    weights = [torch.randn_like(x) for x in got]
+    gradients = torch.autograd.grad(got, inputs, weights)
+    for x in gradients:
+        dist.all_reduce(x, group=group)
+        x /= dist.get_world_size(group)
+    wanted = torch.autograd.grad(expected, inputs, [w.double() for w in weights])
+    for pair in zip([*got, *gradients], [*expected, *wanted], strict=True):
+        assert_close(*pair)
+
+
+@case
+def every_strategy_is_exact():
+    for strategy in ("auto", "hypergraph", "ring", "zigzag", "usp", "allgather", "hybrid"):
+        plan = dcp_attn.plan([301, 1, 0, 45], "window:size=120", strategy=strategy, **SHARING)
+        compare(plan, plain.causal([301, 1, 45], 120), scale=0.2, softcap=3)
+
+
+@case
+def idle_ranks_take_part():
+    compare(dcp_attn.plan([2], **SHARING), plain.causal([2]))
+
+
+@case
+def a_plan_describes_its_rows():
+    plan = dcp_attn.plan([100, 0, 31], token_multiple=8, **SHARING)
+    assert plan.position_ids.equal(plan.dispatch(torch.cat([torch.arange(100), torch.arange(31)])))
+    assert plan.sample_ids.equal(plan.dispatch(torch.tensor([0] * 100 + [2] * 31)))
+    assert plan.undispatch(plan.token_indices).equal(torch.arange(131))
+    assert plan.num_tokens == [48, 40, 43][dist.get_rank()]
+
+
+@case
+def two_masks_share_a_layout():
+    plans = dcp_attn.plan(
+        [260, 40], {"local": "window:size=9", "global": "causal"}, layers={"local": 5, "global": 1}, **SHARING
+    )
+    assert plans["local"].token_indices.equal(plans["global"].token_indices)
+    compare(plans["local"], plain.causal([260, 40], 9))
+    compare(plans["global"], plain.causal([260, 40]))
+
+
+@case
+def a_subset_of_the_world_is_exact():
+    group = dist.new_group([1, 2])
+    if dist.get_rank() > 0:
+        compare(dcp_attn.plan([200], group=group, **SHARING), plain.causal([200]), group)
+
+
+def attend_zeros(plan, extra=0):
+    return dcp_attn.attention(*(torch.zeros(plan.num_tokens + extra, heads, 8) for heads in (4, 2, 2)), plan)
+
+
+@case
+def disagreement_fails_on_every_rank():
+    odd = dist.get_rank() == 1
+    with pytest.raises(dcp_attn.DCPError, match="ranks 0 and 1 hold different plans"):
+        attend_zeros(dcp_attn.plan([90 + odd], **SHARING))
+    plan = dcp_attn.plan([90], **SHARING)
+    with pytest.raises((ValueError, dcp_attn.DCPError), match=r"rank 1: q is \[31, 4, 8\]"):
+        attend_zeros(plan, odd)
+    with pytest.raises(ValueError, match="rank 1 must undispatch"):
+        plan.undispatch(torch.zeros(30 + odd))
+    compare(plan, plain.causal([90]))
+
+
+def ring_that_has_run(timeout):
+    group = dist.new_group()
+    plan = dcp_attn.plan([90], group=group, strategy="ring", timeout=timeout, **SHARING)
+    dist.barrier()
+    attend_zeros(plan)
+    dist.barrier()
+    return plan
+
+
+@case
+def a_later_fault_reaches_every_rank():
+    plan = ring_that_has_run(timeout=1e5)
+    with pytest.raises((ValueError, dcp_attn.DCPError), match=r"q is|lost touch"):
+        attend_zeros(plan, dist.get_rank() == 1)
+
+
+@case
+def a_stalled_rank_times_the_others_out():
+    plan = ring_that_has_run(timeout=3)
+    if dist.get_rank() == 1:
+        return
+    with pytest.raises(dcp_attn.DCPError, match="failed or stalled"):
+        attend_zeros(plan)
+
+
+class Model(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.blocks = torch.nn.ModuleList([Block(), Block()])
+
+    def forward(self, x, attend):
+        for block in self.blocks:
+            x = checkpoint(block, x, attend, use_reentrant=False)
+        return x.square().sum()
+
+
+def train_wrapped(wrap):
+    """Two batches are in flight, each with its own plan."""
+    model, batches = Model(), ([150, 20], [7, 99, 1])
+    wrapped, loss = wrap(copy.deepcopy(model)), 0
+    for lengths in batches:
+        x, plan = torch.randn(sum(lengths), 12), dcp_attn.plan(lengths, **SHARING)
+        model(x, lambda *qkv, lengths=lengths: plain.attention(*qkv, plain.causal(lengths))[0]).backward()
+        loss = loss + wrapped(plan.dispatch(x), partial(dcp_attn.attention, plan=plan))
+    (loss * dist.get_world_size()).backward()
+    for got, expected in zip(wrapped.parameters(), model.parameters(), strict=True):
+        assert_close(got.grad.full_tensor() if hasattr(got.grad, "full_tensor") else got.grad, expected.grad, 1e-4)
+
+
+@case
+def ddp_gives_one_devices_gradients():
+    train_wrapped(torch.nn.parallel.DistributedDataParallel)
+
+
+@case
+def fsdp_gives_one_devices_gradients():
+    def shard(model):
+        mesh = init_device_mesh("cpu", (dist.get_world_size(),))
+        for part in (*model.blocks, model):
+            fully_shard(part, mesh=mesh)
+        return model
+
+    train_wrapped(shard)
+
+
+if __name__ == "__main__":
+    dist.init_process_group("gloo")
+    for each in CASES:
+        torch.manual_seed(0)
+        each()
+        dist.barrier()
+        sys.stdout.write(f"passed {each.__name__}\n")
+        sys.stdout.flush()
+    dist.destroy_process_group()

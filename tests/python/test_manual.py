@@ -1,0 +1,28 @@
+"""Runs the manual's examples: shell blocks line by line, and each page's Python blocks as one program."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+from conftest import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "line", [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+)
+def test_a_command(line, tmp_path):
+    for name in ("build", "examples"):
+        (tmp_path / name).symlink_to(ROOT / name)
+    subprocess.run(line, shell=True, cwd=tmp_path, check=True)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_a_pages_python(page, tmp_path):
+    subprocess.run([sys.executable, "-c", "\n".join(blocks(page, "python"))], cwd=tmp_path, check=True)

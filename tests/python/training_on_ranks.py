@@ -1,0 +1,168 @@
+"""Training cases that run on each of four ranks. Each prints its name when it has passed."""
+
+import sys
+from functools import partial
+from unittest import mock
+
+import dcp_attn
+import models
+import pytest
+import redis
+import torch
+import torch.distributed as dist
+from models import SLOW, sample
+from plain import SHAPE, assert_close
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+
+
+def mean_of_ranks(x):
+    if hasattr(x, "full_tensor"):
+        return x.full_tensor()
+    dist.all_reduce(x)
+    return x / dist.get_world_size()
+
+
+def assert_same_gradients(model, reference):
+    got = torch.cat([mean_of_ranks(p.grad).flatten() for p in model.parameters()])
+    assert_close(got, torch.cat([p.grad.flatten() for p in reference.parameters()]), 1e-4)
+
+
+def assert_trains_alike(model, reference, samples, shards):
+    total = torch.zeros(())
+    for inputs, plan in shards:
+        loss = model(**inputs, dcp_plan=plan).loss
+        loss.backward()
+        total += loss.detach()
+    losses, targets = models.losses_per_sample(reference, samples)
+    (losses.sum() / targets).backward()
+    assert plan.num_targets == targets
+    assert_close(mean_of_ranks(total), losses.sum() / targets, 1e-4)
+    assert_same_gradients(model, reference)
+
+
+def family_matches(family, samples=None):
+    model, reference = models.make(family)
+    dcp_attn.hf.enable(model)
+    model.gradient_checkpointing_enable({"use_reentrant": False})
+    # With dynamic RoPE, one device too would give a packed batch the frequencies of its longest sample.
+    samples = samples or [sample(90, ignored=40), *([] if "dynamic" in family else [sample(1), sample(33)])]
+    assert_trains_alike(model, reference, samples, [dcp_attn.shard_batch(samples, config=model.config, profile=SLOW)])
+
+
+def idle_ranks_and_ranks_without_labels():
+    family_matches("llama", [sample(3)])
+
+
+def shared_prompts_equal_separate_sequences():
+    model, reference = models.make("gemma2")
+    dcp_attn.hf.enable(model)
+    ids = [torch.randint(64, (n,)).tolist() for n in (30, 20, 1, 9, 1, 15)]
+    samples = [
+        {"prompt_ids": ids[0], "completions": ids[1:4], "reward": 7},
+        sample(9),
+        {"prompt_ids": ids[4], "completions": ids[5:]},
+    ]
+    inputs, plan = dcp_attn.shard_batch(samples, config=model.config, profile=SLOW)
+    logits = model(**inputs, dcp_plan=plan).logits[0]
+    got = plan.sum_per_completion(
+        torch.nn.functional.cross_entropy(logits, inputs["shift_labels"][0], reduction="none")
+    )
+    expected, _ = models.losses_per_sample(reference, samples)
+    assert_close(got, expected, 1e-4)
+    assert plan.samples[0]["reward"] == 7
+    for each in (got, expected):
+        torch.nn.functional.logsigmoid((each[0] - each[1:]) / 100).sum().backward()
+    assert_same_gradients(model, reference)
+
+
+def accumulation_equals_one_large_batch():
+    model, reference = models.make("llama")
+    dcp_attn.hf.enable(model)
+    samples = [sample(n, ignored=n // 3) for n in (60, 10, 5, 55, 64, 3)]
+    loader = dcp_attn.DCPDataloader(samples, config=model.config, batch_tokens=64, accumulation_steps=5, profile=SLOW)
+    assert_trains_alike(model, reference, samples, loader)
+
+
+def two_replicas_under_fsdp():
+    model, reference = models.make("llama")
+    dcp_attn.hf.enable(model)
+    mesh, world = init_device_mesh("cpu", (2, 2)), init_device_mesh("cpu", (4,))
+    for part in (*model.model.layers, model):
+        fully_shard(part, mesh=world)
+    samples = [sample(n) for n in (60, 10, 50, 30, 20)]
+    groups = {"replica_group": mesh.get_group(0), "group": mesh.get_group(1)}
+    loader = dcp_attn.DCPDataloader(
+        samples, config=model.config, batch_tokens=64, accumulation_steps=2, profile=SLOW, **groups
+    )
+    assert_trains_alike(model, reference, samples, loader)
+
+
+def one_ranks_failure_is_named_on_all():
+    def samples(failing):
+        for index in range(6):
+            if failing and index == 4:
+                raise OSError("the disk is gone")
+            yield {"input_ids": [1] * 10}
+
+    odd = dist.get_rank() == 2
+    with pytest.raises(dcp_attn.DCPError, match=r"rank 2 could not make its batch.*the disk is gone"):
+        list(dcp_attn.DCPDataloader(samples(odd), batch_tokens=10, **SHAPE))
+    with pytest.raises(dcp_attn.DCPError, match=r"rank 2 could not make its batch.*casual"):
+        list(dcp_attn.DCPDataloader(samples(False), lambda _: "casual" if odd else "causal", batch_tokens=10, **SHAPE))
+    with pytest.raises(dcp_attn.DCPError, match="ends early on rank 2"):
+        list(dcp_attn.DCPDataloader(list(samples(False))[odd:], batch_tokens=10, **SHAPE))
+
+
+def a_state_resumes_on_other_ranks():
+    samples = [{"input_ids": [n] * (5 + n % 7)} for n in range(40)]
+    make = partial(dcp_attn.DCPDataloader, samples, batch_tokens=30, shuffle=True, **SHAPE)
+    loader, pair = make(), dist.new_subgroups(2)[0]
+    batches = [(plan.undispatch(inputs["input_ids"][0]).tolist(), loader.state_dict()) for inputs, plan in loader]
+    resumed = make(group=pair)
+    resumed.load_state_dict(batches[3][1])
+    assert [plan.undispatch(inputs["input_ids"][0]).tolist() for inputs, plan in resumed] == [b for b, _ in batches[4:]]
+
+
+def ranks_share_the_planning():
+    samples, url = [{"input_ids": [n] * (5 + n % 7)} for n in range(40)], sys.argv[1]
+    make = partial(dcp_attn.DCPDataloader, samples, batch_tokens=30, profile=SLOW, **SHAPE)
+    alone = [plan._info.hash for _, plan in make()]
+    tcp, client = dist.distributed_c10d._get_default_store(), redis.Redis.from_url(url)
+    for store, keys in ((tcp, tcp.num_keys), (url, client.dbsize)):
+        dist.barrier()
+        before = keys()
+        dist.barrier()
+        with mock.patch("dcp_attn._exchange.plan", wraps=dcp_attn.plan) as planner:
+            assert [plan._info.hash for _, plan in make(store=store)] == alone
+        assert planner.call_count == len(alone[dist.get_rank() :: 4])
+        next(iter(make(store=store)))
+        with pytest.raises(dcp_attn.DCPError, match=r"rank 0 could not make its batch.*casual"):
+            list(make(lambda _: "causal" if dist.get_rank() else "casual", store=store))
+        dist.barrier()
+        assert keys() == before
+
+
+CASES = {f"{family} matches": partial(family_matches, family) for family in models.FAMILIES}
+CASES |= {
+    case.__name__: case
+    for case in (
+        idle_ranks_and_ranks_without_labels,
+        shared_prompts_equal_separate_sequences,
+        accumulation_equals_one_large_batch,
+        two_replicas_under_fsdp,
+        one_ranks_failure_is_named_on_all,
+        a_state_resumes_on_other_ranks,
+        ranks_share_the_planning,
+    )
+}
+
+if __name__ == "__main__":
+    dist.init_process_group("gloo")
+    for name, case in CASES.items():
+        torch.manual_seed(0)
+        case()
+        dist.barrier()
+        sys.stdout.write(f"passed {name}\n")
+        sys.stdout.flush()
+    dist.destroy_process_group()
