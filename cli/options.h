@@ -31,7 +31,7 @@ typedef struct options {
   bool no_check;
 
   bool json;
-  const char *placement, *save, *trace, *report, *output;
+  const char *placement, *save, *trace, *output;
 } options;
 
 /* Quits on a mistake, and after --help or --version. */

@@ -3,6 +3,7 @@
 #include "run/timeline.h"
 #include <math.h>
 #include <time.h>
+#include <unistd.h>
 
 typedef struct runner {
   const options *options;
@@ -74,9 +75,27 @@ static void run_on_rank(const rank *r, void *context) {
   run->verdict = v;
 }
 
+/* The system would promise the memory, and then kill the process when it is used. */
+static void require_memory(const runner *run) {
+  const dcp_plan *plan = run->planned.plan;
+  const dcp_operator *op = dcp_plan_operator(plan);
+  const double per_token =
+      2.0 * (op->heads + op->kv_heads) * (op->head_dim + op->value_dim) * (op->dtype == DCP_FP32 ? 4 : 2);
+  const double memory = (double)sysconf(_SC_PHYS_PAGES) * (double)sysconf(_SC_PAGESIZE);
+  double bytes = 0;
+  for (const rank *r = run->world.ranks; r < run->world.ranks + run->world.local; r++)
+    bytes += per_token * (double)dcp_layout_tokens(dcp_plan_layout(plan), r->index) +
+             (double)dcp_plan_workspace_bytes(plan, r->index);
+  if (memory > 0 && bytes > memory)
+    quit(EXIT_BAD_INPUT,
+         "batch %" PRId64 " needs %s of memory, and this machine has %s; dcp plan needs no tensors",
+         run->planned.batch + 1, in_bytes(bytes).text, in_bytes(memory).text);
+}
+
 /* False on a mismatch. */
 static bool run_plan(runner *run) {
   size_world(&run->world, run->planned.info.devices);
+  require_memory(run);
   match_inputs(&run->inputs, run->planned.plan);
   on_each_rank(&run->world, run_on_rank, run);
   const verdict *v = &run->verdict;

@@ -15,6 +15,7 @@ typedef struct table_layout {
   char separator;
   int64_t columns, column; /* `columns` is 0 until the layout is known */
   bool has_header;
+  double sum; /* of the lengths so far */
 } table_layout;
 
 typedef struct length_reader {

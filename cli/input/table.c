@@ -223,15 +223,39 @@ static bool read_row(length_reader *r, row *fields, entry *next, dcp_error *erro
   }
   if (!has_row) return true;
   next->kind = LENGTH;
-  return read_field(r, fields, &next->length, error) ||
-         complain_at(t, next->line, error, "%s", error->message);
+  if (!read_field(r, fields, &next->length, error))
+    return complain_at(t, next->line, error, "%s", error->message);
+  return true;
 }
 
+/* The word by which a row calls itself a summary, or NULL. */
+static const char *summary_label(const row *fields) {
+  static const char *const LABELS[] = {"total", "totals", "grand total", "subtotal",
+                                       "sum",   "mean",   "average"};
+  for (int64_t i = 0; i < smaller(fields->count, 2); i++)
+    for (int n = 0; n < COUNT(LABELS); n++)
+      if (strcspn(fields->fields[i], ":") == strlen(LABELS[n]) &&
+          strncasecmp(fields->fields[i], LABELS[n], strlen(LABELS[n])) == 0)
+        return LABELS[n];
+  return NULL;
+}
+
+/* A row of totals is skipped if it is the sum of those before it. */
 bool next_row(length_reader *r, entry *next, dcp_error *error) {
   row fields;
   fields.copy = NULL;
   fields.count = 0;
-  const bool good = read_row(r, &fields, next, error);
+  bool good;
+  for (const char *label; (good = read_row(r, &fields, next, error)) && next->kind == LENGTH &&
+                          (label = summary_label(&fields));) {
+    next->kind = END_OF_INPUT;
+    if ((double)next->length == r->table.sum) continue;
+    good =
+        complain_at(&r->text, next->line, error,
+                    "this row says '%s', and may be a summary and no sequence; remove or rename it", label);
+    break;
+  }
+  r->table.sum += next->kind == LENGTH ? (double)next->length : 0;
   free(fields.copy);
   return good;
 }

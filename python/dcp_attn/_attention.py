@@ -148,7 +148,7 @@ class DCPExecutor:
         if plan._group is not self._group and max(plan._group.size, self._group.size) > 1:
             raise ValueError("the plan and the executor are for different groups")
         if plan is not self._plan:
-            self._plan, self._since = plan, torch.autograd._get_sequence_nr()
+            self._plan, self._since = plan, torch.autograd._get_sequence_nr()  # type: ignore[attr-defined]
 
     def _current(self) -> Plan:
         if self._plan is None:
@@ -171,4 +171,5 @@ class DCPAttn:
         """`q` is [tokens, heads, dim] and `kv` is [tokens, 2, kv_heads, dim]. A plan may stand for the executor."""
         if kv.dim() != 4 or kv.shape[1] != 2:
             raise ValueError(f"kv must be [tokens, 2, kv_heads, dim], not {list(kv.shape)}")
-        return attention(q, *kv.unbind(1), executor._current() if isinstance(executor, DCPExecutor) else executor)
+        k, v = kv.unbind(1)
+        return attention(q, k, v, executor._current() if isinstance(executor, DCPExecutor) else executor)

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from torch._C._distributed_c10d import Store
 
 from . import _native
 from ._group import Group
@@ -45,7 +46,7 @@ def _saved(each: Plan) -> bytes:
 class Exchange:
     """For one pass over the data. Making one is a collective call."""
 
-    def __init__(self, store: dist.Store | str, group: Group) -> None:
+    def __init__(self, store: Store | str, group: Group) -> None:
         self._store: Any = _Redis(store) if isinstance(store, str) else store
         self._group, self._closed = group, threading.Event()
         self._published: set[int] = set()

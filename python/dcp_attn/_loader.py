@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import torch.distributed as dist
+from torch._C._distributed_c10d import Store
 from typing_extensions import Unpack
 
 from ._exchange import Exchange, OthersFault
@@ -50,7 +51,7 @@ class DCPDataloader:
         too_long: str = "error",
         accumulation_steps: int = 1,
         replica_group: dist.ProcessGroup | None = None,
-        store: dist.Store | str | None = None,
+        store: Store | str | None = None,
         **options: Unpack[Options],
     ) -> None:
         sizes = [size for size in (batch_tokens, batch_size) if size is not None]

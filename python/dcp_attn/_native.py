@@ -143,7 +143,7 @@ class Handle:
         self._as_parameter_ = c_void_p()
         call(create, *arguments, byref(self._as_parameter_))
         # The arguments live as long, since a context uses its back end and transport to the end.
-        weakref.finalize(self, _destroy, destroy, self._as_parameter_, arguments).atexit = False  # type: ignore[misc]
+        weakref.finalize(self, _destroy, destroy, self._as_parameter_, arguments).atexit = False
 
 
 def _destroy(name: str, address: c_void_p, kept: object) -> None:

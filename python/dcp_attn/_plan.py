@@ -59,7 +59,7 @@ class Plan:
 
     def undispatch(self, x: torch.Tensor) -> torch.Tensor:
         """This rank's rows to [all tokens, ...], on every rank. Backward sums the ranks' gradients."""
-        result: torch.Tensor = _Undispatch.apply(x, self)  # type: ignore[no-untyped-call]
+        result: torch.Tensor = _Undispatch.apply(x, self)
         return result
 
     @cached_property
@@ -72,13 +72,14 @@ class Plan:
 
     def __repr__(self) -> str:
         i = self._info
-        return (
-            f"Plan({i.strategy.decode()}: {len(self.lengths)} sequences, {sum(self.lengths)} tokens; "
-            f"{i.devices} ranks on {i.nodes} node{'s' * (i.nodes > 1)}, rank {self._group.rank} holds {self.num_tokens};\n"
-            f"     per layer: {1e3 * self.predicted_seconds:.3g} ms predicted, {sum(i.bytes) / 1e6:.3g} MB moved, "
-            f"{sum(i.inter_node_bytes) / 1e6:.3g} MB between nodes;\n"
-            f"     busiest rank {i.compute_imbalance:.2f} times the mean work, {i.scratch_bytes / 1e6:.3g} MB of scratch)"
-        )
+        rows = {
+            "batch": f"{sum(self.lengths)} tokens, sequences: {len(self.lengths)}",
+            "ranks": f"{i.devices}, nodes: {i.nodes}; rank {self._group.rank} holds {self.num_tokens} tokens",
+            "per layer": f"{1e3 * self.predicted_seconds:.3g} ms predicted, {i.scratch_bytes / 1e6:.3g} MB of scratch",
+            "traffic": f"{sum(i.bytes) / 1e6:.3g} MB, {sum(i.inter_node_bytes) / 1e6:.3g} MB of it between nodes",
+            "balance": f"the busiest rank has {i.compute_imbalance:.2f} times the mean work",
+        }
+        return f"Plan by {i.strategy.decode()}" + "".join(f"\n  {name:10} {text}" for name, text in rows.items())
 
 
 class _Undispatch(torch.autograd.Function):

@@ -40,13 +40,14 @@ class BatchPlan(Plan):
     def sum_per_completion(self, x: torch.Tensor) -> torch.Tensor:
         """Sums this rank's per-token values, [tokens] or [1, tokens], by completion and over all ranks.
 
-        Every rank gets the sums, in the order of the samples and their completions, and backward sums the ranks' gradients.
+        Every rank gets the sums, in the order of the samples and their completions. Backward sums the ranks'
+        gradients.
         """
         if x.numel() != self.num_tokens and (self.num_tokens, x.numel()) != (0, 1):
             raise ValueError(f"expected a value for each of this rank's {self.num_tokens} tokens, not {list(x.shape)}")
         values = x.flatten()[: self.num_tokens].to(torch.promote_types(x.dtype, torch.float32))
         sums = values.new_zeros(self._completion_count + 1).index_add(0, self._completions.to(x.device) + 1, values)[1:]
-        return sums if self._group.size == 1 else cast(torch.Tensor, _Sum.apply(sums, self._group.process_group))  # type: ignore[no-untyped-call]
+        return sums if self._group.size == 1 else cast(torch.Tensor, _Sum.apply(sums, self._group.process_group))
 
 
 class _Sum(torch.autograd.Function):
@@ -143,9 +144,10 @@ def shard_batch(
 ) -> tuple[dict[str, Any], BatchPlan]:
     """Plans one batch, and returns this rank's inputs with the plan. All ranks of the group give the same samples.
 
-    A sample is {"input_ids": ..., "labels": ...}, with optional unshifted labels, or {"prompt_ids": ..., "completions": [...]}.
-    The inputs are `input_ids`, `position_ids` and `shift_labels`, each [1, tokens], and `loss_weight`, by which to
-    multiply the summed loss. With the `config` of a transformers model they are ready for model(**inputs, dcp_plan=plan).
+    A sample is {"input_ids": ..., "labels": ...}, with optional unshifted labels, or
+    {"prompt_ids": ..., "completions": [...]}. The inputs are `input_ids`, `position_ids` and `shift_labels`, each
+    [1, tokens], and `loss_weight`, by which to multiply the summed loss. With the `config` of a transformers model
+    they are ready for model(**inputs, dcp_plan=plan).
 
     mask_fn(lengths) or mask_fn(lengths, samples) gives the masks. `num_targets` is what the loss is divided by: by
     default this batch's labels, summed over `replica_group` if there is one. The other options are those of `plan`.

@@ -138,13 +138,6 @@ dcp_status dcp_batch_clone(const dcp_batch *batch, dcp_batch **clone) {
   return status;
 }
 
-int64_t dcp_mask_pairs(const dcp_batch *batch, int64_t sequence, dcp_slice window) {
-  int64_t pairs = 0;
-  dcp_mask_walk walk = dcp_mask_begin(batch, sequence, window);
-  for (dcp_slice part; dcp_mask_next(&walk, &part);) pairs += dcp_slice_pairs(&part);
-  return pairs;
-}
-
 int64_t dcp_batch_sequences(const dcp_batch *batch) { return batch->sequences.count; }
 int64_t dcp_batch_tokens(const dcp_batch *batch) { return batch->tokens; }
 int64_t dcp_batch_pairs(const dcp_batch *batch) { return batch->pairs; }

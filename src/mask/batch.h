@@ -56,7 +56,4 @@ static inline bool dcp_mask_next(dcp_mask_walk *walk, dcp_slice *part) {
   return false;
 }
 
-/* The unmasked pairs of one head in a window. */
-int64_t dcp_mask_pairs(const dcp_batch *batch, int64_t sequence, dcp_slice window);
-
 #endif

@@ -85,6 +85,10 @@ def test_bad_inputs_are_named(dcp, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+def test_a_batch_too_large_for_the_machine_is_refused(dcp):
+    assert "of memory" in dcp.refuses("run", "--lengths", 60000000, "--heads", 128)
+
+
 def test_the_trace_and_the_split_of_time_agree(dcp, tmp_path):
     (result,) = dcp.json("run", "--lengths", 2000, "--strategy", "zigzag", "--trace", "trace.json", *CLUSTER)
     events = [e for e in json.loads((tmp_path / "trace.json").read_text())["traceEvents"] if e["ph"] == "X"]

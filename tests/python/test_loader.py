@@ -123,6 +123,13 @@ def test_what_cannot_be_honoured_says_what_to_set():
         model(**inputs, dcp_plan=plan, attention_mask=(torch.arange(9) > 2)[None])
 
 
+@pytest.mark.parametrize("example", ["finetune.py", "dpo.py"])
+def test_an_example_learns_with_real_weights(example):
+    printed = torchrun(2, ROOT / "examples" / example, "--steps", 3)
+    losses = [float(line.split()[-1]) for line in printed.splitlines() if line.startswith("step")]
+    assert losses[2] < losses[0]
+
+
 @pytest.fixture(scope="module")
 def printed(tmp_path_factory):
     socket = tmp_path_factory.mktemp("redis") / "socket"
