@@ -3,6 +3,9 @@ project(dcp VERSION 0.1.0 DESCRIPTION "Dynamic context parallelism for attention
 
 option(DCP_COMMAND "Build the dcp command, which needs Jansson" ON)
 option(DCP_MPI "Build the MPI transport if MPI is installed" ON)
+option(DCP_CUDA "Build the CUDA back end if nvcc is installed" ON)
+option(DCP_NCCL "With CUDA, build the NCCL transport if NCCL is installed" ON)
+option(DCP_EMULATED "For tests: run the CUDA back end and the NCCL transport on the host" OFF)
 option(DCP_TESTS "Build the tests, which need cmocka, and the benchmarks' helpers" OFF)
 option(DCP_SIMDE "For tests: emulate the x86 kernels' instructions with SIMDe" OFF)
 option(DCP_WERROR "Treat warnings as errors" OFF)
@@ -21,9 +24,20 @@ set(CMAKE_LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
 include(GNUInstallDirs)
 find_package(Threads REQUIRED)
 
+if(DCP_EMULATED)
+  enable_language(CXX)
+  set(DCP_HAS_CUDA ON)
+  set(DCP_HAS_NCCL ON)
+elseif(DCP_CUDA)
+  include(cmake/cuda.cmake)
+endif()
+
 # Without contraction, every compiler and CPU rounds alike, and so makes the same plan.
-add_compile_options(-ffp-contract=off -fno-math-errno -Wall -Wextra -Wshadow -Wstrict-prototypes -Wmissing-prototypes
-                    -Wvla -Wno-missing-field-initializers $<$<BOOL:${DCP_WERROR}>:-Werror>)
+set(host_flags -ffp-contract=off -fno-math-errno -Wall -Wextra -Wshadow -Wvla -Wno-missing-field-initializers
+               $<$<BOOL:${DCP_WERROR}>:-Werror>)
+add_compile_options("$<$<COMPILE_LANGUAGE:C,CXX>:${host_flags}>"
+                    "$<$<COMPILE_LANGUAGE:C>:-Wstrict-prototypes;-Wmissing-prototypes>"
+                    "$<$<AND:$<COMPILE_LANGUAGE:CUDA>,$<BOOL:${DCP_WERROR}>>:--Werror=all-warnings>")
 add_compile_definitions(_GNU_SOURCE)
 if(DCP_SANITIZE)
   add_compile_options(-fsanitize=${DCP_SANITIZE} -fno-sanitize-recover=all -fno-omit-frame-pointer -g)
@@ -31,6 +45,9 @@ if(DCP_SANITIZE)
 endif()
 
 add_subdirectory(src)
+if(DCP_EMULATED)
+  add_subdirectory(tests/emulated)
+endif()
 if(DCP_COMMAND)
   add_subdirectory(cli)
 endif()

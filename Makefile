@@ -3,12 +3,17 @@ JOBS ?= $(shell getconf _NPROCESSORS_ONLN)
 PREFIX ?= /usr/local
 export JOBS
 
-.PHONY: all run test lint format bench install clean
+.PHONY: all emulated run test lint format bench install clean
 
 all:
 	@scripts/setup.sh build
 	@cmake -S . -B build --log-level=WARNING
 	@cmake --build build --parallel $(JOBS) -- $(if $(wildcard build/build.ninja),,-s)
+
+emulated:
+	@scripts/setup.sh build emulated
+	@cmake -S . -B build-emulated --log-level=WARNING -DDCP_EMULATED=ON
+	@cmake --build build-emulated --parallel $(JOBS) -- $(if $(wildcard build-emulated/build.ninja),,-s)
 
 run: all
 	@echo; echo "Two batches of examples/lengths.txt, on a cluster of 2 nodes with 2 devices each:"; echo

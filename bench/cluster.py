@@ -43,6 +43,14 @@ CORES = len(os.sched_getaffinity(0))
 Results = dict[str, Record]  # of one batch, by strategy
 
 
+def shrunk_mask(mask: str, shrink: int) -> str:
+    masks = {
+        "lambda": f"lambda:sink_tokens={64 // shrink},window={4096 // shrink}",
+        "causal_blockwise": f"causal_blockwise:block_tokens={256 // shrink}",
+    }
+    return masks.get(mask, mask)
+
+
 @dataclass
 class Testbed:
     cluster: Cluster
@@ -57,13 +65,8 @@ class Testbed:
         return profile
 
     def inputs(self, batches: list[list[int]], mask: str) -> list[object]:
-        s = self.shrink
-        masks = {
-            "lambda": f"lambda:sink_tokens={64 // s},window={4096 // s}",
-            "causal_blockwise": f"causal_blockwise:block_tokens={256 // s}",
-        }
-        small = [[max(length // s, 1) for length in batch] for batch in batches]
-        return [write_batches(self.folder / "batches.jsonl", small), "--mask", masks.get(mask, mask)]
+        small = [[max(length // self.shrink, 1) for length in batch] for batch in batches]
+        return [write_batches(self.folder / "batches.jsonl", small), "--mask", shrunk_mask(mask, self.shrink)]
 
     def run(self, batches: list[list[int]], mask: str, *flags: object, strategy: str = "all") -> list[Results]:
         command = [DCP, "run", *self.inputs(batches, mask), "--profile", self.folder / "profile.json", *flags]

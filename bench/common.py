@@ -5,7 +5,8 @@ import json
 import math
 import random
 import subprocess
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -67,6 +68,12 @@ def records(*command: object) -> list[Record]:
 
 def run_seconds(record: Record) -> float:
     return float(record["forward_seconds"] + record["backward_seconds"])
+
+
+def timed(action: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    action()
+    return time.perf_counter() - start
 
 
 def geometric_mean(values: Iterable[float]) -> float:

@@ -13,7 +13,7 @@ from typing import Any
 
 import torch
 from binding import Attention, peak_flops
-from common import DCP, cpu_name, lengths, output_of, pack, parser, records, run_seconds, table
+from common import DCP, cpu_name, lengths, output_of, pack, parser, records, run_seconds, table, timed
 from torch.nn.attention.flex_attention import create_block_mask, flex_attention
 
 SECONDS_PER_CASE = 6
@@ -26,12 +26,6 @@ class Case:
     mask: str = "causal"
     kv_heads: int = 2
     dim: int = 128
-
-
-def timed(action: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    action()
-    return time.perf_counter() - start
 
 
 def rule_of(slices: list[list[int]]) -> Callable[..., Any]:

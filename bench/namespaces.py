@@ -57,6 +57,13 @@ class Cluster:
             for name, device in ((f"{self.prefix}-{node}", "eth0"), (self.switch, f"port{node}")):
                 output_of("tc", "-n", name, "qdisc", "replace", "dev", device, "root", *shape)
 
+    def on_node(self, node: int, *command: object) -> list[str]:
+        """The command line for one rank of a PyTorch job, with a core of its own if there are enough."""
+        settings = {"MASTER_ADDR": f"{SUBNET}.1", "MASTER_PORT": 29500, "RANK": node, "WORLD_SIZE": self.nodes}
+        words = ["env", "GLOO_SOCKET_IFNAME=eth0", *(f"{name}={value}" for name, value in settings.items())]
+        words += ["taskset", "-c", str(node % len(os.sched_getaffinity(0))), *map(str, command)]
+        return ["env", f"DCP_NAMESPACE_PREFIX={self.prefix}", str(AGENT), f"{SUBNET}.{node + 1}", shlex.join(words)]
+
     def mpirun(self, *command: object, placement: list[int] | None = None) -> list[str]:
         """The command line for a job with rank r on node placement[r]; by default, a rank on each node."""
         hosts = ",".join(f"{SUBNET}.{node + 1}" for node in placement or range(self.nodes))

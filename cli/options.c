@@ -22,6 +22,7 @@ enum {
   S = 1 << SHOW,
   B = 1 << BENCH,
   C = 1 << CALIBRATE,
+  T = 1 << SELFTEST,
   PLANS = P | R | S,
   ALL = PLANS | B | C
 };
@@ -44,11 +45,11 @@ static const flag FLAGS[] = {
     {"--column", TEXT, PLANS | B, AT(column), "NAME",
      "the column or JSON key with the lengths; or a column's number, from 1"},
     {"--load", TEXT, PLANS, AT(load), "FILE", "use saved plans in place of INPUT"},
-    {"Cluster", HEADING, PLANS | C},
-    {"--devices", WHOLE, PLANS | C, AT(devices), "N", "devices in all (1; under MPI, the job's ranks)", 1,
+    {"Cluster", HEADING, PLANS | C | T},
+    {"--devices", WHOLE, PLANS | C | T, AT(devices), "N", "devices in all (1; under MPI, the job's ranks)", 1,
      DCP_MAX_DEVICES},
-    {"--nodes", WHOLE, PLANS | C, AT(nodes), "N", "nodes (1; under MPI, the job's)", 1, DCP_MAX_DEVICES},
-    {"--devices-per-node", WHOLE, PLANS | C, AT(devices_per_node), "N", "device d is on node d / N", 1,
+    {"--nodes", WHOLE, PLANS | C | T, AT(nodes), "N", "nodes (1; under MPI, the job's)", 1, DCP_MAX_DEVICES},
+    {"--devices-per-node", WHOLE, PLANS | C | T, AT(devices_per_node), "N", "device d is on node d / N", 1,
      DCP_MAX_DEVICES},
     {"--profile", TEXT, PLANS, AT(profile), "NAME|FILE",
      "rates: p4de (default), h100, or a file from dcp calibrate"},
@@ -69,6 +70,8 @@ static const flag FLAGS[] = {
     {"--strategy", TEXT, PLANS, AT(strategy), "NAME,...",
      "auto (default), hypergraph, ring, zigzag, ulysses, usp, allgather, hybrid, all"},
     {"--effort", TEXT, PLANS, AT(effort), "LEVEL", "low, default or high: planning time against quality"},
+    {"--estimate", SWITCH, P, AT(estimate), "",
+     "give the static schemes' times in closed form, which is quick at any size"},
     {"--token-imbalance", REAL, PLANS, AT(token_imbalance), "X",
      "share by which a device may exceed the mean tokens (0)", 0, DCP_MAX_DEVICES},
     {"--token-multiple", WHOLE, PLANS, AT(token_multiple), "N", "tokens per device come in multiples of N", 1,
@@ -81,13 +84,15 @@ static const flag FLAGS[] = {
     {"--intra-node-imbalance", REAL, PLANS, AT(intra_node_imbalance), "X",
      "hypergraph: the same inside a node (0.1)", 0, DCP_MAX_DEVICES},
     {"--threads", WHOLE, P | S, AT(threads), "N", "planner threads (1)", 1, DCP_MAX_THREADS},
-    {"Running", HEADING, R | B | C},
-    {"--threads", WHOLE, R | B | C, AT(threads), "N", "threads per device (1)", 1, DCP_MAX_THREADS},
-    {"--backend", TEXT, R | B | C, AT(backend), "NAME", "cpu (default)"},
-    {"--isa", TEXT, R | B | C, AT(isa), "NAME",
+    {"Running", HEADING, R | B | C | T},
+    {"--threads", WHOLE, R | B | C | T, AT(threads), "N", "threads per device (1)", 1, DCP_MAX_THREADS},
+    {"--backend", TEXT, R | C | T, AT(backend), "NAME", "cpu (default) or cuda"},
+    {"--isa", TEXT, R | B | C | T, AT(isa), "NAME",
      "avx512bf16, avx512, avx2, neon or portable (the best that the CPU has)"},
-    {"--transport", TEXT, R | C, AT(transport), "NAME", "threads (default), or mpi (default under mpirun)"},
-    {"--timeout", REAL, R | C, AT(timeout), "SECONDS", "the longest wait for another rank (600)", 1e-3, 1e9},
+    {"--transport", TEXT, R | C | T, AT(transport), "NAME",
+     "threads (default), mpi (default under mpirun), or nccl (default with\ncuda, if each device has a GPU)"},
+    {"--timeout", REAL, R | C | T, AT(timeout), "SECONDS", "the longest wait for another rank (600)", 1e-3,
+     1e9},
     {"--repeat", WHOLE, R | B, AT(repeat), "N", "timed repetitions (run: 1; bench: 3)", 1, 1e6},
     {"--softmax-scale", REAL, R, AT(softmax_scale), "X", "multiplies the scores (1 / sqrt(head dimension))",
      -1e30, 1e30},
@@ -100,6 +105,9 @@ static const flag FLAGS[] = {
     {"--json", SWITCH, P | R | B, AT(json), "", "one JSON object per line, in place of the table"},
     {"--placement", TEXT, P | R, AT(placement), "FILE", "write who holds each token and computes each tile"},
     {"--save", TEXT, P | R, AT(save), "FILE", "write the plans"},
+    {"--report", TEXT, P | R, AT(report), "FILE.html", "write a page with the gain and pictures of it"},
+    {"--report-batch", WHOLE, P | R, AT(report_batch), "N", "the batch that the report draws, from 1 (1)", 1,
+     1e15},
     {"--outputs", TEXT, R, AT(outputs), "DIR",
      "one batch: write o, lse, dq, dk, dv and dsinks of the last strategy as .npy"},
     {"--trace", TEXT, R, AT(trace), "FILE", "write a timeline for Perfetto"},
@@ -107,13 +115,13 @@ static const flag FLAGS[] = {
     {"--output", TEXT, C, AT(output), "FILE", "write the profile here and not to standard output"},
 };
 
-static const char *const COMMAND_NAMES[] = {"plan", "run", "show", "bench", "calibrate", NULL};
+static const char *const COMMAND_NAMES[] = {"plan", "run", "show", "bench", "calibrate", "selftest", NULL};
 
 static const struct {
   const char *arguments, *summary, *examples;
 } ABOUT[COMMANDS] = {
     {"INPUT", "Plan batches and predict their time on a cluster.",
-     "  dcp plan lengths.txt --nodes 4 --devices-per-node 8 --batches 20\n"
+     "  dcp plan lengths.txt --nodes 4 --devices-per-node 8 --batches 20 --report gain.html\n"
      "  dcp plan --lengths 65536,4096,512 --devices 8 --mask lambda --strategy all\n"},
     {"INPUT", "Plan batches, run attention forward and backward, and check it against fp64.",
      "  dcp run --lengths 4096,512,77 --devices 4 --strategy auto,zigzag\n"
@@ -124,6 +132,9 @@ static const struct {
      "  dcp bench\n  dcp bench --lengths 8192 --mask lambda --dtype fp32\n"},
     {"", "Measure the rates of this job's devices and links, and write them as a profile.",
      "  mpirun -n 2 dcp calibrate --transport mpi --output cluster.json\n"},
+    {"", "Check a back end and a transport against fp64, and measure them. Run it first on new hardware.",
+     "  dcp selftest\n  dcp selftest --backend cuda\n  mpirun -n 16 dcp selftest --backend cuda --transport "
+     "nccl\n"},
 };
 
 static _Noreturn void show_commands(FILE *out, int status) {
@@ -139,7 +150,7 @@ static _Noreturn void show_commands(FILE *out, int status) {
 
 static _Noreturn void show_help(command c) {
   printf("usage: dcp %s %s [FLAGS]\n\n%s\n", COMMAND_NAMES[c], ABOUT[c].arguments, ABOUT[c].summary);
-  if (c != CALIBRATE)
+  if (*ABOUT[c].arguments)
     puts("INPUT is a file of lengths (text, CSV, JSON or .npy) or of batches (JSON Lines); - is standard "
          "input.");
   for (const flag *f = FLAGS; f < FLAGS + COUNT(FLAGS); f++) {
@@ -225,7 +236,8 @@ void parse_options(int argc, char **argv, options *o) {
     const char *word = argv[i], *equals = strchr(word, '=');
     if (asks_for_help(word)) show_help(o->command);
     if (word[0] != '-' || !word[1]) {
-      if (o->input || o->command == CALIBRATE) quit(EXIT_BAD_INPUT, "'%s' is an argument too many", word);
+      if (o->input || !*ABOUT[o->command].arguments)
+        quit(EXIT_BAD_INPUT, "'%s' is an argument too many", word);
       o->input = word;
       continue;
     }

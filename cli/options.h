@@ -4,7 +4,7 @@
 
 #include "common.h"
 
-typedef enum command { PLAN, RUN, SHOW, BENCH, CALIBRATE, COMMANDS } command;
+typedef enum command { PLAN, RUN, SHOW, BENCH, CALIBRATE, SELFTEST, COMMANDS } command;
 
 /* What was not given is NULL, -1 or NaN. */
 typedef struct options {
@@ -22,6 +22,7 @@ typedef struct options {
   bool fp32_partials;
 
   const char *strategy, *effort;
+  bool estimate;
   int64_t threads, token_multiple, scratch_bytes, block_size, divisions;
   double token_imbalance, inter_node_imbalance, intra_node_imbalance;
 
@@ -31,7 +32,8 @@ typedef struct options {
   bool no_check;
 
   bool json;
-  const char *placement, *save, *trace, *output;
+  const char *placement, *save, *trace, *output, *report;
+  int64_t report_batch;
 } options;
 
 /* Quits on a mistake, and after --help or --version. */

@@ -3,8 +3,10 @@
 #include "input/batches.h"
 #include "input/mapped.h"
 
-/* Baselines that the user did not ask for must not make the command slow. */
-static const double MOST_BASELINE_TILES = 3e6;
+/* Baselines that the user did not ask for must not make the command slow. Once they have had this many tiles,
+ * which take some seconds, the rest are estimated. The batch that a report draws has an allowance of its own.
+ */
+static const double BASELINE_TILES = 3e6;
 
 struct plan_source {
   const options *options;
@@ -12,6 +14,8 @@ struct plan_source {
   batch_reader *reader;
   dcp_batch *batch, *ahead;
   int strategy;
+  double baseline_tiles;
+  bool builds_baselines;      /* of this batch */
   bool seen[MOST_STRATEGIES]; /* left out with a warning; or, among loaded plans, met in this batch */
   /* If the plans are loaded. */
   const char *path;
@@ -26,6 +30,8 @@ plan_source *open_plans(const options *o, const setting *s) {
   *p = (plan_source){.options = o, .setting = s, .strategy = s->count, .path = o->load};
   if ((o->input != NULL) + (o->lengths != NULL) + (o->load != NULL) != 1)
     quit(EXIT_BAD_INPUT, "give one of a file, --lengths and --load; for example: --lengths 4096,512,77");
+  if (o->estimate && (o->placement || o->save))
+    quit(EXIT_BAD_INPUT, "--estimate makes no plans for --placement or --save");
   if (o->input && file_starts_with(o->input, "DCPPLAN")) p->path = o->input;
   dcp_error error;
   if (p->path && !map_file(p->path, &p->saved, &error)) quit(EXIT_BAD_INPUT, "%s", error.message);
@@ -71,21 +77,44 @@ bool more_batches(plan_source *p) {
   return p->ahead != NULL;
 }
 
+static bool affords_baselines(plan_source *p) {
+  const setting *s = p->setting;
+  double tiles = 0;
+  for (int64_t i = 0; i < dcp_batch_sequences(p->batch); i++) {
+    const double chunks = (double)smaller(dcp_batch_length(p->batch, i), 2 * (int64_t)s->cluster.devices);
+    tiles += chunks * s->cluster.devices * (s->count - s->asked);
+  }
+  if (p->options->report && p->batches == or_else(p->options->report_batch, 1))
+    return tiles <= 2 * BASELINE_TILES;
+  if (p->baseline_tiles + tiles > (p->batches == 1 ? 2 : 1) * BASELINE_TILES) return false;
+  p->baseline_tiles += tiles;
+  return true;
+}
+
+static dcp_status estimate(const plan_source *p, const dcp_plan_options *planner, planned *next,
+                           dcp_error *error) {
+  const dcp_cluster *c = &p->setting->cluster;
+  const int32_t per_node = c->devices_per_node ? c->devices_per_node : c->devices;
+  next->info = (dcp_plan_info){.strategy = planner->strategy,
+                               .method = "estimate",
+                               .devices = c->devices,
+                               .nodes = (c->devices + per_node - 1) / per_node};
+  return dcp_plan_estimate(p->batch, &p->setting->op, c, planner, next->info.predicted_seconds, error);
+}
+
 static bool try_strategy(plan_source *p, int index, planned *next) {
   const setting *s = p->setting;
   dcp_plan_options planner = s->planner;
   planner.strategy = s->strategies[index];
   next->baseline = index >= s->asked;
-  dcp_error error = {"it is too large to build unasked; name it with --strategy"};
-  dcp_status status = DCP_ERR_LIMIT;
-  double tiles = 0;
-  for (int64_t i = 0; next->baseline && i < dcp_batch_sequences(p->batch); i++) {
-    const double chunks = (double)smaller(dcp_batch_length(p->batch, i), 2 * (int64_t)s->cluster.devices);
-    tiles += chunks * s->cluster.devices;
-  }
+  const bool estimates =
+      (next->baseline && !p->builds_baselines) ||
+      (p->options->estimate && is_static(planner.strategy) && strcmp(planner.strategy, "hybrid") != 0);
+  dcp_error error;
   const double start = seconds_now();
-  if (tiles <= MOST_BASELINE_TILES)
-    status = dcp_plan_create(p->batch, &s->op, &s->cluster, &planner, &next->plan, &error);
+  const dcp_status status =
+      estimates ? estimate(p, &planner, next, &error)
+                : dcp_plan_create(p->batch, &s->op, &s->cluster, &planner, &next->plan, &error);
   next->seconds = seconds_now() - start;
   if (s->optional[index] && (status == DCP_ERR_UNSUPPORTED || status == DCP_ERR_LIMIT)) {
     if (!p->seen[index]) warn("leaving out %s: %s", planner.strategy, error.message);
@@ -106,6 +135,7 @@ static bool make_next(plan_source *p, planned *next) {
       p->ahead = NULL;
       p->strategy = 0;
       p->batches++;
+      p->builds_baselines = affords_baselines(p);
     }
     show_progress("batch %" PRId64 ": planning %s", p->batches, p->setting->strategies[p->strategy]);
   } while (!try_strategy(p, p->strategy++, next));
@@ -124,7 +154,9 @@ bool next_plan(plan_source *p, planned *next) {
   dcp_plan_release(p->latest);
   p->latest = next->plan;
   next->batch = p->batches - 1;
-  dcp_plan_describe(next->plan, &next->info, sizeof next->info);
+  next->sequences = next->plan ? dcp_plan_batch(next->plan) : p->batch;
+  next->op = next->plan ? dcp_plan_operator(next->plan) : &p->setting->op;
+  if (next->plan) dcp_plan_describe(next->plan, &next->info, sizeof next->info);
   return true;
 }
 

@@ -5,12 +5,19 @@
 #include "setting.h"
 
 typedef struct planned {
-  dcp_plan *plan; /* lives until the next */
+  dcp_plan
+      *plan; /* lives until the next. NULL for an estimate, whose `info` has only names, shape and time. */
   dcp_plan_info info;
+  const dcp_batch *sequences;
+  const dcp_operator *op;
   int64_t batch;  /* from 0 */
   double seconds; /* to make or load it */
   bool baseline;  /* the user did not ask for it */
 } planned;
+
+static inline double predicted_seconds(const planned *p) {
+  return p->info.predicted_seconds[0] + p->info.predicted_seconds[1];
+}
 
 typedef struct plan_source plan_source;
 

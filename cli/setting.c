@@ -60,6 +60,10 @@ static void read_planner(const options *o, dcp_plan_options *p) {
   p->intra_node_imbalance = real_or_else(o->intra_node_imbalance, p->intra_node_imbalance);
 }
 
+bool is_static(const char *strategy) {
+  return strcmp(strategy, "auto") != 0 && strcmp(strategy, "hypergraph") != 0;
+}
+
 static void add_strategy(setting *s, const char *name, bool optional) {
   for (int i = 0; i < s->count; i++)
     if (strcmp(s->strategies[i], name) == 0) return;
@@ -82,8 +86,11 @@ static void read_strategies(const options *o, setting *s) {
       if (i == index || index == known) add_strategy(s, names[i], index == known);
   }
   s->asked = s->count;
-  /* People get the static schemes to compare with, unless they chose. */
-  if (o->strategy || o->json || o->command == SHOW || s->cluster.devices == 1) return;
+  /* People get the static schemes to compare with, unless they chose. A report always needs one. */
+  bool has_static = false;
+  for (int i = 0; i < s->count; i++) has_static |= is_static(s->strategies[i]);
+  if ((o->report ? has_static : o->strategy || o->json) || o->command == SHOW || s->cluster.devices == 1)
+    return;
   add_strategy(s, "zigzag", true);
   add_strategy(s, "usp", true);
 }

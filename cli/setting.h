@@ -17,6 +17,9 @@ typedef struct setting {
   int asked, count;               /* those after the first `asked` are only there to compare with */
 } setting;
 
+/* Whether a strategy is blind to the masks. */
+bool is_static(const char *strategy);
+
 void read_operator(const options *o, dcp_operator *op);
 
 /* `job` is the transport of a launched job, whose shape is the default, or NULL. */

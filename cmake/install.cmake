@@ -1,8 +1,10 @@
-# A wheel has the library alone, under one name, inside the package.
+get_property(plugins GLOBAL PROPERTY DCP_PLUGINS)
+
+# A wheel has the libraries alone, each under one name, inside the package.
 if(SKBUILD)
   set_property(TARGET dcp PROPERTY VERSION)
   set_property(TARGET dcp PROPERTY SOVERSION)
-  install(TARGETS dcp DESTINATION dcp_attn)
+  install(TARGETS dcp ${plugins} DESTINATION dcp_attn)
   return()
 endif()
 
@@ -11,6 +13,7 @@ include(CMakePackageConfigHelpers)
 set(package_folder ${CMAKE_INSTALL_LIBDIR}/cmake/dcp)
 
 install(TARGETS dcp EXPORT dcp)
+install(TARGETS ${plugins} DESTINATION ${CMAKE_INSTALL_LIBDIR})
 install(DIRECTORY include/dcp TYPE INCLUDE)
 install(EXPORT dcp NAMESPACE dcp:: FILE dcp-config.cmake DESTINATION ${package_folder})
 write_basic_package_version_file(dcp-config-version.cmake COMPATIBILITY AnyNewerVersion)

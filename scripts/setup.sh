@@ -1,6 +1,6 @@
 #!/bin/sh
 # Installs what is missing: system packages with apt, and Python ones into .venv.
-# usage: setup.sh build [test] [bench]
+# usage: setup.sh build [emulated] [test] [bench]
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -13,6 +13,7 @@ for purpose; do
     command -v cmake >/dev/null || packages="$packages cmake"
     pkg-config --exists jansson 2>/dev/null || packages="$packages pkg-config libjansson-dev"
     ;;
+  emulated) command -v c++ >/dev/null || packages="$packages g++" ;;
   test)
     packages="$packages g++ git libcmocka-dev libopenmpi-dev openmpi-bin iproute2 libsimde-dev python3-venv"
     packages="$packages clang clang-format clang-tidy libclang-rt-dev redis-server python3-dev"

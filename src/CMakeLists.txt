@@ -1,5 +1,5 @@
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.c)
-list(FILTER sources EXCLUDE REGEX "/backend/cpu/isa/[^/]*$|/transport/mpi/mpi\\.c$")
+list(FILTER sources EXCLUDE REGEX "/backend/cpu/isa/[^/]*$|/backend/cuda/[^/]*$|/transport/(mpi|nccl)/[^/]*$")
 
 # Each instruction set's file is the only one built with its flags.
 set(isa backend/cpu/isa)
@@ -37,11 +37,33 @@ target_include_directories(dcp INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}
                                          $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
 set_target_properties(dcp PROPERTIES VERSION ${PROJECT_VERSION} SOVERSION 0)
 
+# The optional parts, which plugins/ loads from beside libdcp.
+function(add_plugin name runtime)
+  add_library(${name} MODULE core/arena.c core/status.c ${ARGN})
+  # The runtime comes first, since the emulated one replaces a header of ours.
+  target_link_libraries(${name} PRIVATE ${runtime} dcp_private)
+  set_target_properties(${name} PROPERTIES INSTALL_RPATH_USE_LINK_PATH ON)
+  set_property(GLOBAL APPEND PROPERTY DCP_PLUGINS ${name})
+endfunction()
+
 if(DCP_MPI)
   find_package(MPI QUIET COMPONENTS C)
 endif()
 if(MPI_C_FOUND)
-  add_library(dcp_mpi MODULE transport/mpi/mpi.c core/arena.c core/status.c)
-  target_link_libraries(dcp_mpi PRIVATE dcp_private MPI::MPI_C)
-  install(TARGETS dcp_mpi DESTINATION ${CMAKE_INSTALL_LIBDIR})
+  add_plugin(dcp_mpi MPI::MPI_C transport/mpi/mpi.c)
+endif()
+if(DCP_HAS_NCCL)
+  add_plugin(dcp_nccl dcp_nccl_runtime transport/nccl/nccl.c)
+endif()
+if(DCP_HAS_CUDA)
+  file(GLOB kernels CONFIGURE_DEPENDS backend/cuda/kernel/*.cu)
+  add_library(dcp_kernels OBJECT ${kernels})
+  target_link_libraries(dcp_kernels PRIVATE dcp_cuda_runtime dcp_private)
+  set_target_properties(dcp_kernels PROPERTIES CUDA_STANDARD 17 CXX_STANDARD 17 CUDA_VISIBILITY_PRESET hidden
+                        CXX_VISIBILITY_PRESET hidden CUDA_ARCHITECTURES "${DCP_CUDA_ARCHITECTURES}")
+  add_plugin(dcp_cuda dcp_cuda_runtime backend/cuda/backend.c backend/cuda/items.c core/sort.c
+             $<TARGET_OBJECTS:dcp_kernels>)
+endif()
+if(DCP_EMULATED)
+  set_source_files_properties(${kernels} PROPERTIES LANGUAGE CXX COMPILE_OPTIONS "-xc++")
 endif()

@@ -9,5 +9,6 @@ int run_command(const options *o);
 int show_command(const options *o);
 int bench_command(const options *o);
 int calibrate_command(const options *o);
+int selftest_command(const options *o);
 
 #endif

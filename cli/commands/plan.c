@@ -6,7 +6,7 @@ int plan_command(const options *o) {
   results r;
   read_setting(o, NULL, &s);
   plan_source *plans = open_plans(o, &s);
-  open_results(&r, o);
+  open_results(&r, o, &s);
   for (planned p; next_plan(plans, &p);) add_result(&r, &p, NULL);
   close_plans(plans);
   close_results(&r, NULL);

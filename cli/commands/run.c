@@ -1,4 +1,5 @@
 #include "commands/commands.h"
+#include "output/trace.h"
 #include "run/check.h"
 #include "run/timeline.h"
 #include <math.h>
@@ -28,7 +29,7 @@ static void report_progress(const runner *run, const rank *r, const char *what) 
 }
 
 /* A pass lasts from a barrier until the slowest rank has ended. */
-static void time_passes(const runner *run, const shard *s, double starts[2], measurement *m) {
+static void time_passes(const runner *run, shard *s, double starts[2], measurement *m) {
   const int repeat = (int)or_else(run->options->repeat, 1);
   double *seconds = allocate(2 * (int64_t)repeat, sizeof *seconds);
   barrier(s->rank);
@@ -45,6 +46,15 @@ static void time_passes(const runner *run, const shard *s, double starts[2], mea
   sum_of_all(s->rank, &m->cpu_seconds, 1);
   for (int64_t pass = 0; pass < 2; pass++) m->seconds[pass] = median(seconds + pass * repeat, repeat);
   free(seconds);
+  /* A GPU's timeline needs a run of its own, in which the host waits for each instruction. */
+  s->call.synchronous =
+      s->rank->backend->query && (run->options->trace || run->options->report || run->options->json);
+  for (int pass = 0; pass < 2 && s->call.synchronous; pass++) {
+    barrier(s->rank);
+    starts[pass] = seconds_now();
+    run_pass(s, (dcp_pass)pass);
+  }
+  fetch_results(s);
 }
 
 static void run_on_rank(const rank *r, void *context) {
@@ -60,7 +70,7 @@ static void run_on_rank(const rank *r, void *context) {
   s.call.softcap = real_or_else(o->softcap, 0);
   time_passes(run, &s, starts, &m);
   split_time(&s, &m);
-  if (o->trace) add_to_trace(&run->trace, &s, &run->planned, starts);
+  if (o->trace || o->report) gather_timelines(&s, starts, &m);
   if (o->outputs) write_outputs(&s, o->outputs);
   if (!o->no_check) {
     report_progress(run, r, "checking");
@@ -122,18 +132,21 @@ int run_command(const options *o) {
   if (run.world.job && o->input && strcmp(o->input, "-") == 0)
     quit(EXIT_BAD_INPUT, "under MPI every rank reads the input, so it must be a file");
   plan_source *plans = open_plans(o, &s);
-  if (reports) open_results(&r, o);
+  if (reports) open_results(&r, o, &s);
   begin_trace(&run.trace, reports ? o->trace : NULL);
   while (next_plan(plans, &run.planned)) {
     if ((o->inputs || o->outputs) && (run.planned.batch > 0 || more_batches(plans)))
       quit(EXIT_BAD_INPUT,
            "--inputs and --outputs are for one batch, and the input has more; add --batches 1");
     if (!run.planned.baseline) matched &= run_plan(&run);
+    if (!run.planned.baseline) add_to_trace(&run.trace, &run.planned, &run.measured);
     if (reports) add_result(&r, &run.planned, run.planned.baseline ? NULL : &run.measured);
+    for (int pass = 0; pass < 2; pass++) free(run.measured.timelines[pass]);
+    run.measured = (measurement){0};
   }
   close_plans(plans);
   finish_trace(&run.trace);
-  char where[256];
+  char where[512];
   describe_world(&run.world, where, sizeof where);
   if (reports) close_results(&r, where);
   fflush(stdout);

@@ -53,6 +53,7 @@ static bool add_sequence(dcp_batch *batch, json_t *sequence, const char *mask, d
   if (json_is_null(own)) own = NULL;
   if (json_is_null(slices)) slices = NULL;
   int64_t length = 0;
+  error->message[0] = '\0';
   bool good = known_keys(sequence, KEYS, error) && (size || complain(error, "it has no \"length\"")) &&
               json_length(size, &length, error);
   const char *name = own ? json_string_value(own) : mask;

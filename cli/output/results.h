@@ -13,12 +13,14 @@ typedef struct measurement {
   double cpu_seconds;      /* of all ranks, per repetition */
   double error, tolerance; /* the error is NaN without a check */
   bool sampled;
+  dcp_interval
+      *timelines[2]; /* of all devices in turn, from the pass's start; only for a trace or a report */
 } measurement;
 
 /* Sums over the batches of one strategy. */
 typedef struct strategy_totals {
   char name[32];
-  int64_t batches, runs;
+  int64_t batches, built, runs; /* what a plan has, and an estimate lacks, is summed over those built */
   double plan_seconds, predicted, measured[2], bytes, inter_node_bytes, compute_imbalance;
   double token_imbalance, scratch_bytes, error; /* the worst */
 } strategy_totals;
@@ -26,6 +28,7 @@ typedef struct strategy_totals {
 typedef struct results {
   const options *options;
   output_file *placement, *saved;
+  struct report *report;
   strategy_totals totals[MOST_STRATEGIES];
   int strategies;
   int64_t batches, sequences, tokens;
@@ -35,13 +38,25 @@ typedef struct results {
   bool sampled;
 } results;
 
-void open_results(results *r, const options *o);
+void open_results(results *r, const options *o, const setting *s);
 /* `m` is NULL if the plan was not run. */
 void add_result(results *r, const planned *p, const measurement *m);
 /* `where` says what ran the plans, or is NULL. */
 void close_results(results *r, const char *where);
 
 /* table.c */
+const strategy_totals *find_totals(const results *r, const char *strategy);
+static inline double seconds_of(const strategy_totals *t, bool measured) {
+  return measured ? t->measured[0] + t->measured[1] : t->predicted;
+}
+/* The fastest static scheme among those that took every batch, or NULL. */
+const strategy_totals *best_static(const results *r, bool measured);
+/* These write a sentence, or part of one. */
+void describe_input(const results *r, char *text, size_t size);
+void describe_model(const results *r, char *text, size_t size);
+void describe_check(const results *r, char *text, size_t size);
+/* False if no time was estimated. */
+bool describe_estimates(const results *r, char *text, size_t size);
 void print_table(const results *r, const char *where);
 /* placement.c */
 void write_placement(FILE *file, const planned *p);

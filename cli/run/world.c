@@ -24,32 +24,73 @@ static bool launched(void) {
 
 static double timeout_of(const options *o) { return real_or_else(o->timeout, 600); }
 
+enum { THREADS, MPI, NCCL };
+
+static int transport_of(const options *o) {
+  static const char *const TRANSPORTS[] = {"threads", "mpi", "nccl", NULL};
+  return o->transport ? choose_name("--transport", o->transport, TRANSPORTS) : -1;
+}
+
 void open_world(world *w, const options *o) {
-  static const char *const BACKENDS[] = {"cpu", "cuda", NULL}, *const TRANSPORTS[] = {"threads", "mpi",
-                                                                                      "nccl", NULL};
-  *w = (world){.options = o};
-  const int transport =
-      o->transport ? choose_name("--transport", o->transport, TRANSPORTS) : o->command != BENCH && launched();
-  if ((o->backend && choose_name("--backend", o->backend, BACKENDS) == 1) || transport == 2)
-    quit(EXIT_BAD_INPUT,
-         "this DCP has no CUDA back end and no NCCL transport; use --backend cpu with threads or mpi");
-  if (transport == 0) return;
+  static const char *const BACKENDS[] = {"cpu", "cuda", NULL};
+  const int transport = transport_of(o);
   dcp_error error;
+  *w = (world){.options = o};
+  if (o->backend && choose_name("--backend", o->backend, BACKENDS) == 1)
+    require(dcp_cuda_gpus(&w->gpus, &error), &error);
+  if (transport == NCCL && w->gpus == 0) quit(EXIT_BAD_INPUT, "--transport nccl needs --backend cuda");
+  if (transport != MPI && (transport == THREADS || o->command == BENCH || !launched())) return;
   require(dcp_transport_mpi_create(NULL, timeout_of(o), &w->job, &error), &error);
   joined = w->job;
   atexit(leave_job);
   if (!leads(w)) stay_quiet();
 }
 
+/* Ranks start and end NCCL side by side. */
+static void start_nccl(const rank *r, void *context) {
+  const world *w = context;
+  dcp_error error;
+  require(dcp_transport_nccl_create(r->hosts, r->gpu, r->timeout, &w->ranks[r - w->ranks].transport, &error),
+          &error);
+}
+
+static void end_nccl(const rank *r, void *context) {
+  (void)context;
+  dcp_transport_destroy(r->transport);
+}
+
 static void dismiss_ranks(world *w) {
+  if (w->ranks && w->ranks->transport != w->ranks->hosts) on_each_rank(w, end_nccl, NULL);
   for (int32_t i = 0; w->ranks && i < w->local; i++) {
     dcp_backend_destroy(w->ranks[i].backend);
-    if (!w->job) dcp_transport_destroy(w->ranks[i].transport);
+    if (!w->job) dcp_transport_destroy(w->ranks[i].hosts);
   }
   free(w->ranks);
 }
 
+/* How many ranks before `end` are on the same machine as rank `index`. */
+static int32_t count_neighbours(const world *w, int32_t index, int32_t end) {
+  int32_t count = 0;
+  for (int32_t r = 0; r < end; r++) count += !w->job || w->job->nodes[r] == w->job->nodes[index];
+  return count;
+}
+
+/* A launcher may show each rank only its own GPU, so a job that names nccl is taken at its word. */
+static bool uses_nccl(const world *w) {
+  const rank *r = w->ranks;
+  const int transport = transport_of(w->options);
+  if (w->gpus == 0 || r->count == 1 || (transport >= 0 && transport != NCCL)) return false;
+  double shared = count_neighbours(w, r->index, r->count) > w->gpus;
+  if (w->job) largest_of_all(r, &shared, 1);
+  if (transport == NCCL && shared != 0 && !w->job)
+    quit(EXIT_BAD_INPUT,
+         "nccl needs a GPU for each of the %d devices, and there are %d; with --transport threads they share",
+         r->count, w->gpus);
+  return transport == NCCL || shared == 0;
+}
+
 void size_world(world *w, int32_t devices) {
+  const options *o = w->options;
   if (w->job && devices != w->job->ranks)
     quit(EXIT_BAD_INPUT, "the plan is for %d devices, and the job has %d ranks", devices, w->job->ranks);
   if (w->ranks && w->ranks->count == devices) return;
@@ -61,12 +102,15 @@ void size_world(world *w, int32_t devices) {
   ends[0] = w->job;
   if (!w->job) require(dcp_transport_threads_create(devices, ends, &error), &error);
   for (int32_t i = 0; i < w->local; i++) {
-    w->ranks[i] = (rank){ends[i]->rank, devices, NULL, ends[i], timeout_of(w->options)};
-    require(dcp_backend_cpu_create((int32_t)or_else(w->options->threads, 1), w->options->isa,
-                                   &w->ranks[i].backend, &error),
+    rank *r = &w->ranks[i];
+    *r = (rank){ends[i]->rank, devices, 0, NULL, ends[i], ends[i], timeout_of(o)};
+    if (w->gpus) r->gpu = count_neighbours(w, r->index, r->index) % w->gpus;
+    require(w->gpus ? dcp_backend_cuda_create(r->gpu, &r->backend, &error)
+                    : dcp_backend_cpu_create((int32_t)or_else(o->threads, 1), o->isa, &r->backend, &error),
             &error);
   }
   free(ends);
+  if (uses_nccl(w)) on_each_rank(w, start_nccl, w);
 }
 
 void close_world(world *w) {
@@ -128,7 +172,10 @@ void describe_world(const world *w, char *text, size_t size) {
   const char *forced = w->options->isa ? w->options->isa : getenv("DCP_CPU_ISA");
   const char *isa = forced && *forced ? forced : dcp_cpu_isa_name(0);
   cpu_set_t cores;
-  if (w->job)
+  if (w->gpus && w->ranks)
+    snprintf(text, size, "on GPUs (%s), with %d device%s over %s", w->ranks->backend->name, w->ranks->count,
+             w->ranks->count == 1 ? "" : "s", w->ranks->transport->name);
+  else if (w->job)
     snprintf(text, size, "on CPUs (%s), with %d ranks over MPI", isa, w->job->ranks);
   else if (w->local > 1 && sched_getaffinity(0, sizeof cores, &cores) == 0)
     snprintf(text, size,

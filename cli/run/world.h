@@ -6,8 +6,9 @@
 
 typedef struct rank {
   int32_t index, count; /* among all ranks of the job */
+  int32_t gpu;
   dcp_backend *backend;
-  dcp_transport *transport;
+  dcp_transport *transport, *hosts; /* these are one and the same, but for NCCL */
   double timeout;
 } rank;
 
@@ -15,7 +16,7 @@ typedef struct world {
   const options *options;
   dcp_transport *job; /* NULL without MPI */
   rank *ranks;
-  int32_t local;
+  int32_t local, gpus; /* `gpus` is 0 for the CPU back end */
 } world;
 
 /* Joins the MPI job, if there is one. All of these quit if they fail. */

@@ -232,6 +232,12 @@ DCP_API dcp_status dcp_plan_create(const dcp_batch *batch, const dcp_operator *o
 DCP_API dcp_plan *dcp_plan_retain(dcp_plan *plan);
 DCP_API void dcp_plan_release(dcp_plan *plan);
 
+/* The time of both passes under "ring", "zigzag", "ulysses", "usp" or "allgather", in closed form, for plans
+ * too large to make. It takes work to be even and tiles to cost nothing, so it errs on the fast side. */
+DCP_API dcp_status dcp_plan_estimate(const dcp_batch *batch, const dcp_operator *op,
+                                     const dcp_cluster *cluster, const dcp_plan_options *options,
+                                     double *seconds, dcp_error *error);
+
 typedef struct dcp_plan_info {
   size_t size;
   const char *strategy; /* as asked for */
@@ -432,12 +438,18 @@ typedef struct dcp_backend {
   dcp_status (*prepare)(void *self, const dcp_operator *op, const dcp_program *programs, void **prepared,
                         dcp_error *error);
   void (*release)(void *self, void *prepared);
-  /* Device memory, aligned to 64 bytes. */
+  /* The device's memory, aligned to 64 bytes. */
   dcp_status (*allocate)(void *self, int64_t bytes, void **memory, dcp_error *error);
   void (*deallocate)(void *self, void *memory);
   /* These queue one instruction on the frame's stream. They do not allocate, and sum in a fixed order. */
   dcp_backend_step attention, reduce, copy;
   void (*destroy)(void *self);
+  /* The rest are NULL if the memory is the host's and instructions end before they return. */
+  /* Queues a copy between the host's memory and the device's. The host's must stay until it has ended. */
+  dcp_status (*transfer)(void *self, void *stream, void *to, const void *from, int64_t bytes,
+                         int32_t to_device, dcp_error *error);
+  /* Sets `*idle` if all that was queued on `stream` has ended. It does not block. */
+  dcp_status (*query)(void *self, void *stream, int32_t *idle, dcp_error *error);
 } dcp_backend;
 
 /* `isa` is a name from dcp_cpu_isa_name. With NULL it is the value of DCP_CPU_ISA in the environment,
@@ -449,6 +461,14 @@ DCP_API const char *dcp_cpu_isa_name(int32_t index);
 /* Measures one core's peak, in flop/s, with the instruction that `isa` multiplies `dtype` by. */
 DCP_API dcp_status dcp_cpu_measure_peak(const char *isa, dcp_dtype dtype, double seconds, double *flops,
                                         dcp_error *error);
+
+/* On the GPU with that CUDA number, of compute capability 8.0 or later; in bf16 or fp16. A stream is a
+ * cudaStream_t. Its calls make that GPU the thread's current one. DCP_ERR_UNSUPPORTED if the library was
+ * built without CUDA, or there is no driver. */
+DCP_API dcp_status dcp_backend_cuda_create(int32_t gpu, dcp_backend **backend, dcp_error *error);
+/* Counts the GPUs, and fails in the same way if there are none. */
+DCP_API dcp_status dcp_cuda_gpus(int32_t *count, dcp_error *error);
+
 /* Destroy a back end or a transport after the contexts that use it. */
 DCP_API void dcp_backend_destroy(dcp_backend *backend);
 
@@ -479,6 +499,9 @@ typedef struct dcp_transport {
   /* Gives up the group in flight, and makes every rank's calls fail from now on with `reason`. */
   void (*abort)(void *self, const char *reason);
   void (*destroy)(void *self);
+  /* Not 0 if it takes a GPU's memory. Otherwise a GPU's messages go by way of the host's, and the host waits
+   * for the GPU in each round. */
+  int64_t takes_device_memory;
 } dcp_transport;
 
 /* Fills transports[0..ranks) with ends that talk within this process, each for a thread of its own. */
@@ -489,6 +512,13 @@ DCP_API dcp_status dcp_transport_threads_create(int32_t ranks, dcp_transport **t
  * DCP_ERR_UNSUPPORTED if the library was built without MPI. */
 DCP_API dcp_status dcp_transport_mpi_create(const void *communicator, double timeout,
                                             dcp_transport **transport, dcp_error *error);
+
+/* All ranks of `host` call this, each with a GPU of its own, and later destroy it side by side. Rows travel
+ * over NCCL, while `host` carries what the hosts have to say, and must outlive it. A thread watches the
+ * transfers: after an error, or if none ends within the time-out, it aborts them, and the rank's next call
+ * fails. DCP_ERR_UNSUPPORTED if the library was built without NCCL. */
+DCP_API dcp_status dcp_transport_nccl_create(dcp_transport *host, int32_t gpu, double timeout,
+                                             dcp_transport **transport, dcp_error *error);
 DCP_API void dcp_transport_destroy(dcp_transport *transport);
 
 /* ---- Running a plan ---- */
@@ -512,7 +542,8 @@ DCP_API dcp_status dcp_context_create(dcp_plan *plan, dcp_backend *backend, dcp_
                                       dcp_error *error);
 DCP_API void dcp_context_destroy(dcp_context *context);
 
-/* This rank's tensors, with T its tokens. A rank without tokens may leave them all empty. */
+/* This rank's tensors, in the back end's memory, with T its tokens.
+ * A rank without tokens may leave them all empty. */
 typedef struct dcp_call {
   size_t size;
   dcp_tensor q, k, v;    /* [T][heads][head_dim], [T][kv_heads][head_dim], [T][kv_heads][value_dim] */
@@ -528,6 +559,8 @@ typedef struct dcp_call {
   void *stream;          /* for the back end and the transport */
   void *workspace;       /* optional; aligned to 64 bytes */
   int64_t workspace_bytes;
+  int64_t
+      synchronous; /* if not 0, the host waits for each instruction, so that the timeline is a GPU's own */
 } dcp_call;
 
 DCP_API void dcp_call_init(dcp_call *call, size_t size);
@@ -538,6 +571,10 @@ DCP_API void dcp_call_init(dcp_call *call, size_t size);
 DCP_API dcp_status dcp_forward(dcp_context *context, const dcp_call *call, dcp_error *error);
 DCP_API dcp_status dcp_backward(dcp_context *context, const dcp_call *call, dcp_error *error);
 
+/* On a GPU, the passes only queue their work. This waits until `stream` has done it, and says whether it or a
+ * transfer failed meanwhile. On a CPU it returns at once. */
+DCP_API dcp_status dcp_context_wait(dcp_context *context, void *stream, dcp_error *error);
+
 /* When the host began and ended an instruction, in seconds of the monotonic clock. A launch ends when
  * its messages are first seen to be done. */
 typedef struct dcp_interval {
@@ -546,6 +583,11 @@ typedef struct dcp_interval {
 
 /* One interval per instruction of the latest such pass. Valid until the next. */
 DCP_API const dcp_interval *dcp_context_timeline(const dcp_context *context, dcp_pass pass, int64_t *count);
+
+/* The same as the cost model has it, from time 0: `intervals` gets all of device 0's, then device 1's, and so
+ * on. Only the rates of `cluster` count, and not its shape. */
+DCP_API dcp_status dcp_plan_timeline(const dcp_plan *plan, const dcp_cluster *cluster, dcp_pass pass,
+                                     dcp_interval *intervals, dcp_error *error);
 
 #ifdef __cplusplus
 }

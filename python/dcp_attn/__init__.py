@@ -4,7 +4,7 @@ plan = dcp_attn.plan(lengths, heads=8, kv_heads=2, head_dim=128)
 out = dcp_attn.attention(plan.dispatch(q), plan.dispatch(k), plan.dispatch(v), plan)
 """
 
-from . import hf, masks
+from . import hf, masks, megatron
 from ._attention import DCPAttn, DCPExecutor, attention
 from ._loader import DCPDataloader
 from ._native import DCPError, version
@@ -23,6 +23,7 @@ __all__ = [
     "attention",
     "hf",
     "masks",
+    "megatron",
     "plan",
     "shard_batch",
 ]

@@ -10,6 +10,8 @@ from ._group import group_of
 from ._plan import Plan
 from ._runtime import look_up
 
+_DEVICES = ("cpu", "cuda")
+
 
 def _outputs(q: Tensor, k: Tensor, v: Tensor, *_: object) -> tuple[Tensor, Tensor]:
     return q.new_empty(*q.shape[:2], v.shape[-1]), q.new_empty(q.shape[:2], dtype=torch.float32)
@@ -20,21 +22,21 @@ def _gradients(q: Tensor, k: Tensor, v: Tensor, *_: object) -> tuple[Tensor, Ten
         q.new_empty(q.shape),
         k.new_empty(k.shape),
         v.new_empty(v.shape),
-        q.new_empty(q.shape[1], dtype=torch.float32),
+        q.new_zeros(q.shape[1], dtype=torch.float32),
     )
 
 
-@torch.library.custom_op("dcp::forward", mutates_args=(), device_types="cpu")
+@torch.library.custom_op("dcp::forward", mutates_args=(), device_types=_DEVICES)
 def _forward(
     q: Tensor, k: Tensor, v: Tensor, sinks: Tensor | None, ticket: Tensor, scale: float | None, softcap: float | None
 ) -> tuple[Tensor, Tensor]:
     o, lse = _outputs(q, k, v)
-    tensors = {"q": q, "k": k, "v": v, "o": o, "lse": lse[..., None]}
-    look_up(ticket).run("dcp_forward", tensors, {"sinks": sinks}, scale, softcap)
+    tensors = {"q": q, "k": k, "v": v, "sinks": sinks, "o": o, "lse": lse[..., None]}
+    look_up(ticket).run("dcp_forward", tensors, scale, softcap)
     return o, lse
 
 
-@torch.library.custom_op("dcp::backward", mutates_args=(), device_types="cpu")
+@torch.library.custom_op("dcp::backward", mutates_args=(), device_types=_DEVICES)
 def _backward(
     q: Tensor,
     k: Tensor,
@@ -44,27 +46,28 @@ def _backward(
     o: Tensor,
     lse: Tensor,
     d_o: Tensor,
-    dlse: Tensor,
+    dlse: Tensor | None,
     scale: float | None,
     softcap: float | None,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     dq, dk, dv, dsinks = _gradients(q, k, v)
-    tensors = {"q": q, "k": k, "v": v, "o": o, "lse": lse[..., None], "d_o": d_o, "dlse": dlse[..., None]}
-    tensors |= {"dq": dq, "dk": dk, "dv": dv}
-    look_up(ticket).run("dcp_backward", tensors, {"sinks": sinks, "dsinks": dsinks}, scale, softcap)
+    tensors = {"q": q, "k": k, "v": v, "sinks": sinks, "o": o, "lse": lse[..., None], "d_o": d_o}
+    tensors |= {"dlse": None if dlse is None else dlse[..., None], "dq": dq, "dk": dk, "dv": dv}
+    look_up(ticket).run("dcp_backward", tensors | {"dsinks": None if sinks is None else dsinks}, scale, softcap)
     return dq, dk, dv, dsinks
 
 
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
     ctx.save_for_backward(*inputs[:5], *output)
+    ctx.set_materialize_grads(False)
     ctx.scores = inputs[5:]
     # Checkpointing and offloading drop or copy what is saved, and only this very tensor keeps the plan alive.
     ctx.ticket = inputs[4]
 
 
-def _differentiate(ctx: Any, d_o: Tensor, dlse: Tensor) -> tuple[Tensor | None, ...]:
+def _differentiate(ctx: Any, d_o: Tensor | None, dlse: Tensor | None) -> tuple[Tensor | None, ...]:
     saved = ctx.saved_tensors
-    dq, dk, dv, dsinks = _backward(*saved, d_o, dlse, *ctx.scores)
+    dq, dk, dv, dsinks = _backward(*saved, torch.zeros_like(saved[5]) if d_o is None else d_o, dlse, *ctx.scores)
     return dq, dk, dv, None if saved[3] is None else dsinks, None, None, None
 
 
@@ -119,12 +122,14 @@ def attention(
     """
     if not isinstance(plan, Plan):
         raise TypeError(f"plan must be a Plan, not {type(plan).__name__}; of several, pass the layer's own")
-    if not (q.is_cpu and k.is_cpu and v.is_cpu):
-        raise ValueError(f"DCP has no kernels for {q.device.type} tensors: it runs on the CPU")
+    if q.device.type not in _DEVICES:
+        raise ValueError(f"DCP has no kernels for {q.device.type} tensors: it runs on CPUs and CUDA")
+    if any(x is not None and x.device != q.device for x in (k, v, sink_logits)):
+        raise ValueError(f"k, v and sink_logits must be where q is, on {q.device}")
     for name, x in (("q", q), ("k", k), ("v", v)):
         if x.dim() != 3:
             raise ValueError(f"{name} must be [tokens, heads, dim], not {list(x.shape)}")
-    if torch.is_autocast_enabled("cpu"):
+    if torch.is_autocast_enabled(q.device.type):
         q, k, v = q.to(plan.dtype), k.to(plan.dtype), v.to(plan.dtype)
     if sink_logits is not None and sink_logits.shape != q.shape[1:2]:
         raise ValueError(f"sink_logits must be {list(q.shape[1:2])}, one per head, not {list(sink_logits.shape)}")

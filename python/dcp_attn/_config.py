@@ -1,10 +1,21 @@
-"""What a transformers config says of its attention."""
+"""What a model's config says of its attention."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from ._planner import Options
+
+
+class Model(NamedTuple):
+    shape: Options
+    windows: list[int | None]
+    token_multiple: int = 1  # a rank's inputs are padded to this
+
+
+def model_of(config: Any) -> Model | None:
+    """Of a transformers config. An adapter for another framework makes the Model itself."""
+    return config if config is None or isinstance(config, Model) else Model(shape_of(config), windows_of(config))
 
 
 def _of_text(config: Any) -> Any:

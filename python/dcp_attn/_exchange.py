@@ -7,13 +7,12 @@ import uuid
 from ctypes import byref, c_int64
 from typing import Any
 
-import torch
 import torch.distributed as dist
 from torch._C._distributed_c10d import Store
 
 from . import _native
 from ._group import Group
-from ._plan import Plan
+from ._plan import TIMEOUT, Plan
 from ._planner import plan
 
 _POLL_SECONDS = 0.002  # a blocking read would hold up the other threads that use the same connection
@@ -75,7 +74,7 @@ class Exchange:
     def _receive(
         self, key: str, lengths: tuple[int, ...], names: list[str], options: dict[str, Any]
     ) -> dict[str, Plan]:
-        timeout = options.get("timeout", 600.0)
+        timeout = options.get("timeout", TIMEOUT)
         deadline = time.monotonic() + timeout
         while not self._store.check([key]):
             if self._closed.wait(_POLL_SECONDS) or time.monotonic() > deadline:
@@ -85,7 +84,7 @@ class Exchange:
             raise OthersFault("the rank whose turn it was has no such batch")
         for name in names:
             loaded = _native.Handle("dcp_plan_load", "dcp_plan_release", data, c_int64(len(data)), byref(used))
-            plans[name] = Plan(loaded, self._group, lengths, options.get("dtype", torch.bfloat16), timeout)
+            plans[name] = Plan(loaded, self._group, lengths, options)
             data = data[used.value :]
         return plans
 

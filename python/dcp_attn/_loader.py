@@ -7,16 +7,18 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from torch._C._distributed_c10d import Store
 from typing_extensions import Unpack
 
+from ._config import model_of
 from ._exchange import Exchange, OthersFault
 from ._group import group_of
 from ._native import DCPError
 from ._packing import Place, in_order, in_steps, pack
 from ._planner import Options, plan
-from ._shard import BatchPlan, MaskFunction, shard_documents
+from ._shard import BatchPlan, MaskFunction, moved, shard_documents
 
 _STATE_VERSION = 1
 _TOO_LONG = ("error", "truncate", "split")
@@ -52,6 +54,7 @@ class DCPDataloader:
         accumulation_steps: int = 1,
         replica_group: dist.ProcessGroup | None = None,
         store: Store | str | None = None,
+        device: torch.device | str | None = None,
         **options: Unpack[Options],
     ) -> None:
         sizes = [size for size in (batch_tokens, batch_size) if size is not None]
@@ -61,7 +64,8 @@ class DCPDataloader:
             )
         if too_long not in _TOO_LONG:
             raise ValueError(f"too_long must be one of {', '.join(_TOO_LONG)}, not {too_long!r}")
-        self.dataset, self._mask_fn, self._config, self._options = dataset, mask_fn, config, options
+        self.dataset, self._mask_fn, self._model, self._options = dataset, mask_fn, model_of(config), options
+        self._device = device
         self._limits, self._order, self._lookahead = (batch_tokens, batch_size, too_long), [shuffle, seed], lookahead
         self._replica, self._replicas = (replica_group.rank(), replica_group.size()) if replica_group else (0, 1)
         self._accumulation_steps = accumulation_steps
@@ -114,7 +118,7 @@ class DCPDataloader:
                 documents, end = step[turn * replicas + self._replica].documents, step[(turn + 1) * replicas - 1].end
                 planner = partial(exchange.plan, next(serial)) if exchange else plan
                 future = pool.submit(
-                    shard_documents, documents, self._mask_fn, self._config, targets, replicas, self._options, planner
+                    shard_documents, documents, self._mask_fn, self._model, targets, replicas, self._options, planner
                 )
                 yield future, self._at(start, turn + 1, end) if turn + 1 < self._accumulation_steps else self._at(end)
             start, done = step[-1].end, 0
@@ -161,8 +165,8 @@ class DCPDataloader:
                 taken = self._take(ahead.popleft(), turn, exchange)
                 if taken is None:
                     break
-                shard, self._progress = taken
-                yield shard
+                (data, batch), self._progress = taken
+                yield moved(data, batch, self._device), batch
         finally:
             reader.shutdown(cancel_futures=True)
             if exchange:

@@ -3,18 +3,38 @@
 import ctypes
 import weakref
 from collections.abc import Mapping
-from ctypes import CFUNCTYPE, POINTER, byref, c_char_p, c_double, c_int, c_int32, c_int64, c_size_t, c_uint64, c_void_p
+from ctypes import (
+    CFUNCTYPE,
+    POINTER,
+    byref,
+    c_char_p,
+    c_double,
+    c_float,
+    c_int,
+    c_int32,
+    c_int64,
+    c_size_t,
+    c_uint8,
+    c_uint16,
+    c_uint64,
+    c_void_p,
+)
 from pathlib import Path
 from typing import Any, TypeVar
 
 library = ctypes.CDLL(str(Path(__file__).with_name("libdcp.so")))
 library.dcp_version.restype = c_char_p
-library.dcp_plan_layout.restype = library.dcp_layout_spans.restype = library.dcp_batch_slices.restype = c_void_p
+library.dcp_plan_layout.restype = library.dcp_plan_batch.restype = c_void_p
 library.dcp_plan_workspace_bytes.restype = library.dcp_plan_saved_bytes.restype = c_int64
 
+HAS_CUDA = Path(__file__).with_name("libdcp_cuda.so").exists()
 MESSAGE_BYTES = 512
 UNBOUNDED = 2**63 - 1
-OK, ERR_ARGUMENT, ERR_LIMIT, ERR_UNSUPPORTED, ERR_MEMORY, ERR_PLAN, ERR_PEER = range(7)
+OK, ERR_ARGUMENT, ERR_LIMIT, ERR_UNSUPPORTED, ERR_MEMORY, ERR_PLAN, ERR_PEER, ERR_TIMEOUT, ERR_SYSTEM = range(9)
+FORWARD, BACKWARD = range(2)
+ATTENTION, REDUCE, COPY, LAUNCH, WAIT = range(5)
+BUFFERS = ("", "workspace", "q", "k", "v", "o", "lse", "d_o", "dq", "dk", "dv", "dlse", "sinks", "dsinks")
+WORKSPACE, OUT, D_OUT, DLSE, SINKS, DSINKS = map(BUFFERS.index, ("workspace", "o", "d_o", "dlse", "sinks", "dsinks"))
 
 
 class DCPError(RuntimeError):
@@ -69,6 +89,10 @@ class Span(ctypes.Structure):
     _fields_ = _fields((c_int64, "start end row"), (c_int32, "sequence device"))
 
 
+class PlacedTile(ctypes.Structure):
+    _fields_ = _fields((c_int64, "q0 q1 k0 k1"), (c_int32, "sequence device h0 h1"))
+
+
 class Message(ctypes.Structure):
     _fields_ = _fields((c_int64, "offset bytes"), (c_int32, "peer is_send"))
 
@@ -109,7 +133,71 @@ class Transport(ctypes.Structure):
             (c_size_t, "size"), (c_void_p, "self"), (c_char_p, "name"), (c_int32, "rank ranks"), (c_void_p, "nodes")
         ),
         *TRANSPORT_CALLS.items(),
+        ("takes_device_memory", c_int64),
     )
+
+
+class Ref(ctypes.Structure):
+    _fields_ = _fields((c_int64, "offset"), (c_int32, "pitch"), (c_uint16, "head"), (c_uint8, "buffer dtype"))
+
+
+class Block(ctypes.Structure):
+    _fields_ = _fields((c_int32, "rows head heads fresh"), (Ref * 4, "inputs"), (Ref * 2, "outputs"))
+
+
+class Tile(ctypes.Structure):
+    _fields_ = _fields((c_int32, "queries keys q0 q1 k0 k1 lo hi"))
+
+
+class Reduction(ctypes.Structure):
+    _fields_ = _fields((c_int32, "kind rows head heads first_part parts"), (Ref * 2, "outputs"))
+
+
+class Part(ctypes.Structure):
+    _fields_ = _fields((c_int32, "row rows"), (Ref * 2, "inputs"))
+
+
+class Copy(ctypes.Structure):
+    _fields_ = _fields((c_int32, "rows heads"), (c_int64, "width_bytes"), (Ref, "source target"))
+
+
+class Instruction(ctypes.Structure):
+    _fields_ = _fields((c_int32, "opcode first count first_block query_blocks key_blocks"))
+
+
+class Program(ctypes.Structure):
+    _fields_ = _fields(
+        (POINTER(Instruction), "instructions"),
+        (POINTER(Block), "blocks"),
+        (POINTER(Tile), "tiles"),
+        (POINTER(Reduction), "reductions"),
+        (POINTER(Part), "parts"),
+        (POINTER(Copy), "copies"),
+    )
+
+
+class Frame(ctypes.Structure):
+    _fields_ = _fields(
+        (POINTER(Operator), "op"),
+        (POINTER(Program), "program"),
+        (c_void_p, "buffers stream"),
+        (c_int32, "which_pass"),
+        (c_float, "softmax_scale softcap"),
+    )
+
+
+_STEP = CFUNCTYPE(c_int, c_void_p, c_void_p, POINTER(Frame), POINTER(Instruction), c_void_p)
+BACKEND_CALLS: dict[str, Any] = {
+    "prepare": CFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p, c_void_p, c_void_p),
+    "release": CFUNCTYPE(None, c_void_p, c_void_p),
+    "allocate": CFUNCTYPE(c_int, c_void_p, c_int64, c_void_p, c_void_p),
+    "deallocate": CFUNCTYPE(None, c_void_p, c_void_p),
+    **dict.fromkeys(("attention", "reduce", "copy"), _STEP),
+}
+
+
+class Backend(ctypes.Structure):
+    _fields_ = (*_fields((c_size_t, "size"), (c_void_p, "self"), (c_char_p, "name")), *BACKEND_CALLS.items())
 
 
 Struct = TypeVar("Struct", bound=ctypes.Structure)
@@ -126,6 +214,20 @@ def sized(kind: type[Struct], values: Mapping[str, Any]) -> Struct:
 
 def version() -> str:
     return str(library.dcp_version().decode())
+
+
+def array_of(kind: Any, name: str, *arguments: object) -> Any:
+    """What a function gives as a pointer and a count. It lives only as long as what it belongs to."""
+    function, count = getattr(library, name), c_int64()
+    function.restype = c_void_p
+    first = function(*arguments, byref(count))
+    return (kind * count.value).from_address(first or 0)
+
+
+def explain(error: int, message: str) -> None:
+    """Writes a dcp_error, for a function of Python's that C has called. An exception cannot pass through C."""
+    text = message.encode(errors="replace")[: MESSAGE_BYTES - 1] + b"\0"
+    ctypes.memmove(error, text, len(text))
 
 
 def call(name: str, *arguments: object) -> None:

@@ -1,17 +1,21 @@
 """One batch's plan, as one rank sees it."""
 
 import ctypes
+import html
 import itertools
-from ctypes import byref, c_int64, c_size_t, c_void_p
+from collections.abc import Mapping
+from ctypes import byref, c_size_t, c_void_p
 from functools import cached_property
 from typing import Any
 
 import torch
 import torch.distributed as dist
 
-from . import _native
+from . import _native, _picture
 from ._group import Group
 from ._runtime import Runtime, register
+
+TIMEOUT = 600.0
 
 
 class Plan:
@@ -21,16 +25,17 @@ class Plan:
     """
 
     def __init__(
-        self, native: _native.Handle, group: Group, lengths: tuple[int, ...], dtype: torch.dtype, timeout: float
+        self, native: _native.Handle, group: Group, lengths: tuple[int, ...], options: Mapping[str, Any]
     ) -> None:
-        self.lengths, self.dtype = lengths, dtype
+        self.lengths = lengths
+        self.dtype: torch.dtype = options.get("dtype", torch.bfloat16)
         self._native, self._group = native, group
-        self._ticket = register(Runtime(native, group, timeout))
+        self._ticket = register(
+            Runtime(native, group, self.dtype, options.get("backend", "auto"), options.get("timeout", TIMEOUT))
+        )
         self._info = _native.PlanInfo()
         _native.library.dcp_plan_describe(native, byref(self._info), c_size_t(ctypes.sizeof(self._info)))
-        count = c_int64()
-        first = _native.library.dcp_layout_spans(c_void_p(_native.library.dcp_plan_layout(native)), byref(count))
-        spans = (_native.Span * count.value).from_address(first or 0)
+        spans = _native.array_of(_native.Span, "dcp_layout_spans", c_void_p(_native.library.dcp_plan_layout(native)))
         starts = [0, *itertools.accumulate(lengths)]
         rows = [(s.device, s.sequence, s.start, starts[s.sequence] + s.start, s.row, s.end - s.start) for s in spans]
         with torch.inference_mode(False):
@@ -81,6 +86,11 @@ class Plan:
         }
         return f"Plan by {i.strategy.decode()}" + "".join(f"\n  {name:10} {text}" for name, text in rows.items())
 
+    def _repr_html_(self) -> str:
+        picture = _picture.draw(self._native, self.lengths, f"dcp{self._info.hash:x}")
+        note = "Queries run down and keys across. A colour is the rank that computes the first head; the bar says who holds the tokens."
+        return f"<pre>{html.escape(repr(self))}</pre>{picture}<p>{note}</p>"
+
 
 class _Undispatch(torch.autograd.Function):
     @staticmethod
@@ -101,7 +111,7 @@ class _Undispatch(torch.autograd.Function):
         parts = x.new_zeros(group.size + 1, max(counts), *x.shape[1:])
         parts[-1, : len(x)] = x
         dist.all_gather(list(parts[:-1]), parts[-1], group=group.process_group)
-        return parts.flatten(0, 1).index_select(0, places)
+        return parts.flatten(0, 1).index_select(0, places.to(x.device))
 
     @staticmethod
     def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor, None]:

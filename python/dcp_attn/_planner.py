@@ -17,7 +17,7 @@ from typing_extensions import Unpack
 from . import _native, masks
 from ._group import Group, group_of
 from ._plan import Plan
-from ._runtime import DTYPES
+from ._runtime import BACKENDS, DTYPES
 
 _EFFORTS = ("low", "default", "high")
 
@@ -45,6 +45,7 @@ class Options(TypedDict, total=False):
     value_dim: int
     dtype: torch.dtype
     group: ProcessGroup | None
+    backend: str
     strategy: str
     effort: str
     profile: Profile | None
@@ -76,6 +77,8 @@ def _read_profile(profile: Profile) -> dict[str, float]:
 
 def _cluster_of(group: Group, profile: Profile | None) -> _native.Cluster:
     cluster = _native.sized(_native.Cluster, {"devices": group.size, "nodes": (c_int32 * group.size)(*group.nodes)})
+    if profile is None and group.gpus:
+        profile = "h100" if group.gpus >= 9 else "p4de"
     is_preset = isinstance(profile, str) and profile.isalnum() and not Path(profile).exists()
     _native.call("dcp_cluster_preset", byref(cluster), str(profile if is_preset else "p4de").encode())
     rates = _CPU_RATES | dict.fromkeys(("forward_tflops", "backward_tflops"), _TFLOPS_PER_THREAD * group.threads)
@@ -139,6 +142,7 @@ def plan(
     heads=8, kv_heads=2, head_dim=128, value_dim=head_dim: this rank's, after tensor parallelism.
     dtype=torch.bfloat16: of q, k and v. fp32_partials=False: whether partial results travel in fp32.
     group=None: the world, or one device if torch.distributed is not set up.
+    backend="auto": "native" is DCP's own kernels, "torch" is PyTorch's, and "auto" the first where it was built.
     strategy="auto"; effort="default", or "low" or "high".
     profile=None: the cluster's rates, as a preset's name, a file from `dcp calibrate` or a dictionary.
     token_imbalance=0.0: the share by which a rank may exceed the mean tokens.
@@ -148,6 +152,8 @@ def plan(
     """
     for name in options.keys() - Options.__annotations__.keys():
         raise TypeError(_unknown("option", name, Options.__annotations__))
+    if options.get("backend", "auto") not in BACKENDS:
+        raise ValueError(_unknown("backend", options["backend"], BACKENDS))
     by_name = mask if isinstance(mask, Mapping) else {"": mask}
     if layers is not None and layers.keys() != by_name.keys():
         raise ValueError("layers needs a dictionary of masks, with the same keys")
@@ -162,13 +168,7 @@ def plan(
         layout = _native.Handle("dcp_layout_search", "dcp_layout_destroy", handles, weights, len(batches), *setting)
         choices.layout = ctypes.cast(layout._as_parameter_, c_void_p)
     plans = {
-        name: Plan(
-            _native.Handle("dcp_plan_create", "dcp_plan_release", batch, *setting),
-            group,
-            sizes,
-            options.get("dtype", torch.bfloat16),
-            options.get("timeout", 600.0),
-        )
+        name: Plan(_native.Handle("dcp_plan_create", "dcp_plan_release", batch, *setting), group, sizes, options)
         for name, batch in batches.items()
     }
     return plans if isinstance(mask, Mapping) else plans[""]

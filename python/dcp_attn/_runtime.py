@@ -5,23 +5,47 @@ code then sees every plan as the same kind of input. The runtime lives as long a
 keeps for backward.
 """
 
+import contextlib
 import itertools
 import math
 import threading
+import warnings
 import weakref
 from ctypes import byref
+from functools import cache
 
 import torch
 
 from . import _native
 from ._group import Group
+from ._torch_backend import TorchBackend
 
 DTYPES = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2}
+BACKENDS = ("auto", "native", "torch")
 
 _keys = itertools.count()
 _runtimes: dict[int, "Runtime"] = {}
-_backends: dict[int, _native.Handle] = {}  # by number of threads
 _computing = threading.Lock()  # a back end serves one pass at a time
+
+
+@cache
+def _native_backend(kind: str, *arguments: int | None) -> _native.Handle:
+    return _native.Handle(f"dcp_backend_{kind}_create", "dcp_backend_destroy", *arguments)
+
+
+def choose_backend(wanted: str, device: torch.device, dtype: torch.dtype) -> _native.Handle | TorchBackend:
+    if device.type == "cpu":
+        return TorchBackend(device) if wanted == "torch" else _native_backend("cpu", torch.get_num_threads(), None)
+    if dtype == torch.float32:
+        raise ValueError("on a GPU, DCP has no kernels for float32: plan with dtype=torch.bfloat16 or torch.float16")
+    if wanted == "native" or (wanted == "auto" and _native.HAS_CUDA):
+        try:
+            return _native_backend("cuda", device.index)
+        except ValueError as error:
+            if wanted == "native":
+                raise
+            warnings.warn(f"DCP uses PyTorch's kernels in place of its own: {error}", stacklevel=1)
+    return TorchBackend(device)
 
 
 def _describe(x: torch.Tensor) -> _native.Tensor:
@@ -30,48 +54,59 @@ def _describe(x: torch.Tensor) -> _native.Tensor:
 
 
 class Runtime:
-    def __init__(self, plan: _native.Handle, group: Group, timeout: float) -> None:
-        self.plan, self.group, self.timeout = plan, group, timeout
-        self.context: _native.Handle | None = None
+    def __init__(self, plan: _native.Handle, group: Group, dtype: torch.dtype, backend: str, timeout: float) -> None:
+        self._plan, self._group, self._dtype, self._backend, self._timeout = plan, group, dtype, backend, timeout
+        self._contexts: dict[torch.device, tuple[_native.Handle, TorchBackend | None]] = {}
 
-    def _make_context(self) -> _native.Handle:
-        threads = torch.get_num_threads()
-        if threads not in _backends:
-            _backends[threads] = _native.Handle("dcp_backend_cpu_create", "dcp_backend_destroy", threads, None)
-        options = _native.sized(_native.ContextOptions, {"timeout_seconds": self.timeout, "caller_workspace": 1})
-        arguments = self.plan, _backends[threads], byref(self.group.transport), byref(options)
-        return _native.Handle("dcp_context_create", "dcp_context_destroy", *arguments)
+    def _make_context(self, device: torch.device) -> tuple[_native.Handle, TorchBackend | None]:
+        self._group.require(device)
+        backend = choose_backend(self._backend, device, self._dtype)
+        options = _native.sized(_native.ContextOptions, {"timeout_seconds": self._timeout, "caller_workspace": 1})
+        in_python = backend if isinstance(backend, TorchBackend) else None
+        tables = byref(in_python.table) if in_python else backend, byref(self._group.transport)
+        return _native.Handle(
+            "dcp_context_create", "dcp_context_destroy", self._plan, *tables, byref(options)
+        ), in_python
 
     def run(
-        self,
-        function: str,
-        tensors: dict[str, torch.Tensor],
-        per_head: dict[str, torch.Tensor | None],
-        scale: float | None,
-        softcap: float | None,
+        self, function: str, tensors: dict[str, torch.Tensor | None], scale: float | None, softcap: float | None
     ) -> None:
+        """`tensors` are by their names in dcp_call."""
         # Only a tensor whose last dimension has gaps needs a copy.
-        held = {name: x.contiguous() if x.stride(2) != 1 else x for name, x in tensors.items()}
-        size = _native.library.dcp_plan_workspace_bytes(self.plan, self.group.rank)
-        workspace = torch.empty(size, dtype=torch.uint8, device="cpu")
+        held = {name: x if x.stride(-1) == 1 else x.contiguous() for name, x in tensors.items() if x is not None}
+        device, size = held["q"].device, _native.library.dcp_plan_workspace_bytes(self._plan, self._group.rank)
+        # It goes back to PyTorch's allocator at once, which hands it out again only to later work on this stream.
+        workspace = torch.empty(size, dtype=torch.uint8, device=device)
         call = _native.sized(
             _native.Call,
             {
-                **{name: _describe(x) for name, x in held.items()},
-                **{name: x.data_ptr() for name, x in per_head.items() if x is not None},
+                **{name: _describe(x) if x.dim() == 3 else x.data_ptr() for name, x in held.items()},
                 "softmax_scale": math.nan if scale is None else float(scale),
                 "softcap": float(softcap or 0),
+                "stream": (torch.cuda.current_stream(device).cuda_stream or None) if workspace.is_cuda else None,
                 "workspace": workspace.data_ptr() or None,
                 "workspace_bytes": size,
             },
         )
-        with _computing:
-            self.context = self.context or self._make_context()
-            self.group.workspace = workspace
+        with _computing, torch.cuda.device(device) if workspace.is_cuda else contextlib.nullcontext():
+            if device not in self._contexts:
+                self._contexts[device] = self._make_context(device)
+            context, in_python = self._contexts[device]
+            self._group.workspace = workspace
+            if in_python:
+                in_python.buffers = {
+                    _native.BUFFERS.index(name): x for name, x in (held | {"workspace": workspace}).items()
+                }
             try:
-                _native.call(function, self.context, byref(call))
+                _native.call(function, context, byref(call))
+            except _native.DCPError:
+                if in_python and in_python.failure:
+                    raise in_python.failure from None
+                raise
             finally:
-                self.group.workspace = workspace.new_empty(0)
+                self._group.workspace = torch.empty(0, device="cpu")
+                if in_python:
+                    in_python.buffers, in_python.failure = {}, None
 
 
 def register(runtime: Runtime) -> torch.Tensor:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping
-from ctypes import byref, c_int64
+from ctypes import c_int64
 from dataclasses import dataclass
 from typing import Any
 
@@ -86,12 +86,11 @@ def read_sample(sample: Any) -> Document:
 
 def own_slices(documents: list[Document], mask: masks.MaskLike) -> list[list[Slice]]:
     """The slices of the caller's mask, for each document."""
-    batch, found = masks._batch_of([len(d) for d in documents], mask), []
-    for index in range(len(documents)):
-        count = c_int64()
-        first = _native.library.dcp_batch_slices(batch, c_int64(index), byref(count))
-        found.append([tuple(each) for each in (c_int64 * 6 * count.value).from_address(first)])
-    return found
+    batch = masks._batch_of([len(d) for d in documents], mask)
+    return [
+        [tuple(s) for s in _native.array_of(c_int64 * 6, "dcp_batch_slices", batch, c_int64(i))]
+        for i in range(len(documents))
+    ]
 
 
 def intersect(these: list[Slice], those: list[Slice]) -> list[Slice]:

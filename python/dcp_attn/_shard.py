@@ -10,6 +10,7 @@ import torch.distributed as dist
 from typing_extensions import Unpack
 
 from . import _config, masks
+from ._group import group_of
 from ._plan import Plan
 from ._planner import Options, plan
 from ._samples import IGNORED, Document, intersect, own_slices, read_sample
@@ -96,22 +97,24 @@ def _masks_of(
 def shard_documents(
     documents: list[Document],
     mask_fn: MaskFunction | None,
-    config: Any,
+    model: _config.Model | None,
     num_targets: int,
     replicas: int,
     options: Options,
     planner: Callable[..., Any] = plan,
 ) -> tuple[dict[str, Any], BatchPlan]:
-    windows = [None] if config is None else _config.windows_of(config)
+    windows = model.windows if model else [None]
     layers = {str(window): count for window, count in Counter(windows).items()}
-    by_window = _masks_of(documents, mask_fn, dict.fromkeys(windows), config is not None)
-    chosen: Options = options if config is None else {**_config.shape_of(config), **options}
+    by_window = _masks_of(documents, mask_fn, dict.fromkeys(windows), model is not None)
+    chosen: Options = {**model.shape, **options} if model else options
     plans = planner([len(d) for d in documents], by_window, layers=layers, **chosen)
     batch = BatchPlan([plans[str(window)] for window in windows], documents, num_targets)
 
     def local(values: torch.Tensor, filler: int) -> torch.Tensor:
-        """A model cannot take zero tokens, so an idle rank gets one that counts for nothing."""
-        return values[None] if len(values) or config is None else torch.full((1, 1), filler)
+        """A model cannot take zero tokens, so an idle rank gets some that count for nothing."""
+        multiple = model.token_multiple if model else 0
+        missing = multiple and (-len(values) % multiple if len(values) else multiple)
+        return torch.nn.functional.pad(values, (0, missing), value=filler)[None]
 
     labels = local(batch.dispatch(_joined(d.labels for d in documents)), IGNORED)
     share = max(num_targets, 1) / (batch._group.size * replicas)
@@ -123,7 +126,12 @@ def shard_documents(
     }
     # transformers computes a loss only if there are `labels`, and then takes `shift_labels` in their place.
     for_model = {"labels": labels, "num_items_in_batch": torch.tensor(share), "use_cache": False}
-    return data if config is None else data | for_model, batch
+    return data | for_model if model else data, batch
+
+
+def moved(data: dict[str, Any], batch: BatchPlan, device: torch.device | str | None) -> dict[str, Any]:
+    device = device or ("cuda" if batch._group.gpus else "cpu")
+    return {name: x.to(device, non_blocking=True) if isinstance(x, torch.Tensor) else x for name, x in data.items()}
 
 
 def read_numbered(index: int, sample: Any) -> Document:
@@ -140,6 +148,7 @@ def shard_batch(
     config: Any = None,
     num_targets: int | None = None,
     replica_group: dist.ProcessGroup | None = None,
+    device: torch.device | str | None = None,
     **options: Unpack[Options],
 ) -> tuple[dict[str, Any], BatchPlan]:
     """Plans one batch, and returns this rank's inputs with the plan. All ranks of the group give the same samples.
@@ -150,14 +159,16 @@ def shard_batch(
     they are ready for model(**inputs, dcp_plan=plan).
 
     mask_fn(lengths) or mask_fn(lengths, samples) gives the masks. `num_targets` is what the loss is divided by: by
-    default this batch's labels, summed over `replica_group` if there is one. The other options are those of `plan`.
+    default this batch's labels, summed over `replica_group` if there is one. The inputs are on `device`: by default
+    the current GPU if the group has NCCL, and else the CPU. The other options are those of `plan`.
     """
     documents = [read_numbered(index, sample) for index, sample in enumerate(samples)]
     if num_targets is None:
         count = torch.tensor(sum(document.targets for document in documents))
         if replica_group:
+            count = count.to(group_of(replica_group).meeting_place)
             dist.all_reduce(count, group=replica_group)
         num_targets = int(count)
-    return shard_documents(
-        documents, mask_fn, config, num_targets, replica_group.size() if replica_group else 1, options
-    )
+    replicas = replica_group.size() if replica_group else 1
+    data, batch = shard_documents(documents, mask_fn, _config.model_of(config), num_targets, replicas, options)
+    return moved(data, batch, device), batch

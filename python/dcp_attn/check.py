@@ -27,7 +27,7 @@ def _expected(tensors: list[torch.Tensor], lengths: list[int]) -> list[torch.Ten
 
 
 def _largest(value: float) -> float:
-    everyones = torch.tensor(value).nan_to_num(torch.inf)
+    everyones = torch.tensor(value, device="cpu").nan_to_num(torch.inf)
     if dist.is_initialized():
         dist.all_reduce(everyones, dist.ReduceOp.MAX)
     return float(everyones)
@@ -41,28 +41,36 @@ def _try(made: Plan, tensors: list[torch.Tensor], expected: list[torch.Tensor]) 
         start = time.perf_counter()
         out = attention(q, k, v, made)
         got = [out.detach(), *torch.autograd.grad(out, (q, k, v), d_o)]
+        if out.is_cuda:
+            torch.cuda.synchronize()
         seconds.append(_largest(time.perf_counter() - start))
     errors = [((a - made.dispatch(b)).abs() / b.abs().max()).flatten() for a, b in zip(got, expected, strict=True)]
-    return min(seconds), _largest(float(torch.cat([torch.zeros(1), *errors]).max()))
+    return min(seconds), _largest(float(torch.cat([q.new_zeros(1), *errors]).max()))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="dcp_attn.check", description=__doc__)
     parser.add_argument("--lengths", default="4096,1500,700,300,200,77", help="of one causal batch")
     parser.add_argument("--profile", help="the cluster's rates, as a preset or a file")
+    parser.add_argument("--backend", default="auto", choices=("auto", "native", "torch"), help="whose kernels")
+    parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu", choices=("cpu", "cuda"))
     given = parser.parse_args()
     if not all(word.strip().isdecimal() and int(word) > 1 for word in given.lengths.split(",")):
         parser.error("--lengths must be whole numbers above 1, with commas between them")
     lengths = [int(word) for word in given.lengths.split(",")]
+    if given.device == "cuda" and not torch.cuda.is_available():
+        parser.error("PyTorch finds no GPU")
+    if given.device == "cuda":
+        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)))
     if "RANK" in os.environ:
-        dist.init_process_group("gloo")
+        dist.init_process_group("gloo" if given.device == "cpu" else "cpu:gloo,cuda:nccl")
     torch.manual_seed(0)
-    tensors = [torch.randn(sum(lengths), heads, 128).bfloat16() for heads in _HEADS]
+    tensors = [torch.randn(sum(lengths), heads, 128).to(given.device, torch.bfloat16) for heads in _HEADS]
     expected, failed = _expected(tensors, lengths), False
     lines = [f"{'strategy':10} {'measured':>11} {'predicted':>11} {'error':>8}   (forward plus backward, in bf16)"]
     for strategy in _STRATEGIES:
         try:
-            made = plan(lengths, strategy=strategy, profile=given.profile)
+            made = plan(lengths, strategy=strategy, profile=given.profile, backend=given.backend)
         except ValueError as refusal:
             if strategy == "auto":
                 raise

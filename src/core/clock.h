@@ -15,4 +15,9 @@ static inline struct timespec dcp_timespec(double seconds) {
   return (struct timespec){.tv_sec = whole, .tv_nsec = (long)((seconds - (double)whole) * 1e9)};
 }
 
+static inline void dcp_nap(double seconds) {
+  const struct timespec pause = dcp_timespec(seconds);
+  nanosleep(&pause, NULL);
+}
+
 #endif

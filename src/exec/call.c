@@ -72,7 +72,8 @@ static dcp_status import_tensors(const dcp_call *c, const dcp_operator *op, int 
 }
 
 dcp_status dcp_call_import(const dcp_call *theirs, const dcp_plan *plan, int32_t device, void *workspace,
-                           dcp_tensor buffers[DCP_BUFFERS], dcp_frame *frame, dcp_error *error) {
+                           dcp_tensor buffers[DCP_BUFFERS], dcp_frame *frame, bool *synchronous,
+                           dcp_error *error) {
   dcp_call c = DEFAULTS;
   DCP_TRY(dcp_sized_import(&c, sizeof c, theirs, "dcp_call", error));
   DCP_TRY(import_tensors(&c, &plan->op, frame->pass, plan->layout->tokens[device], buffers, error));
@@ -90,6 +91,7 @@ dcp_status dcp_call_import(const dcp_call *theirs, const dcp_plan *plan, int32_t
   buffers[DCP_BUFFER_WORKSPACE].data = c.workspace ? c.workspace : workspace;
   frame->buffers = buffers;
   frame->stream = c.stream;
+  *synchronous = c.synchronous != 0;
   frame->softmax_scale = (float)c.softmax_scale;
   frame->softcap = (float)c.softcap;
   return DCP_OK;

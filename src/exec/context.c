@@ -30,7 +30,8 @@ static dcp_status import_tables(dcp_context *c, const dcp_backend *backend, cons
   const dcp_backend *b = &c->backend;
   const dcp_transport *t = &c->transport;
   DCP_TRY(dcp_sized_import(&c->backend, sizeof c->backend, backend, "dcp_backend", error));
-  if (!b->prepare || !b->release || !b->allocate || !b->deallocate || !b->attention || !b->reduce || !b->copy)
+  if (!b->prepare || !b->release || !b->allocate || !b->deallocate || !b->attention || !b->reduce ||
+      !b->copy || !b->transfer != !b->query)
     return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the back end lacks a function");
   c->transport.ranks = 1;
   if (transport)
@@ -41,19 +42,6 @@ static dcp_status import_tables(dcp_context *c, const dcp_backend *backend, cons
     return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the plan is for %d devices, and this is rank %d of %d",
                     c->plan->info.devices, t->rank, t->ranks);
   return DCP_OK;
-}
-
-static dcp_status reserve_transport(const dcp_context *c, const dcp_program *programs, dcp_error *error) {
-  int64_t messages = 0, most_bytes = 0;
-  for (const dcp_program *p = programs; p < programs + 2; p++)
-    for (const dcp_instruction *in = p->instructions; in < p->instructions + p->instruction_count; in++) {
-      if (in->opcode != DCP_OP_LAUNCH) continue;
-      int64_t bytes = 0;
-      for (int32_t i = 0; i < in->count; i++) bytes += p->messages[in->first + i].bytes;
-      messages = dcp_max(messages, in->count);
-      most_bytes = dcp_max(most_bytes, bytes);
-    }
-  return messages ? c->transport.reserve(c->transport.self, messages, most_bytes, error) : DCP_OK;
 }
 
 static dcp_status set_up(dcp_context *c, const dcp_backend *backend, const dcp_transport *transport,
@@ -70,7 +58,7 @@ static dcp_status set_up(dcp_context *c, const dcp_backend *backend, const dcp_t
   DCP_TRY(DCP_NEW(&c->arena, c->verdicts, c->transport.ranks));
   for (int pass = 0; pass < 2; pass++)
     DCP_TRY(DCP_NEW(&c->arena, c->timelines[pass], programs[pass].instruction_count));
-  DCP_TRY(reserve_transport(c, programs, error));
+  DCP_TRY(dcp_transfers_reserve(c, programs, error));
   DCP_TRY(c->backend.prepare(c->backend.self, &c->plan->op, programs, &c->prepared, error));
   c->is_prepared = true;
   const int64_t bytes = dcp_plan_workspace_bytes(c->plan, c->transport.rank);

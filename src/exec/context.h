@@ -22,9 +22,25 @@ struct dcp_context {
   dcp_verdict *verdicts;      /* [ranks] */
   dcp_interval *timelines[2]; /* by pass */
   dcp_interval *in_flight;    /* of the launch that is not yet known to have ended */
+  /* If a GPU's messages go by way of the host: the group in flight, with offsets into `memory`. */
+  struct {
+    char *memory;
+    dcp_message *messages;
+    const dcp_message *originals;
+    int64_t count;
+  } staged;
 };
 
 /* Makes the other ranks fail too, with this rank's reason. Returns `status`. */
 dcp_status dcp_context_abort(const dcp_transport *transport, dcp_status status, const dcp_error *why);
+
+/* transfers.c: the launch and wait instructions, and waiting for a GPU. */
+dcp_status dcp_transfers_reserve(dcp_context *c, const dcp_program *programs, dcp_error *error);
+dcp_status dcp_transfers_launch(dcp_context *c, const dcp_frame *frame, const dcp_instruction *launch,
+                                dcp_error *error);
+dcp_status dcp_transfers_wait(dcp_context *c, const dcp_frame *frame, dcp_error *error);
+/* `context` is a dcp_context. */
+dcp_status dcp_transfers_poll(void *context, dcp_error *error);
+dcp_status dcp_await_stream(dcp_context *c, void *stream, dcp_error *error);
 
 #endif

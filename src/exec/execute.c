@@ -1,6 +1,5 @@
 /* Interprets the five instructions. */
 #include "core/clock.h"
-#include "core/random.h"
 #include "exec/call.h"
 #include "exec/context.h"
 #include <stdio.h>
@@ -32,44 +31,28 @@ static dcp_status agree(dcp_context *c, int pass, dcp_status status, dcp_error *
   return DCP_OK;
 }
 
-static void land(dcp_context *c) {
-  if (c->in_flight) c->in_flight->end = dcp_now();
-  c->in_flight = NULL;
-}
-
-/* Also with nothing in flight, so that another rank's failure ends a long computation. */
-static dcp_status poll_transport(void *self, dcp_error *error) {
-  dcp_context *c = self;
-  int32_t done = 0;
-  DCP_TRY(c->transport.progress(c->transport.self, &done, error));
-  if (done) land(c);
-  return DCP_OK;
-}
-
 static dcp_status run_instruction(dcp_context *c, const dcp_frame *f, const dcp_instruction *in,
                                   dcp_error *error) {
   const dcp_backend *b = &c->backend;
-  const dcp_transport *t = &c->transport;
   switch (in->opcode) {
   case DCP_OP_ATTENTION: return b->attention(b->self, c->prepared, f, in, error);
   case DCP_OP_REDUCE: return b->reduce(b->self, c->prepared, f, in, error);
   case DCP_OP_COPY: return b->copy(b->self, c->prepared, f, in, error);
-  case DCP_OP_LAUNCH:
-    return t->launch(t->self, f->stream, f->buffers[DCP_BUFFER_WORKSPACE].data,
-                     f->program->messages + in->first, in->count,
-                     dcp_mix(c->plan->info.hash + (uint64_t)f->pass), error);
-  default: return t->wait(t->self, f->stream, c->options.timeout_seconds, error);
+  case DCP_OP_LAUNCH: return dcp_transfers_launch(c, f, in, error);
+  default: return dcp_transfers_wait(c, f, error);
   }
 }
 
-static dcp_status run_program(dcp_context *c, const dcp_frame *f, dcp_error *error) {
+static dcp_status run_program(dcp_context *c, const dcp_frame *f, bool synchronous, dcp_error *error) {
   c->in_flight = NULL;
   for (int64_t i = 0; i < f->program->instruction_count; i++) {
     const dcp_instruction *in = &f->program->instructions[i];
     dcp_interval *interval = &c->timelines[f->pass][i];
     interval->begin = dcp_now();
     DCP_TRY(run_instruction(c, f, in, error));
-    if (in->opcode == DCP_OP_WAIT) land(c);
+    if (synchronous && in->opcode != DCP_OP_LAUNCH) DCP_TRY(dcp_await_stream(c, f->stream, error));
+    if (in->opcode == DCP_OP_WAIT && c->in_flight) c->in_flight->end = dcp_now();
+    if (in->opcode == DCP_OP_WAIT) c->in_flight = NULL;
     if (in->opcode == DCP_OP_LAUNCH) c->in_flight = interval;
     interval->end = dcp_now();
   }
@@ -82,11 +65,13 @@ static dcp_status check_and_run(dcp_context *c, int pass, const dcp_call *call, 
   dcp_frame frame = {.op = &c->plan->op,
                      .program = dcp_program_of(c->plan, c->transport.rank, pass),
                      .pass = pass,
-                     .poll = alone || !c->transport.progress ? NULL : poll_transport,
+                     .poll = alone || !c->transport.progress ? NULL : dcp_transfers_poll,
                      .poll_self = c};
-  dcp_status status = dcp_call_import(call, c->plan, c->transport.rank, c->workspace, buffers, &frame, why);
+  bool synchronous = false;
+  dcp_status status =
+      dcp_call_import(call, c->plan, c->transport.rank, c->workspace, buffers, &frame, &synchronous, why);
   if (!alone && !c->agreed) DCP_TRY(agree(c, pass, status, why));
-  if (status == DCP_OK) status = run_program(c, &frame, why);
+  if (status == DCP_OK) status = run_program(c, &frame, synchronous, why);
   return status == DCP_OK ? DCP_OK : dcp_context_abort(&c->transport, status, why);
 }
 
@@ -103,4 +88,12 @@ dcp_status dcp_forward(dcp_context *context, const dcp_call *call, dcp_error *er
 
 dcp_status dcp_backward(dcp_context *context, const dcp_call *call, dcp_error *error) {
   return run_pass(context, DCP_BACKWARD, call, error);
+}
+
+dcp_status dcp_context_wait(dcp_context *context, void *stream, dcp_error *error) {
+  if (!context) return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the context is NULL");
+  dcp_error why = {"the back end or the transport failed"};
+  const dcp_status status = dcp_await_stream(context, stream, &why);
+  if (status == DCP_OK) return DCP_OK;
+  return DCP_FAIL(error, dcp_context_abort(&context->transport, status, &why), "%s", why.message);
 }

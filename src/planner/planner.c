@@ -69,6 +69,28 @@ dcp_status dcp_plan_create(const dcp_batch *batch, const dcp_operator *op, const
   return dcp_finish(status, error);
 }
 
+static dcp_status estimate(const dcp_problem *p, double *seconds, dcp_error *error) {
+  dcp_strategy strategy;
+  dcp_error why = {"only the static schemes that split every sequence alike have a closed form"};
+  double tiles;
+  DCP_TRY(find_strategy(p, &strategy, error));
+  const dcp_status status = strategy >= DCP_RING && strategy <= DCP_ALLGATHER
+                                ? dcp_estimate_static(p, strategy, seconds, &tiles, &why)
+                                : DCP_ERR_UNSUPPORTED;
+  return status == DCP_OK ? DCP_OK
+                          : DCP_FAIL(error, status, "%s has no estimate: %s", NAMES[strategy], why.message);
+}
+
+dcp_status dcp_plan_estimate(const dcp_batch *batch, const dcp_operator *op, const dcp_cluster *cluster,
+                             const dcp_plan_options *options, double *seconds, dcp_error *error) {
+  if (!seconds) return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the place for the time is NULL");
+  dcp_problem problem;
+  dcp_status status = dcp_problem_init(&problem, batch, op, cluster, options, error);
+  if (status == DCP_OK) status = estimate(&problem, seconds, error);
+  dcp_arena_clear(&problem.arena);
+  return dcp_finish(status, error);
+}
+
 static dcp_status check_masks(const dcp_batch *const *batches, const double *layers, int32_t count,
                               dcp_error *error) {
   if (!batches || !layers || count < 1 || count > DCP_MAX_MASKS)

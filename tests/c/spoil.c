@@ -12,7 +12,7 @@ dcp_status dcp_backward(dcp_context *context, const dcp_call *call, dcp_error *e
   dcp_status (*real)(dcp_context *, const dcp_call *, dcp_error *);
   memcpy(&real, &symbol, sizeof real);
   const dcp_status status = real(context, call, error);
-  for (int t = 0; chosen && t < 5; t++)
+  for (int t = 0; chosen && call->q.dtype == DCP_FP32 && t < 5; t++)
     for (int64_t i = 0; strcmp(chosen, NAMES[t]) == 0 && i < tensors[t]->tokens * tensors[t]->token_stride;
          i++)
       ((float *)tensors[t]->data)[i] *= 1.02F;

@@ -25,9 +25,9 @@ static void check_random(uint64_t first_seed, uint64_t count, dcp_dtype dtype) {
   assert_true(4 * ran > 3 * count);
 }
 
-TEST(random_cases_match_in_fp32) { check_random(0, 250, DCP_FP32); }
-TEST(random_cases_match_in_bf16) { check_random(1000, 80, DCP_BF16); }
-TEST(random_cases_match_in_fp16) { check_random(2000, 50, DCP_FP16); }
+TEST(random_cases_match_in_the_finest_type) { check_random(0, case_count(250), finest_type()); }
+TEST(random_cases_match_in_bf16) { check_random(1000, case_count(80), DCP_BF16); }
+TEST(random_cases_match_in_fp16) { check_random(2000, case_count(50), DCP_FP16); }
 
 static bool same_bits(const scenario *s, const results *a, const results *b) {
   bool same = true;
@@ -42,15 +42,15 @@ TEST(bits_do_not_depend_on_the_run_or_the_threads) {
   for (uint64_t seed = 0; seed < 4; seed++) {
     scenario s;
     begin_scenario(&s, seed, 1 + (int32_t)seed / 2);
-    s.op = (dcp_operator){sizeof s.op, 16, 1, 8, 8, seed % 2 ? DCP_BF16 : DCP_FP32, 0};
+    s.op = (dcp_operator){sizeof s.op, 16, 1, 8, 8, seed % 2 ? DCP_BF16 : finest_type(), 0};
     s.with_sinks = true;
-    add_causal(&s, 500);
-    add_random_sequence(&s, 300);
+    add_causal(&s, on_gpus() ? 120 : 500);
+    add_random_sequence(&s, on_gpus() ? 60 : 300);
     draw_inputs(&s);
     dcp_plan *plan = plan_scenario(&s);
     const results first = run_plan(&s, plan), expected = dense_results(&s);
     assert_true(error_of(&s, &first, &expected) <= tolerance_of(s.op.dtype));
-    for (s.threads = 1; s.threads <= 5; s.threads++) {
+    for (s.threads = 1; s.threads <= (on_gpus() ? 1 : 5); s.threads++) {
       const results again = run_plan(&s, plan);
       assert_true(same_bits(&s, &first, &again));
     }
@@ -73,7 +73,7 @@ static void check_lengths(const int64_t *lengths, int count, int32_t devices, dc
 }
 
 static dcp_operator heads_of(int32_t heads, int32_t kv_heads, int32_t head_dim, int32_t value_dim) {
-  return (dcp_operator){sizeof(dcp_operator), heads, kv_heads, head_dim, value_dim, DCP_FP32, 0};
+  return (dcp_operator){sizeof(dcp_operator), heads, kv_heads, head_dim, value_dim, finest_type(), 0};
 }
 
 TEST(lengths_need_not_divide) { check_lengths((int64_t[]){4097, 1, 333}, 3, 3, heads_of(1, 1, 4, 4), false); }
@@ -84,11 +84,18 @@ TEST(the_value_dimension_may_differ) {
   check_lengths((int64_t[]){130, 20}, 2, 2, heads_of(2, 1, 192, 128), true);
 }
 
+TEST(every_width_of_a_kernel_is_exact) {
+  static const int32_t DIMS[][2] = {{64, 64}, {128, 128}, {256, 256}, {80, 80}, {65, 3}, {136, 200}};
+  for (int i = 0; i < DCP_COUNT(DIMS); i++)
+    check_lengths((int64_t[]){150, 9}, 2, 2, heads_of(2, 1, DIMS[i][0], DIMS[i][1]), false);
+}
+
 TEST(heads_need_not_divide) {
-  check_lengths((int64_t[]){200, 31}, 2, 8, heads_of(8, 2, 8, 8), true);
-  check_lengths((int64_t[]){200, 31}, 2, 4, heads_of(4, 1, 8, 8), true);
-  check_lengths((int64_t[]){200, 31}, 2, 6, heads_of(12, 4, 8, 8), true);
-  check_lengths((int64_t[]){200, 31}, 2, 4, heads_of(3, 3, 8, 8), true);
+  const int64_t lengths[] = {on_gpus() ? 50 : 200, on_gpus() ? 3 : 31};
+  check_lengths(lengths, 2, 8, heads_of(8, 2, 8, 8), true);
+  check_lengths(lengths, 2, 4, heads_of(4, 1, 8, 8), true);
+  check_lengths(lengths, 2, 6, heads_of(12, 4, 8, 8), true);
+  check_lengths(lengths, 2, 4, heads_of(3, 3, 8, 8), true);
 }
 
 TEST(a_query_without_keys_gives_zeros) {
@@ -103,7 +110,7 @@ TEST(a_query_without_keys_gives_zeros) {
     draw_inputs(&s);
     dcp_plan *plan = plan_scenario(&s);
     const results got = run_plan(&s, plan), expected = dense_results(&s);
-    assert_true(error_of(&s, &got, &expected) <= 2e-5);
+    assert_true(error_of(&s, &got, &expected) <= tolerance_of(finest_type()));
     for (int64_t row = 50 * (int64_t)s.op.heads; row < 60 * (int64_t)s.op.heads; row++)
       assert_true(got.of[LSE][row] == -INFINITY && got.of[O][row * 16] == 0 && got.of[DQ][row * 16] == 0);
     dcp_plan_release(plan);
@@ -113,10 +120,11 @@ TEST(a_query_without_keys_gives_zeros) {
 
 /* The other sequences must have the very bits that they have without the bad values. */
 TEST(nan_and_infinity_stay_in_their_sequence) {
-  for (uint64_t seed = 0; seed < 48; seed++) {
+  for (uint64_t seed = 0; seed < case_count(48); seed++) {
     scenario s;
     begin_scenario(&s, seed, 1 << seed % 3);
-    s.op = (dcp_operator){sizeof s.op, 4, 2, 7, 9, (int32_t)(seed / 3 % 3), 0};
+    s.op = (dcp_operator){
+        sizeof s.op, 4, 2, 7, 9, on_gpus() ? DCP_BF16 + (int32_t)seed / 3 % 2 : (int32_t)(seed / 3 % 3), 0};
     s.options.strategy = dcp_strategy_name((int32_t)seed % 8);
     for (int64_t i = 0; i < 3; i++) add_causal(&s, 21 + 13 * i);
     draw_inputs(&s);
@@ -159,6 +167,7 @@ TEST(sixteen_devices_are_as_exact_as_one_in_bf16) {
 TEST(huge_scores_give_a_hard_maximum) {
   scenario s;
   begin_scenario(&s, 4, 2);
+  s.op.dtype = on_gpus() ? DCP_BF16 : DCP_FP32; /* fp16 could not hold the gradients */
   s.scale = 1e9;
   add_causal(&s, 70);
   draw_inputs(&s);
@@ -167,23 +176,22 @@ TEST(huge_scores_give_a_hard_maximum) {
   const results expected = dense_results(&s);
   got.of[DQ] = expected.of[DQ]; /* these are zero times a billion times a rounding error */
   got.of[DK] = expected.of[DK];
-  assert_true(error_of(&s, &got, &expected) <= 2e-5);
+  assert_true(error_of(&s, &got, &expected) <= tolerance_of(s.op.dtype));
   dcp_plan_release(plan);
   end_scenario(&s);
 }
 
 static bool bring_workspace(rank *r, dcp_pass pass) {
   const int64_t bytes = dcp_plan_program(r->plan, r->transport->rank, pass)->workspace_bytes;
-  char *memory = dcp_arena_array(&r->arena, bytes + 64, 1);
-  r->call.workspace = memset(memory + -(uintptr_t)memory % 64, 0xff, (size_t)bytes);
+  r->call.workspace = rank_memory(r, bytes);
   r->call.workspace_bytes = bytes;
   return true;
 }
 
 TEST(a_callers_workspace_may_hold_anything) {
-  for (uint64_t seed = 3000; seed < 3020; seed++) {
+  for (uint64_t seed = 3000; seed < 3000 + case_count(20); seed++) {
     scenario s;
-    random_scenario(&s, seed, DCP_FP32, 6);
+    random_scenario(&s, seed, finest_type(), 6);
     s.options.strategy = "auto";
     dcp_plan *plan = plan_scenario(&s);
     const results got = new_results(&s), expected = run_plan(&s, plan);
@@ -200,9 +208,9 @@ TEST(a_callers_workspace_may_hold_anything) {
 
 /* The same scenario with its layout drawn at random, which no search would choose. */
 TEST(any_given_layout_runs) {
-  for (uint64_t seed = 4000; seed < 4060; seed++) {
+  for (uint64_t seed = 4000; seed < 4000 + case_count(60); seed++) {
     scenario s;
-    random_scenario(&s, seed, DCP_FP32, 8);
+    random_scenario(&s, seed, finest_type(), 8);
     DCP_LIST(dcp_span) spans = {0};
     for (int32_t i = 0; i < s.sequences; i++)
       for (int64_t start = 0, end; start < dcp_batch_length(s.batch, i); start = end) {
@@ -222,7 +230,7 @@ TEST(any_given_layout_runs) {
 
 int main(void) {
   const struct CMUnitTest tests[] = {
-      cmocka_unit_test(random_cases_match_in_fp32),
+      cmocka_unit_test(random_cases_match_in_the_finest_type),
       cmocka_unit_test(random_cases_match_in_bf16),
       cmocka_unit_test(random_cases_match_in_fp16),
       cmocka_unit_test(bits_do_not_depend_on_the_run_or_the_threads),
@@ -231,6 +239,7 @@ int main(void) {
       cmocka_unit_test(an_empty_batch_runs),
       cmocka_unit_test(idle_ranks_take_part),
       cmocka_unit_test(the_value_dimension_may_differ),
+      cmocka_unit_test(every_width_of_a_kernel_is_exact),
       cmocka_unit_test(heads_need_not_divide),
       cmocka_unit_test(a_query_without_keys_gives_zeros),
       cmocka_unit_test(nan_and_infinity_stay_in_their_sequence),

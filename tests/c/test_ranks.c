@@ -71,9 +71,10 @@ static void make_unruly(unruly *u, rank *r, int64_t failing_call) {
 }
 
 TEST(late_messages_change_nothing) {
-  for (uint64_t seed = 5000; seed < 5060; seed++) {
+  for (uint64_t seed = 5000; seed < 5000 + case_count(60); seed++) {
     scenario s;
-    random_scenario(&s, seed, DCP_FP32, 8);
+    random_scenario(&s, seed, finest_type(), 8);
+    s.over_nccl = false;
     dcp_plan *plan = plan_scenario(&s);
     if (plan) {
       const results got = new_results(&s), expected = dense_results(&s);
@@ -83,7 +84,7 @@ TEST(late_messages_change_nothing) {
       for (int32_t i = 0; i < t.count; i++) make_unruly(&late[i], &t.ranks[i], 0);
       run_team(&t);
       close_team(&t, &got);
-      if (error_of(&s, &got, &expected) > 2e-5) fail_msg("seed %" PRIu64, seed);
+      if (error_of(&s, &got, &expected) > tolerance_of(finest_type())) fail_msg("seed %" PRIu64, seed);
     }
     dcp_plan_release(plan);
     end_scenario(&s);
@@ -101,6 +102,7 @@ static int open_ring(void **state) {
   fixture *f = *state = calloc(1, sizeof *f);
   begin_scenario(&f->scenario, 0, 3);
   f->scenario.options.strategy = "zigzag";
+  f->scenario.over_nccl = false; /* test_gpu.c has NCCL's failures */
   add_causal(&f->scenario, 90);
   draw_inputs(&f->scenario);
   f->plan = plan_scenario(&f->scenario);
@@ -150,7 +152,7 @@ TEST(a_wrong_tensor_fails_on_every_rank) {
   assert_all_fail(&f->team, -1, "rank 1: k is [31, 2, 16], and the plan needs [30, 2, 16]");
   *call = good;
   call->v.dtype = DCP_BF16;
-  assert_all_fail(&f->team, -1, "v must be fp32");
+  assert_all_fail(&f->team, -1, on_gpus() ? "v must be fp16" : "v must be fp32");
   *call = good;
   call->o.token_stride = 16;
   assert_all_fail(&f->team, -1, "overlap");

@@ -14,11 +14,11 @@ MPIRUN += ["--mca", "oob_tcp_if_include", "lo", "--mca", "btl_tcp_if_include", "
 class Command:
     """The dcp command, run in a folder of its own."""
 
-    def __init__(self, folder, launcher=()):
-        self.folder, self.launcher = folder, launcher
+    def __init__(self, folder, launcher=(), build=BUILD):
+        self.folder, self.launcher, self.build = folder, launcher, build
 
     def __call__(self, *words, status=0, **more):
-        line = [str(word) for word in (*self.launcher, BUILD / "dcp", *words)]
+        line = [str(word) for word in (*self.launcher, self.build / "dcp", *words)]
         done = subprocess.run(line, cwd=self.folder, capture_output=True, timeout=300, check=False, **more)
         done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode(errors="replace")
         assert done.returncode == status, done.stderr
@@ -34,7 +34,7 @@ class Command:
         return done.stderr
 
     def on_ranks(self, count, *flags):
-        return Command(self.folder, [*MPIRUN, "-n", count, *flags])
+        return Command(self.folder, [*MPIRUN, "-n", count, *flags], self.build)
 
 
 @pytest.fixture

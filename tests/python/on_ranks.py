@@ -3,6 +3,7 @@
 import copy
 import sys
 from functools import partial
+from unittest import mock
 
 import dcp_attn
 import plain
@@ -45,6 +46,25 @@ def every_strategy_is_exact():
     for strategy in ("auto", "hypergraph", "ring", "zigzag", "usp", "allgather", "hybrid"):
         plan = dcp_attn.plan([301, 1, 0, 45], "window:size=120", strategy=strategy, **SHARING)
         compare(plan, plain.causal([301, 1, 45], 120), scale=0.2, softcap=3)
+
+
+@case
+def pytorchs_operations_are_exact():
+    for strategy in ("auto", "hypergraph", "zigzag", "usp", "allgather"):
+        plan = dcp_attn.plan([301, 1, 0, 45], "window:size=120", strategy=strategy, backend="torch", **SHARING)
+        compare(plan, plain.causal([301, 1, 45], 120))
+    compare(dcp_attn.plan([2], backend="torch", **SHARING), plain.causal([2]))
+
+
+@case
+def the_calls_meant_for_nccl_are_right_on_gloo():
+    group = dist.new_group([1, 2])
+    with mock.patch("dcp_attn._group.Group._on_nccl", return_value=True):
+        compare(dcp_attn.plan([200, 9], strategy="allgather", **SHARING), plain.causal([200, 9]))
+        if dist.get_rank() > 0:
+            compare(dcp_attn.plan([200], group=group, **SHARING), plain.causal([200]), group)
+    with pytest.raises(ValueError, match="cuda tensors need a process group with nccl"):
+        dcp_attn.plan([9])._group.require(torch.device("cuda"))
 
 
 @case

@@ -13,6 +13,7 @@ typedef struct device_state {
   double paid[2][2]; /* the busy seconds of its own link and its node's, each way, at its last wait */
   bool *matched;     /* by message */
   bool blocked;
+  dcp_interval *timeline; /* by instruction, or NULL */
 } device_state;
 
 typedef struct link_state {
@@ -91,23 +92,31 @@ static double take_link_seconds(simulator *s, int32_t device) {
   return most;
 }
 
+static void record(const device_state *d, const dcp_instruction *in, double begin, double end) {
+  if (d->timeline) d->timeline[in - d->program->instructions] = (dcp_interval){begin, end};
+}
+
 /* Runs a device up to its next launch, to a wait that cannot end yet, or to its end. */
 static void advance(simulator *s, int32_t device) {
   device_state *d = &s->devices[device];
   for (; d->next < d->program->instruction_count; d->next++) {
     const dcp_instruction *in = &d->program->instructions[d->next];
+    const double begin = d->now;
     if (in->opcode == DCP_OP_LAUNCH) {
       dcp_heap_set(&s->ready, device, -d->now);
       return;
     }
     if (in->opcode != DCP_OP_WAIT) {
       d->now += instruction_seconds(s, d->program, in);
+      record(d, in, begin, d->now);
       continue;
     }
     d->blocked = d->unmatched > 0;
     if (d->blocked) return;
     const double hidden = dcp_fmin(d->now - d->launched, take_link_seconds(s, device));
     d->now = dcp_fmax(d->now, d->landed) + s->problem->cluster.overlap_share * hidden;
+    record(d, d->launch, d->launched - s->problem->cluster.launch_seconds, d->landed);
+    record(d, in, begin, d->now);
     d->launch = NULL;
   }
 }
@@ -148,7 +157,7 @@ static void launch(simulator *s, int32_t device) {
   advance(s, device);
 }
 
-static dcp_status run(simulator *s, const dcp_plan *plan, double *seconds) {
+static dcp_status run(simulator *s, const dcp_plan *plan, dcp_interval *timeline, double *seconds) {
   const int32_t devices = s->problem->devices;
   DCP_TRY(DCP_NEW(&s->arena, s->devices, devices));
   DCP_TRY(DCP_NEW(&s->arena, s->links, devices + s->problem->nodes));
@@ -156,6 +165,8 @@ static dcp_status run(simulator *s, const dcp_plan *plan, double *seconds) {
   for (int32_t d = 0; d < devices; d++) {
     s->devices[d].program = dcp_program_of(plan, d, s->pass);
     DCP_TRY(DCP_NEW(&s->arena, s->devices[d].matched, s->devices[d].program->message_count));
+    s->devices[d].timeline = timeline;
+    if (timeline) timeline += s->devices[d].program->instruction_count;
     advance(s, d);
   }
   while (s->ready.count > 0) launch(s, dcp_heap_pop(&s->ready));
@@ -166,7 +177,25 @@ static dcp_status run(simulator *s, const dcp_plan *plan, double *seconds) {
 
 dcp_status dcp_simulate(const dcp_problem *problem, const dcp_plan *plan, int pass, double *seconds) {
   simulator s = {.problem = problem, .pass = pass};
-  const dcp_status status = run(&s, plan, seconds);
+  const dcp_status status = run(&s, plan, NULL, seconds);
   dcp_arena_clear(&s.arena);
   return status;
+}
+
+dcp_status dcp_plan_timeline(const dcp_plan *plan, const dcp_cluster *cluster, dcp_pass pass,
+                             dcp_interval *intervals, dcp_error *error) {
+  if (!plan || !intervals || !dcp_plan_program(plan, 0, pass))
+    return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the plan or the intervals are NULL, or there is no such pass");
+  dcp_cluster rates;
+  dcp_problem problem;
+  double seconds;
+  DCP_TRY(dcp_cluster_import(cluster, &rates, error));
+  rates.devices = plan->info.devices;
+  rates.nodes = plan->nodes;
+  simulator s = {.problem = &problem, .pass = (int)pass};
+  dcp_status status = dcp_problem_init(&problem, plan->batch, &plan->op, &rates, NULL, error);
+  if (status == DCP_OK) status = run(&s, plan, intervals, &seconds);
+  dcp_arena_clear(&s.arena);
+  dcp_arena_clear(&problem.arena);
+  return dcp_finish(status, error);
 }

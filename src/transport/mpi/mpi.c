@@ -3,7 +3,7 @@
  * others on a second communicator, on which each keeps a receive posted. */
 #include "core/arena.h"
 #include "core/clock.h"
-#include "transport/mpi/plugin.h"
+#include "plugins/plugins.h"
 #include <mpi.h>
 #include <stdlib.h>
 #include <string.h>
@@ -37,15 +37,10 @@ typedef struct endpoint {
   MPI_Request *alarms; /* [ranks] */
 } endpoint;
 
-static void nap(double seconds) {
-  const struct timespec pause = dcp_timespec(seconds);
-  nanosleep(&pause, NULL);
-}
-
 /* Gives requests a moment to end, and then lets go of those that have not. */
 static void abandon(endpoint *e, MPI_Request *requests, int count) {
   int done = 0;
-  for (const double deadline = dcp_now() + 0.5; !done && dcp_now() < deadline; nap(1e-4))
+  for (const double deadline = dcp_now() + 0.5; !done && dcp_now() < deadline; dcp_nap(1e-4))
     if (MPI_Testall(count, requests, &done, MPI_STATUSES_IGNORE) != MPI_SUCCESS) break;
   e->stuck |= !done;
 }
@@ -132,7 +127,7 @@ static dcp_status wait_for_group(void *self, void *stream, double timeout, dcp_e
     DCP_TRY(progress(e, &done, error));
     const double waited = dcp_now() - start;
     if (done || waited > timeout) break;
-    if (waited > 1e-4) nap(2e-5);
+    if (waited > 1e-4) dcp_nap(2e-5);
   }
   if (done) return DCP_OK;
   int64_t late = 0;

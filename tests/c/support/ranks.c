@@ -13,6 +13,22 @@ static char *address(const dcp_tensor *t, int64_t row, int64_t head) {
   return (char *)t->data + (row * t->token_stride + head * t->head_stride) * value_bytes(t);
 }
 
+static void *enlist(rank *r, char *host, int64_t bytes) {
+  if (!host || r->memory_count == DCP_COUNT(r->memories)) abort();
+  r->memories[r->memory_count++] = (struct memory){host, NULL, bytes};
+  return memset(host, 0xff, (size_t)bytes);
+}
+
+/* Of just that size, so that a sanitizer sees its bounds. */
+static void *new_array(rank *r, int64_t bytes) {
+  return enlist(r, dcp_arena_array(&r->arena, bytes, 1), bytes);
+}
+
+void *rank_memory(rank *r, int64_t bytes) {
+  char *memory = dcp_arena_array(&r->arena, bytes + 64, 1);
+  return enlist(r, memory ? memory + -(uintptr_t)memory % 64 : NULL, bytes);
+}
+
 static dcp_tensor new_tensor(rank *r, int shape) {
   const scenario *s = r->scenario;
   const int64_t tokens = dcp_layout_tokens(dcp_plan_layout(r->plan), r->transport->rank);
@@ -22,9 +38,7 @@ static dcp_tensor new_tensor(rank *r, int shape) {
   /* Strided tensors have gaps, and some have their heads outermost. */
   t.head_stride = s->strided && shape % 2 ? tokens * width : width;
   t.token_stride = s->strided && shape % 2 ? width : t.heads * width;
-  t.data = dcp_arena_array(&r->arena, bytes, 1);
-  if (!t.data) abort();
-  memset(t.data, 0xff, (size_t)bytes);
+  t.data = new_array(r, bytes);
   return t;
 }
 
@@ -67,27 +81,91 @@ void open_rank(rank *r, scenario *s, dcp_plan *plan, dcp_transport *transport) {
   c->dq = new_tensor(r, Q);
   c->dk = new_tensor(r, K);
   c->dv = new_tensor(r, V);
-  c->sinks = s->with_sinks ? s->inputs[SINKS] : NULL;
-  MUST(DCP_NEW(&r->arena, c->dsinks, s->op.heads));
-  memset(c->dsinks, 0xff, (size_t)s->op.heads * sizeof *c->dsinks);
+  const int64_t sink_bytes = s->op.heads * (int64_t)sizeof(float);
+  if (s->with_sinks) c->sinks = memcpy(new_array(r, sink_bytes), s->inputs[SINKS], (size_t)sink_bytes);
+  c->dsinks = new_array(r, sink_bytes);
   c->softmax_scale = s->scale;
   c->softcap = s->softcap;
 }
 
+/* ---- On a GPU ---- */
+
+static dcp_status copy_memories(rank *r, const dcp_backend *b, bool to_device) {
+  for (struct memory *m = r->memories; m < r->memories + r->memory_count; m++) {
+    if (m->device && to_device) continue;
+    if (to_device) DCP_TRY(b->allocate(b->self, m->bytes, (void **)&m->device, &r->error));
+    DCP_TRY(b->transfer(b->self, NULL, to_device ? m->device : m->host, to_device ? m->host : m->device,
+                        m->bytes, to_device, &r->error));
+  }
+  return DCP_OK;
+}
+
+static void *on_device(const rank *r, const void *host) {
+  for (const struct memory *m = r->memories; m < r->memories + r->memory_count; m++)
+    if (m->host == host) return m->device;
+  return NULL;
+}
+
+static dcp_call call_on_device(const rank *r) {
+  dcp_call c = r->call;
+  dcp_tensor *const tensors[] = {&c.q, &c.k, &c.v, &c.o, &c.lse, &c.d_o, &c.dlse, &c.dq, &c.dk, &c.dv};
+  for (int i = 0; i < DCP_COUNT(tensors); i++) tensors[i]->data = on_device(r, tensors[i]->data);
+  c.sinks = on_device(r, c.sinks);
+  c.dsinks = on_device(r, c.dsinks);
+  c.workspace = on_device(r, c.workspace);
+  return c;
+}
+
+static dcp_status open_gpu(rank *r, dcp_backend **backend, dcp_transport **nccl) {
+  int32_t gpus;
+  const dcp_transport *t = r->transport;
+  DCP_TRY(dcp_cuda_gpus(&gpus, &r->error));
+  DCP_TRY(dcp_backend_cuda_create(t->rank % gpus, backend, &r->error));
+  if (!r->scenario->over_nccl || t->ranks > gpus) return DCP_OK;
+  return dcp_transport_nccl_create(r->transport, t->rank, r->timeout, nccl, &r->error);
+}
+
+/* ---- Running ---- */
+
+/* A failure of the test's own calls is told to the other ranks, as a program would have to. */
+static dcp_status or_abort(const rank *r, const dcp_transport *t, dcp_status status) {
+  if (status != DCP_OK) t->abort(t->self, r->error.message);
+  return status;
+}
+
+/* On a GPU both passes are queued before anything is waited for. */
+static dcp_status run_passes(rank *r, const dcp_backend *b, const dcp_transport *t, dcp_context *context) {
+  for (int pass = 0; pass < 2; pass++) {
+    if (r->interfere && !r->interfere(r, (dcp_pass)pass)) return DCP_OK;
+    if (b->transfer) DCP_TRY(or_abort(r, t, copy_memories(r, b, true)));
+    const dcp_call call = b->transfer ? call_on_device(r) : r->call;
+    if (r->observe) r->observe(r, false);
+    DCP_TRY((pass == DCP_FORWARD ? dcp_forward : dcp_backward)(context, &call, &r->error));
+    if (r->observe) r->observe(r, true);
+  }
+  if (b->transfer) DCP_TRY(or_abort(r, t, copy_memories(r, b, false)));
+  return dcp_context_wait(context, NULL, &r->error);
+}
+
 void run_rank(rank *r) {
   dcp_backend *backend = NULL;
+  dcp_transport *nccl = NULL;
   dcp_context *context = NULL;
   dcp_context_options options;
   dcp_context_options_init(&options, sizeof options);
   options.timeout_seconds = r->timeout;
-  r->status = dcp_backend_cpu_create(r->scenario->threads, r->scenario->isa, &backend, &r->error);
-  if (r->status != DCP_OK) r->transport->abort(r->transport->self, r->error.message);
+  r->status = or_abort(
+      r, r->transport,
+      on_gpus() ? open_gpu(r, &backend, &nccl)
+                : dcp_backend_cpu_create(r->scenario->threads, r->scenario->isa, &backend, &r->error));
+  dcp_transport *const transport = nccl ? nccl : r->transport;
   if (r->status == DCP_OK)
-    r->status = dcp_context_create(r->plan, backend, r->transport, &options, &context, &r->error);
-  for (int pass = 0; pass < 2 && r->status == DCP_OK && (!r->interfere || r->interfere(r, (dcp_pass)pass));
-       pass++)
-    r->status = (pass == DCP_FORWARD ? dcp_forward : dcp_backward)(context, &r->call, &r->error);
+    r->status = dcp_context_create(r->plan, backend, transport, &options, &context, &r->error);
+  if (r->status == DCP_OK) r->status = run_passes(r, backend, transport, context);
   dcp_context_destroy(context);
+  dcp_transport_destroy(nccl);
+  for (struct memory *m = r->memories; m < r->memories + r->memory_count; m->device = NULL, m++)
+    if (backend && m->device) backend->deallocate(backend->self, m->device);
   dcp_backend_destroy(backend);
 }
 

@@ -20,7 +20,17 @@ struct rank {
   dcp_call call;
   dcp_status status;
   dcp_error error;
+  /* All that `call` may point into. On a GPU, each has a copy there during the passes. */
+  struct memory {
+    char *host, *device;
+    int64_t bytes;
+  } memories[16];
+  int memory_count;
+  void (*observe)(rank *r, bool is_after); /* called right around each pass, before any wait for a GPU */
 };
+
+/* Aligned to 64 bytes, and full of NaN. */
+void *rank_memory(rank *r, int64_t bytes);
 
 /* Takes the rank's tokens from the scenario. Outputs start as NaN, and so do the gaps of strided tensors. */
 void open_rank(rank *r, scenario *s, dcp_plan *plan, dcp_transport *transport);

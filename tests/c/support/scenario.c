@@ -2,6 +2,7 @@
 
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 
 void must(dcp_status status, const char *what, const char *file, int line) {
   if (status == DCP_OK) return;
@@ -19,9 +20,17 @@ void *zeros(scenario *s, int64_t count, size_t item_bytes) {
   return items;
 }
 
+bool on_gpus(void) {
+  const char *backend = getenv("DCP_TEST_BACKEND");
+  return backend && strcmp(backend, "cuda") == 0;
+}
+
+dcp_dtype finest_type(void) { return on_gpus() ? DCP_FP16 : DCP_FP32; }
+uint64_t case_count(uint64_t on_cpus) { return on_gpus() ? (on_cpus + 7) / 8 : on_cpus; }
+
 void begin_scenario(scenario *s, uint64_t seed, int32_t devices) {
-  *s = (scenario){.random = {seed}, .scale = 0.25, .threads = 1};
-  s->op = (dcp_operator){sizeof s->op, 4, 2, 16, 16, DCP_FP32, 0};
+  *s = (scenario){.random = {seed}, .scale = 0.25, .threads = 1, .over_nccl = true};
+  s->op = (dcp_operator){sizeof s->op, 4, 2, 16, 16, finest_type(), 0};
   s->cluster = (dcp_cluster){
       sizeof s->cluster, devices, 0, NULL, 1e-3, 1e-3, 100, 1, 0.05, 1e-6, 2e-6, 1e-7, 1e-8, 1, 0.3};
   dcp_plan_options_init(&s->options, sizeof s->options);
@@ -130,7 +139,8 @@ static void draw_options(scenario *s) {
 void random_scenario(scenario *s, uint64_t seed, dcp_dtype dtype, int32_t most_devices) {
   static const int32_t DIMS[] = {1, 7, 8, 16, 17, 24, 32, 33, 48, 64, 80, 128, 192, 255, 256};
   begin_scenario(s, seed, 1);
-  s->cluster.devices = (int32_t)draw(s, 1, most_devices);
+  s->cluster.devices = (int32_t)draw(s, 1, on_gpus() ? 4 : most_devices);
+  s->over_nccl = seed % 4 != 0;
   const bool wide = draw(s, 0, 5) == 0;
   s->op.dtype = (int32_t)dtype;
   s->op.kv_heads = (int32_t)draw(s, 1, wide ? 2 : 4);

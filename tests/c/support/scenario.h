@@ -21,6 +21,7 @@ typedef struct scenario {
   bool *sees[MOST_SEQUENCES]; /* [length][length] */
   double scale, softcap;
   bool with_sinks, with_dlse, strided;
+  bool over_nccl; /* on GPUs, if there are enough */
   int32_t threads;
   const char *isa;
   float *inputs[INPUTS]; /* [tokens][heads][dim], rounded to the operator's type */
@@ -35,7 +36,14 @@ typedef struct results {
 #define MUST(call) must((call), #call, __FILE__, __LINE__)
 void must(dcp_status status, const char *what, const char *file, int line);
 
-/* With no sequences yet: fp32, 4 and 2 heads of 16, on one node with rates at which sharing pays. */
+/* DCP_TEST_BACKEND=cuda in the environment runs the tests on GPUs, real or emulated. Those have no fp32, so
+ * fp16 takes its place, and they get fewer random cases on at most four devices. */
+bool on_gpus(void);
+dcp_dtype finest_type(void);
+uint64_t case_count(uint64_t on_cpus);
+
+/* With no sequences yet: the finest type, 4 and 2 heads of 16, on one node with rates at which sharing pays.
+ */
 void begin_scenario(scenario *s, uint64_t seed, int32_t devices);
 void end_scenario(scenario *s);
 

@@ -1,0 +1,27 @@
+/* Pictures of one batch. Where several plans are given, they are drawn to one scale. */
+#ifndef DCP_CLI_REPORT_PICTURES_H
+#define DCP_CLI_REPORT_PICTURES_H
+
+#include "report/html.h"
+
+typedef struct subject {
+  dcp_plan *plan;
+  dcp_plan_info info;
+  dcp_interval *timelines[2]; /* by pass; of all devices in turn */
+  bool measured;
+} subject;
+
+/* masks.c */
+void draw_masks(FILE *out, const subject *s);
+/* Unmasked pairs of a slice inside a box. */
+int64_t pairs_in(const dcp_slice *s, int64_t q0, int64_t q1, int64_t k0, int64_t k1);
+colour colour_of(const subject *s, int32_t device);
+
+/* loads.c */
+void draw_loads(FILE *out, const subject *subjects, int count);
+void draw_traffic(FILE *out, const subject *subjects, int count);
+
+/* timelines.c */
+void draw_timelines(FILE *out, const subject *subjects, int count);
+
+#endif

@@ -1,0 +1,11 @@
+file(GLOB readers CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/cli/input/*.c)
+add_library(fuzzed_readers STATIC ${readers} ${PROJECT_SOURCE_DIR}/cli/common.c)
+target_include_directories(fuzzed_readers PUBLIC ${PROJECT_SOURCE_DIR}/cli)
+pkg_check_modules(JANSSON REQUIRED IMPORTED_TARGET jansson)
+target_link_libraries(fuzzed_readers PUBLIC dcp_archive PkgConfig::JANSSON)
+
+foreach(name lengths masks profile npy plans)
+  add_executable(fuzz_${name} ${name}.c)
+  target_link_libraries(fuzz_${name} PRIVATE fuzzed_readers)
+  target_link_options(fuzz_${name} PRIVATE -fsanitize=fuzzer)
+endforeach()

@@ -1,0 +1,132 @@
+"""Megatron's GPT at TP 2 by PP 2 by DCP 2, on eight ranks, against the same model with Megatron's own attention.
+
+The reference has the same weights and the same tensor and pipeline parallelism, and takes one sample at a time.
+"""
+
+import contextlib
+import sys
+
+import dcp_attn
+import torch
+import torch.distributed as dist
+from plain import assert_close
+from torch.overrides import TorchFunctionMode
+
+SLOW = {"forward_tflops": 1e-4, "backward_tflops": 1e-4}
+SIZES = {"num_layers": 4, "hidden_size": 32, "num_attention_heads": 4, "num_query_groups": 2, "init_method_std": 0.2}
+WINDOWS = {"window_size": (11, 0), "window_attn_skip_freq": 2, "softmax_type": "learnable"}
+# The size of context parallelism, and the model's settings.
+CASES = {
+    "plain, over data parallelism": (1, {}),
+    "windows, sinks and recomputation, over context parallelism": (2, WINDOWS | {"recompute_granularity": "selective"}),
+    "sequence parallelism": (2, {"sequence_parallel": True}),
+}
+
+
+class OnCpu(TorchFunctionMode):
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs = dict(kwargs or {})
+        return function(*args, **(kwargs | {"device": "cpu"} if kwargs.get("device") == "cuda" else kwargs))
+
+
+def do_without_a_gpu():
+    torch.cuda.current_device = lambda: "cpu"
+    torch.cuda.synchronize = lambda *_: None
+    from megatron.core.tensor_parallel import random
+    from megatron.core.transformer import torch_norm
+
+    random.CudaRNGStatesTracker.fork = lambda *_: contextlib.nullcontext()
+    random._get_cuda_rng_state = lambda *_, **__: torch.get_rng_state()
+    random._set_cuda_rng_state = lambda *_, **__: None
+
+    def norm(cls, config, hidden_size, eps=1e-5, **_):
+        """PyTorch's own, which Megatron offers only without sequence parallelism."""
+        made = torch.nn.LayerNorm(hidden_size, eps)
+        for parameter in made.parameters():
+            parameter.sequence_parallel = config.sequence_parallel
+        return made
+
+    torch_norm.WrappedTorchNorm.__new__ = norm
+
+
+def make(with_dcp, **settings):
+    from megatron.core import parallel_state
+    from megatron.core.distributed import DistributedDataParallel, DistributedDataParallelConfig, finalize_model_grads
+    from megatron.core.models.gpt import GPTModel
+    from megatron.core.models.gpt.gpt_layer_specs import get_gpt_layer_local_spec
+    from megatron.core.transformer import TransformerConfig
+
+    config = TransformerConfig(
+        **SIZES, **settings, tensor_model_parallel_size=2, pipeline_model_parallel_size=2, pipeline_dtype=torch.float32,
+        use_cpu_initialization=True, attention_dropout=0.0, hidden_dropout=0.0, calculate_per_token_loss=True,
+        variable_seq_lengths=True, moe_token_dispatcher_type="alltoall", finalize_model_grads_func=finalize_model_grads,
+    )  # fmt: skip
+    torch.manual_seed(parallel_state.get_pipeline_model_parallel_rank())
+    spec = get_gpt_layer_local_spec()
+    stage = {"pre_process": parallel_state.is_pipeline_first_stage(), "post_process": parallel_state.is_pipeline_last_stage()}
+    model = GPTModel(config, dcp_attn.megatron.layer_spec(spec) if with_dcp else spec, 64, 128, position_embedding_type="rope", **stage)
+    return DistributedDataParallel(config, DistributedDataParallelConfig(), model)
+
+
+def train(model, forward_step, batches, count):
+    """The step's loss, on the last stage, and its gradients."""
+    from megatron.core import parallel_state
+    from megatron.core.pipeline_parallel import get_forward_backward_func
+
+    model.zero_grad_buffer()
+    reports = get_forward_backward_func()(
+        forward_step_func=forward_step, data_iterator=batches, model=model, num_microbatches=count, seq_length=1, micro_batch_size=1
+    )
+    total = sum((report["lm loss"] for report in reports), torch.zeros(2))
+    dist.all_reduce(total, group=parallel_state.get_data_parallel_group(with_context_parallel=True))
+    return total[0] / total[1].clamp(min=1), {name: p.main_grad for name, p in model.named_parameters()}
+
+
+def one_sample_step(samples, model):
+    sample = next(samples)
+    tokens, labels = sample["input_ids"][None, :-1], sample["labels"][None, 1:]
+    hidden = torch.ones(1, 1, tokens.shape[1], tokens.shape[1], dtype=torch.bool).triu(1)
+
+    def loss(losses):
+        total, count = losses[labels >= 0].sum(), (labels >= 0).sum().int()
+        return total, count, {"lm loss": torch.stack([total.detach(), count.float()])}
+
+    return model(tokens, torch.arange(tokens.shape[1])[None], None if model.config.window_size else hidden, labels=labels.clamp(min=0)), loss
+
+
+def compare(context_ranks, settings):
+    from megatron.core import parallel_state
+
+    parallel_state.initialize_model_parallel(2, 2, context_parallel_size=context_ranks)
+    torch.manual_seed(0)
+    tokens = [torch.randint(64, (n,)) for n in (70, 9, 41, 30, 77, 2)]  # five batches, and an empty one
+    samples = [{"input_ids": x, "labels": x.masked_fill(torch.arange(len(x)) < len(x) // 3, -100)} for x in tokens]
+    model = make(True, context_parallel_size=context_ranks, **settings)
+    reference = make(False, **settings | {"sequence_parallel": False})
+    reference.module.rotary_pos_emb.cp_group = None  # each rank has whole samples
+    reference.module.load_state_dict(model.module.state_dict())
+    dcp_attn.megatron.enable(model)
+    options = dcp_attn.megatron.loader_options(model.config)
+    loader = dcp_attn.DCPDataloader(samples, batch_tokens=78 , accumulation_steps=6, profile=SLOW, **options)
+    loss, gradients = train(model, dcp_attn.megatron.forward_step, iter(loader), 6)
+    expected_loss, expected = train(reference, one_sample_step, iter(samples), len(samples))
+    assert_close(loss, expected_loss, 1e-4)
+    assert (float(loss) > 1) == parallel_state.is_pipeline_last_stage()
+    assert gradients.keys() == expected.keys()
+    for name, gradient in gradients.items():
+        assert_close(gradient, expected[name], 1e-4)
+    shards = model.module.sharded_state_dict(metadata={"dp_cp_group": options["group"]})
+    assert any("softmax_offset" in name for name in shards) == ("softmax_type" in settings)
+    parallel_state.destroy_model_parallel()
+
+
+if __name__ == "__main__":
+    dist.init_process_group("gloo")
+    do_without_a_gpu()
+    for name, case in CASES.items():
+        with OnCpu():
+            compare(*case)
+        dist.barrier()
+        sys.stdout.write(f"passed {name}\n")
+        sys.stdout.flush()
+    dist.destroy_process_group()
