@@ -3,7 +3,7 @@ JOBS ?= $(shell getconf _NPROCESSORS_ONLN)
 PREFIX ?= /usr/local
 export JOBS
 
-.PHONY: all emulated run test lint format bench install clean
+.PHONY: all emulated run test lint format fuzz bench install clean
 
 all:
 	@scripts/setup.sh build
@@ -29,14 +29,20 @@ lint:
 
 format:
 	@scripts/setup.sh build test
-	clang-format -i $$(git ls-files '*.c' '*.h')
+	clang-format -i $$(git ls-files '*.c' '*.h' '*.cu' '*.cuh')
 	.venv/bin/ruff format -q .
 
-# DATA names a folder with the lengths files of docs/benchmarks.md.
+fuzz:
+	@scripts/setup.sh build test
+	@scripts/test.sh fuzz
+
+# docs/benchmarks.md says what DATA and AUTHORS name.
 bench:
 	@scripts/setup.sh build test bench
 	@scripts/test.sh builds
-	for name in planner partitioner kernels cluster; do \
+	.venv/bin/pip install -q --no-deps .
+	.venv/bin/python bench/evaluation.py $(if $(DATA),--data $(DATA)) $(if $(AUTHORS),--authors $(AUTHORS))
+	for name in planner partitioner limits cpu_kernels gpu_code precision cluster training; do \
 	  .venv/bin/python bench/$$name.py $(if $(DATA),--data $(DATA)) || exit; \
 	done
 

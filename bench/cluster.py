@@ -37,7 +37,7 @@ DATA_SETS = ("ldc_pretrain", "longalign_tail")
 FULL_TOKENS = 131072
 FLOPS_PER_PAIR = 14 * 128
 SWEEP = (None, 3.0, 1.0, 1 / 3, 0.1)  # times the scale model's rate
-RETRIES = 2
+RETRIES, MOST_RETRIES = 2, 5
 CORES = len(os.sched_getaffinity(0))
 
 Results = dict[str, Record]  # of one batch, by strategy
@@ -77,14 +77,12 @@ class Testbed:
         return results
 
     def limits(self, batches: list[list[int]], mask: str) -> list[float]:
-        """Each batch's time on one device while all cores are busy, shared among the cores that the job has."""
+        """Each batch's time if the job's cores shared it perfectly, from a run of the whole on each of them at once."""
         cores = min(CORES, self.cluster.nodes)
         command = [str(word) for word in (DCP, "run", *self.inputs(batches, mask), "--no-check", "--json")]
-        times = []
-        for _ in range(RETRIES):
-            copies = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for _ in range(cores)]
-            times += [[run_seconds(json.loads(line)) for line in c.communicate()[0].splitlines()] for c in copies]
-        return [min(each) / cores for each in zip(*times, strict=True)]
+        copies = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for _ in range(cores)]
+        times = [[run_seconds(json.loads(line)) for line in c.communicate()[0].splitlines()] for c in copies]
+        return [1 / sum(1 / seconds for seconds in each) for each in zip(*times, strict=True)]
 
 
 def static_traffic(inputs: list[object], *cluster_flags: object) -> float:
@@ -121,30 +119,35 @@ def keep_faster(results: Results, again: Results) -> None:
     results.update({name: min(results[name], record, key=run_seconds) for name, record in again.items()})
 
 
-def measure(bed: Testbed, batches: list[list[int]], mask: str) -> list[Results]:
-    """Noise only ever slows a run, so the fastest stands. Close rivals and ill-predicted runs get more tries."""
-    results = bed.run(batches, mask, "--no-check")
-    for _ in range(RETRIES):
-        doubtful: dict[int, set[str]] = {}
-        for i, each in enumerate(results):
-            slow = {n for n, r in each.items() if run_seconds(r) > 1.2 * r["predicted_seconds"]}
-            close = {n for n, r in each.items() if run_seconds(r) <= run_seconds(each["auto"])}
-            doubtful[i] = (slow if bed.cluster.nodes <= CORES else set()) | (close if len(close) > 1 else {"auto"})
-        for names in {frozenset(names) for names in doubtful.values()}:
-            chosen = [i for i in doubtful if doubtful[i] == names]
+def in_doubt(bed: Testbed, results: Results) -> set[str]:
+    """Runs that took much longer than predicted; and auto with its rivals, if one of them beat it."""
+    slow = {n for n, r in results.items() if run_seconds(r) > 1.2 * r["predicted_seconds"]}
+    close = {n for n, r in results.items() if run_seconds(r) <= run_seconds(results["auto"])}
+    return (slow if bed.cluster.nodes <= CORES else set()) | (close if over_best_rival(results) > 1.03 else set())
+
+
+def measure(bed: Testbed, batches: list[list[int]], mask: str) -> tuple[list[Results], list[float]]:
+    """The results and the limits. Noise only ever slows a run, so the fastest stands. auto and the limit take turns,
+    and what is in doubt gets more tries."""
+    results, limits = bed.run(batches, mask, "--no-check"), bed.limits(batches, mask)
+    for retry in range(MOST_RETRIES):
+        wanted = [in_doubt(bed, each) | ({"auto"} if retry < RETRIES else set()) for each in results]
+        for names in {frozenset(names) for names in wanted if names}:
+            chosen = [i for i, each in enumerate(wanted) if each == names]
             # A short run would otherwise measure mostly the start of its process.
-            repeat = 5 if max(run_seconds(results[i]["auto"]) for i in chosen) < 0.08 and len(names) <= 3 else 1
-            flags = ("--no-check", "--repeat", repeat)
-            again = bed.run([batches[i] for i in chosen], mask, *flags, strategy=",".join(sorted(names)))
+            repeat = 3 if max(run_seconds(results[i][name]) for i in chosen for name in names) < 0.1 else 1
+            again = bed.run([batches[i] for i in chosen], mask, "--no-check", "--repeat", repeat, strategy=",".join(sorted(names)))
             for i, each in zip(chosen, again, strict=True):
                 keep_faster(results[i], each)
-    return results
+        if retry < RETRIES:
+            limits = list(map(min, limits, bed.limits(batches, mask)))
+    return results, limits
 
 
 def at_model_rate(bed: Testbed, sets: dict[str, list[list[int]]], seen: list[Results]) -> Iterator[list[object]]:
     for mask in PAPER_MASKS:
         for name, batches in sets.items():
-            results, limits = measure(bed, batches, mask), bed.limits(batches, mask)
+            results, limits = measure(bed, batches, mask)
             seen += results
             best = [min(run_seconds(each[s]) for s in STATIC if s in each) for each in results]
             gains = [
@@ -158,7 +161,7 @@ def at_model_rate(bed: Testbed, sets: dict[str, list[list[int]]], seen: list[Res
 def sweep(bed: Testbed, rate: float, shapes: list[list[int]], seen: list[Results]) -> Iterator[list[object]]:
     for factor in SWEEP:
         bed.set_rate(factor and factor * rate)
-        by_mask = [measure(bed, shapes, mask) for mask in PAPER_MASKS]
+        by_mask = [measure(bed, shapes, mask)[0] for mask in PAPER_MASKS]
         seen += [each for results in by_mask for each in results]
         cells = [" / ".join(f"{over_best_rival(each):.2f}" for each in results) for results in by_mask]
         yield [f"{factor * rate / 1e6:.1f} MB/s" if factor else "unlimited", *cells]
@@ -172,18 +175,18 @@ def busiest_bytes(bed: Testbed) -> int:
     return total
 
 
-def balanced_sequence(bed: Testbed) -> None:
+def balanced_sequence(bed: Testbed, tokens: int) -> None:
     """Sets the rate at which auto's transfers for one long sequence last as long as its compute."""
-    batch = [[FULL_TOKENS]]
+    batch = [[tokens]]
     flags = ("--no-check", "--placement", bed.folder / "placement.json")
     compute = statistics.median(bed.limits(3 * batch, "causal"))
     for _ in range(2):  # the plan changes with the rate
         bed.run(batch, "causal", *flags, strategy="auto")
         rate = busiest_bytes(bed) / compute
         bed.set_rate(rate)
-    seconds = min(run_seconds(bed.run(batch, "causal", *flags, strategy="auto")[0]["auto"]) for _ in range(5))
+    seconds = min(run_seconds(bed.run(batch, "causal", *flags, strategy="auto")[0]["auto"]) for _ in range(3))
     transfer = busiest_bytes(bed) / rate
-    print(f"\nOne long sequence: compute {compute:.3f} s, transfer {transfer:.3f} s, run {seconds:.3f} s,", end=" ")
+    print(f"\nOne sequence of {tokens // bed.shrink:,}: compute {compute:.3f} s, transfer {transfer:.3f} s, run {seconds:.3f} s,", end=" ")
     print(f"which is {seconds / max(compute, transfer):.2f} times the longer.")
 
 
@@ -201,8 +204,8 @@ def study(bed: Testbed, sets: dict[str, list[list[int]]], parts: list[str]) -> N
     if "sweep" in parts:
         title = "auto's time over the best rival's, measured (a packed batch / one long sequence):"
         table(title, ["Link", *PAPER_MASKS], sweep(bed, rate, shapes, seen))
-    if "balanced" in parts:
-        balanced_sequence(bed)
+    for tokens in (FULL_TOKENS, 2 * FULL_TOKENS) if "balanced" in parts else ():
+        balanced_sequence(bed, tokens)
     errors = sorted(prediction_error(record) for results in seen for record in results.values())
     if errors:
         print(f"\nError of {len(errors)} predictions: median {statistics.median(errors):.1%},", end=" ")

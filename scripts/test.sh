@@ -1,6 +1,6 @@
 #!/bin/bash
 # Runs the checks, all by default, and goes on after a failure.
-# usage: test.sh [builds] [unit] [command] [python] [portable] [sanitizers] [lint]
+# usage: test.sh [builds] [unit] [command] [python] [emulated] [portable] [sanitizers] [lint], or fuzz
 set -uo pipefail
 cd "$(dirname "$0")/.." || exit
 jobs=${JOBS:-2}
@@ -39,37 +39,47 @@ portable() {
 }
 
 builds() {
-  local library=(-DDCP_COMMAND=OFF -DDCP_MPI=OFF)
+  local library=(-DDCP_COMMAND=OFF -DDCP_MPI=OFF -DDCP_CUDA=OFF)
   step "build" build build
+  step "build with emulated GPUs" build build-emulated -DDCP_EMULATED=ON
   step "build with clang and SIMDe" build build-simde -DCMAKE_C_COMPILER=clang -DDCP_SIMDE=ON "${library[@]}"
   step "build for aarch64" build build-aarch64 -DCMAKE_SYSTEM_NAME=Linux -DCMAKE_SYSTEM_PROCESSOR=aarch64 \
     -DCMAKE_C_COMPILER=aarch64-linux-gnu-gcc "${library[@]}"
 }
 
+with_clang=(-DCMAKE_C_COMPILER=clang -DCMAKE_CXX_COMPILER=clang++ -DCMAKE_BUILD_TYPE=None -DCMAKE_C_FLAGS=-O1
+  -DCMAKE_CXX_FLAGS=-O1 -DDCP_MPI=OFF -DDCP_CUDA=OFF)
+
 sanitizers() {
-  local flags=(-DCMAKE_C_COMPILER=clang -DCMAKE_BUILD_TYPE=None -DCMAKE_C_FLAGS=-O1 -DDCP_MPI=OFF)
-  step "build with ASan and UBSan" build build-asan "${flags[@]}" -DDCP_SANITIZE=address,undefined
+  step "build with ASan and UBSan" build build-asan "${with_clang[@]}" -DDCP_SANITIZE=address,undefined -DDCP_EMULATED=ON
   step "C tests under ASan and UBSan" unit_tests build-asan
   step "command under ASan and UBSan" env DCP_BUILD="$PWD/build-asan" .venv/bin/pytest -q tests/cli/test_{inputs,plan}.py
-  step "build with TSan" build build-tsan "${flags[@]}" -DDCP_SANITIZE=thread -DDCP_COMMAND=OFF
+  step "fuzzers, briefly" .venv/bin/python tests/fuzz/run.py build-asan 0
+  step "build with TSan" build build-tsan "${with_clang[@]}" -DDCP_SANITIZE=thread -DDCP_COMMAND=OFF -DDCP_EMULATED=ON
   step "C tests under TSan" unit_tests build-tsan --label-regex threads
 }
 
+fuzz() {
+  step "build for fuzzing" build build-fuzz "${with_clang[@]}" -DDCP_SANITIZE=address,undefined,fuzzer-no-link
+  step "fuzzers" .venv/bin/python tests/fuzz/run.py build-fuzz "${FUZZ_SECONDS:-600}"
+}
+
+# The emulated build has every source in a form that clang can read, the kernels too.
 tidy() {
-  .venv/bin/python -c 'import json; print(*(c["file"] for c in json.load(open("build/compile_commands.json"))), sep="\n")' |
-    sort -u | xargs -d '\n' -P "$jobs" -n 4 clang-tidy -p build --quiet 2>&1 | { grep -v 'warnings\? generated' || true; } &&
+  .venv/bin/python -c 'import json; print(*(c["file"] for c in json.load(open("build-emulated/compile_commands.json"))), sep="\n")' |
+    sort -u | xargs -d '\n' -P "$jobs" -n 4 clang-tidy -p build-emulated --quiet 2>&1 | { grep -v 'warnings\? generated' || true; } &&
     clang-tidy --quiet examples/c/attend.c -- -Iinclude 2>/dev/null
 }
 
 lint() {
-  [ -f build/compile_commands.json ] || step "build" build build
-  step "clang-format" sh -c "find bench cli examples include src tests -name '*.[ch]' | xargs clang-format --dry-run --Werror"
+  [ -f build-emulated/compile_commands.json ] || step "build with emulated GPUs" build build-emulated -DDCP_EMULATED=ON
+  step "clang-format" sh -c "find bench cli examples include src tests -name '*.[ch]' -o -name '*.cu' -o -name '*.cuh' | xargs clang-format --dry-run --Werror"
   step "clang-tidy" tidy
   step "ruff" sh -c ".venv/bin/ruff check . && .venv/bin/ruff format --check ."
   step "mypy" .venv/bin/mypy
 }
 
-(($#)) || set -- builds unit command python portable sanitizers lint
+(($#)) || set -- builds unit command python emulated portable sanitizers lint
 for part; do
   case $part in
   unit) step "C tests" unit_tests build ;;
@@ -78,6 +88,7 @@ for part; do
     step "pip install ." .venv/bin/pip install -q --disable-pip-version-check --no-deps .
     step "Python package" .venv/bin/pytest -v -rs tests/python
     ;;
+  emulated) step "C tests on emulated GPUs" unit_tests build-emulated --label-regex emulated ;;
   portable) step "all instruction sets and compilers" portable ;;
   *) "$part" ;;
   esac

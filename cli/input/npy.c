@@ -27,6 +27,11 @@ static bool parse_type(const char *at, npy_header *h, dcp_error *error) {
   return true;
 }
 
+static bool parse_order(const char *at, npy_header *h, dcp_error *error) {
+  h->fortran_order = strncmp(at, "True", strlen("True")) == 0;
+  return h->fortran_order || strncmp(at, "False", strlen("False")) == 0 || complain(error, "its header does not say in which order its values lie");
+}
+
 static bool parse_shape(const char *at, npy_header *h, dcp_error *error) {
   const int64_t most = INT64_C(1) << 56;
   if (*at++ != '(') return complain(error, "its header has no shape");
@@ -46,8 +51,8 @@ bool parse_npy_header(const char *data, int64_t bytes, npy_header *h, dcp_error 
   if (h->bytes == 0 || h->bytes > bytes) return complain(error, "not a .npy file, or its header is cut off");
   const int64_t start = data[6] == 1 ? 10 : 12;
   char *dictionary = memcpy(allocate(h->bytes, 1), data + start, (size_t)(h->bytes - start));
-  h->fortran_order = *value_of(dictionary, "fortran_order") == 'T';
   const bool good = parse_type(value_of(dictionary, "descr"), h, error) &&
+                    parse_order(value_of(dictionary, "fortran_order"), h, error) &&
                     parse_shape(value_of(dictionary, "shape"), h, error);
   free(dictionary);
   return good;

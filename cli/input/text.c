@@ -97,10 +97,19 @@ void skip_blank(text *t) {
   }
 }
 
+/* Parsed, a batch takes twenty times the memory of its text. So its sizes are checked before. */
+static bool check_batch(const text *t, int64_t line, int64_t sequences, int64_t slices, dcp_error *error) {
+  const bool too_long = sequences > DCP_MAX_SEQUENCES;
+  return (!too_long && slices <= DCP_MAX_SLICES) || !strstr(t->record, "\"sequences\"") ||
+         complain_at(t, line, error, "the batch is past the limit of %" PRId64 " %s",
+                     too_long ? DCP_MAX_SEQUENCES : DCP_MAX_SLICES, too_long ? "sequences" : "slices");
+}
+
 bool take_object(text *t, json_t **object, dcp_error *error) {
+  enum { SEQUENCE_DEPTH = 2, SLICE_DEPTH = 5 };
   const int64_t line = t->line;
   bool quoted = false, escaped = false;
-  int64_t depth = 0;
+  int64_t depth = 0, lists = 0, sequences = 1, slices = 0;
   clear_record(t);
   do {
     const int c = take_char(t);
@@ -108,8 +117,13 @@ bool take_object(text *t, json_t **object, dcp_error *error) {
     if (!add_to_record(t, c, line, error)) return false;
     quoted ^= c == '"' && !escaped;
     escaped = quoted && c == '\\' && !escaped;
-    depth += quoted ? 0 : (c == '{') - (c == '}');
+    if (quoted) continue;
+    depth += (c == '{') - (c == '}');
+    lists += (c == '[') - (c == ']');
+    sequences += c == ',' && depth + lists == SEQUENCE_DEPTH;
+    slices += c == '[' && depth + lists == SLICE_DEPTH;
   } while (depth > 0);
+  if (!check_batch(t, line, sequences, slices, error)) return false;
   json_error_t why;
   *object = json_loadb(t->record, (size_t)t->record_bytes, JSON_REJECT_DUPLICATES | JSON_ALLOW_NUL, &why);
   if (*object) return true;

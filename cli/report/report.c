@@ -131,8 +131,8 @@ static void put_headline(FILE *out, const results *r, contest c, const char *whe
   fprintf(out, "<span class=\"kind\">%s</span>", c.measured ? "Measured" : "Predicted, not measured");
   if (c.rival)
     fprintf(out,
-            "<h1>DCP's attention is %.2f times as fast as the best static scheme</h1>"
-            "<p>Forward plus backward of one layer takes %s per batch under <b>%s</b>, and %s under "
+            "<h1>DCP is %.2f times as fast as the best static scheme</h1>"
+            "<p>One layer's attention, forward plus backward, takes %s per batch under <b>%s</b>, and %s under "
             "<b>%s</b>.</p>",
             seconds_of(c.rival, c.measured) / seconds_of(c.ours, c.measured),
             in_seconds(seconds_of(c.ours, c.measured) / (double)r->batches).text, c.ours->name,

@@ -11,6 +11,7 @@ import math
 import threading
 import warnings
 import weakref
+from collections.abc import Iterator
 from ctypes import byref
 from functools import cache
 
@@ -26,6 +27,7 @@ BACKENDS = ("auto", "native", "torch")
 _keys = itertools.count()
 _runtimes: dict[int, "Runtime"] = {}
 _computing = threading.Lock()  # a back end serves one pass at a time
+_spare: list[torch.Tensor] = []  # the CPU's workspace, between passes
 
 
 @cache
@@ -46,6 +48,23 @@ def choose_backend(wanted: str, device: torch.device, dtype: torch.dtype) -> _na
                 raise
             warnings.warn(f"DCP uses PyTorch's kernels in place of its own: {error}", stacklevel=1)
     return TorchBackend(device)
+
+
+@contextlib.contextmanager
+def _workspace(size: int, device: torch.device) -> Iterator[tuple[torch.Tensor, int]]:
+    """Scratch memory for one pass, and the stream."""
+    if device.type == "cuda":
+        # It goes back to PyTorch's allocator at once, which hands it out again only to later work on this stream.
+        with torch.cuda.device(device):
+            yield torch.empty(size, dtype=torch.uint8, device=device), torch.cuda.current_stream().cuda_stream
+        return
+    # On a CPU, fresh pages would cost several percent of a pass. After a failure a transfer may still write to it.
+    memory = _spare.pop() if _spare else None
+    if memory is None or len(memory) < size:
+        with torch.inference_mode(False):
+            memory = torch.empty(size, dtype=torch.uint8, device=device)
+    yield memory[:size], 0
+    _spare.append(memory)
 
 
 def _describe(x: torch.Tensor) -> _native.Tensor:
@@ -74,39 +93,21 @@ class Runtime:
         """`tensors` are by their names in dcp_call."""
         # Only a tensor whose last dimension has gaps needs a copy.
         held = {name: x if x.stride(-1) == 1 else x.contiguous() for name, x in tensors.items() if x is not None}
-        device, size = held["q"].device, _native.library.dcp_plan_workspace_bytes(self._plan, self._group.rank)
-        # It goes back to PyTorch's allocator at once, which hands it out again only to later work on this stream.
-        workspace = torch.empty(size, dtype=torch.uint8, device=device)
-        call = _native.sized(
-            _native.Call,
-            {
-                **{name: _describe(x) if x.dim() == 3 else x.data_ptr() for name, x in held.items()},
-                "softmax_scale": math.nan if scale is None else float(scale),
-                "softcap": float(softcap or 0),
-                "stream": (torch.cuda.current_stream(device).cuda_stream or None) if workspace.is_cuda else None,
-                "workspace": workspace.data_ptr() or None,
-                "workspace_bytes": size,
-            },
-        )
-        with _computing, torch.cuda.device(device) if workspace.is_cuda else contextlib.nullcontext():
+        device = held["q"].device
+        values: dict[str, object] = {name: _describe(x) if x.dim() == 3 else x.data_ptr() for name, x in held.items()}
+        values |= {"softmax_scale": math.nan if scale is None else float(scale), "softcap": float(softcap or 0)}
+        size = _native.library.dcp_plan_workspace_bytes(self._plan, self._group.rank)
+        with _computing, _workspace(size, device) as (workspace, stream):
             if device not in self._contexts:
                 self._contexts[device] = self._make_context(device)
             context, in_python = self._contexts[device]
+            values |= {"stream": stream or None, "workspace": workspace.data_ptr() or None, "workspace_bytes": size}
             self._group.workspace = workspace
-            if in_python:
-                in_python.buffers = {
-                    _native.BUFFERS.index(name): x for name, x in (held | {"workspace": workspace}).items()
-                }
             try:
-                _native.call(function, context, byref(call))
-            except _native.DCPError:
-                if in_python and in_python.failure:
-                    raise in_python.failure from None
-                raise
+                with in_python.running(held | {"workspace": workspace}) if in_python else contextlib.nullcontext():
+                    _native.call(function, context, byref(_native.sized(_native.Call, values)))
             finally:
                 self._group.workspace = torch.empty(0, device="cpu")
-                if in_python:
-                    in_python.buffers, in_python.failure = {}, None
 
 
 def register(runtime: Runtime) -> torch.Tensor:

@@ -20,7 +20,7 @@ _TOLERANCE = 2e-2
 def _expected(tensors: list[torch.Tensor], lengths: list[int]) -> list[torch.Tensor]:
     """The output and the gradients of the whole batch, in fp32."""
     inputs = [x.float().requires_grad_() for x in tensors[:3]]
-    sequences = zip(*(x.transpose(0, 1)[None].split(lengths, 2) for x in inputs), strict=True)
+    sequences = zip(*(torch.split(x.transpose(0, 1)[None], lengths, 2) for x in inputs), strict=True)
     attend = torch.nn.functional.scaled_dot_product_attention
     out = torch.cat([attend(q, k, v, is_causal=True, enable_gqa=True) for q, k, v in sequences], 2)[0].transpose(0, 1)
     return [out.detach(), *torch.autograd.grad(out, inputs, tensors[3].float())]

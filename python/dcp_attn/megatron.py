@@ -12,6 +12,7 @@ through the model in `packed_seq_params`, so any number of micro-batches may be 
 """
 
 import copy
+import dataclasses
 import importlib
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -141,15 +142,14 @@ def enable(model: Any) -> None:
     _require(gpt.position_embedding_type != "mrope", "it has multimodal rotary embeddings")
     if gpt.position_embedding_type not in ("rope", "yarn") or "_preprocess" in vars(gpt):
         return
-    rotary, preprocess = gpt.rotary_pos_emb, gpt._preprocess
+    preprocess = gpt._preprocess
 
     def with_positions(*, position_ids: Tensor, packed_seq_params: Any = None, **more: Any) -> tuple[Any, ...]:
         _require(hasattr(packed_seq_params, "dcp_plan"), "call it with dcp_attn.megatron.model_inputs")
-        found = preprocess(position_ids=position_ids, packed_seq_params=packed_seq_params, **more)
-        # Megatron's own table is cut for a zigzag. A power of two keeps down the number of tables that it caches.
-        table = rotary(1 << packed_seq_params.dcp_plan._last_position.bit_length(), packed_seq=True)
-        table = table[0] if isinstance(table, tuple) else table
-        return (found[0], table[position_ids[0].to(table.device)], *found[2:])
+        # Told of "thd", Megatron gives its whole table, which it would otherwise cut for a zigzag.
+        uncut = dataclasses.replace(packed_seq_params, qkv_format="thd")
+        first, table, *rest = preprocess(position_ids=position_ids, packed_seq_params=uncut, **more)
+        return (first, table[position_ids[0].to(table.device)], *rest)
 
     gpt._preprocess = with_positions
 
@@ -176,8 +176,8 @@ def loader_options(config: Any, group: torch.distributed.ProcessGroup | None = N
 
 def model_inputs(data: Mapping[str, Any], plan: BatchPlan) -> dict[str, Any]:
     """The keywords of a GPTModel's call, from what the loader yields."""
-    # Any format but "thd" leaves the positions alone. Megatron's zigzag cut of its own table must come out even.
-    length = 2 * _core("parallel_state").get_context_parallel_world_size()
+    # With "thd" the layers would look positions up again. A power of two keeps down the rotary tables that are cached.
+    length = 1 << plan._last_position.bit_length()
     params = _core("packed_seq_params").PackedSeqParams(qkv_format="sbhd", max_seqlen_q=length, max_seqlen_kv=length)
     params.dcp_plan = plan
     inputs = {name: data[name] for name in ("input_ids", "position_ids")}

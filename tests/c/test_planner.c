@@ -100,6 +100,28 @@ TEST(the_simulator_gives_the_time_worked_out_by_hand) {
   end_scenario(&s);
 }
 
+TEST(the_modelled_timeline_ends_at_the_predicted_time) {
+  for (uint64_t seed = 0; seed < 30; seed++) {
+    scenario s;
+    random_scenario(&s, seed, DCP_FP32, 8);
+    dcp_plan *plan = plan_scenario(&s);
+    for (int pass = 0; plan && pass < 2; pass++) {
+      int64_t count = 0;
+      double end = 0;
+      for (int32_t d = 0; d < s.cluster.devices; d++) count += dcp_plan_program(plan, d, (dcp_pass)pass)->instruction_count;
+      dcp_interval *times = zeros(&s, count, sizeof *times);
+      MUST(dcp_plan_timeline(plan, &s.cluster, (dcp_pass)pass, times, NULL));
+      for (int64_t i = 0; i < count; i++) {
+        assert_true(times[i].begin >= 0 && times[i].begin <= times[i].end && times[i].end > 0);
+        end = fmax(end, times[i].end);
+      }
+      assert_true(end == info_of(plan).predicted_seconds[pass]);
+    }
+    dcp_plan_release(plan);
+    end_scenario(&s);
+  }
+}
+
 TEST(a_row_crosses_to_a_node_once) {
   scenario s;
   begin_real(&s, 0, 2, 4, 0, NULL);
@@ -286,6 +308,7 @@ int main(void) {
       cmocka_unit_test(short_sequences_stay_whole_and_a_long_one_is_shared_evenly),
       cmocka_unit_test(static_schemes_keep_their_traffic_whatever_the_mask),
       cmocka_unit_test(the_simulator_gives_the_time_worked_out_by_hand),
+      cmocka_unit_test(the_modelled_timeline_ends_at_the_predicted_time),
       cmocka_unit_test(a_row_crosses_to_a_node_once),
       cmocka_unit_test(token_counts_keep_to_the_options),
       cmocka_unit_test(the_plan_does_not_depend_on_the_threads),

@@ -116,3 +116,8 @@ def test_a_batch_file_is_taken_as_it_is(dcp):
     text = json.dumps({"sequences": sequences}).encode()
     (result,) = dcp.json("plan", "-", "--batch-tokens", 10, "--mask", "full", "--heads", 1, input=text)
     assert (result["tokens"], result["pairs"]) == (84, 81 + (70 * 8 - 28) + 15)
+
+
+def test_a_garbled_order_of_values_is_refused(dcp, tmp_path):
+    (tmp_path / "input").write_bytes(npy(np.arange(9)).replace(b"False", b"Flase"))
+    assert "in which order" in dcp.refuses("plan", "input")

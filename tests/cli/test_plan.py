@@ -123,3 +123,11 @@ def test_a_failure_leaves_the_old_file_and_no_other(dcp, tmp_path):
     dcp("plan", "lengths", "--batch-tokens", 100, "--save", "p.dcp", "--placement", "p.jsonl", status=2)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["lengths", "p.dcp"]
     assert (tmp_path / "p.dcp").read_text() == "old"
+
+
+def test_an_estimate_is_near_the_plan_and_on_its_fast_side(dcp):
+    flags = ["--lengths", "90000,30000", "--nodes", 4, "--devices-per-node", 4, "--strategy", "zigzag,usp,allgather"]
+    for built, estimated in zip(dcp.json("plan", *flags), dcp.json("plan", *flags, "--estimate"), strict=True):
+        assert 0.75 < estimated["predicted_seconds"] / built["predicted_seconds"] < 1.03
+        assert (estimated["method"], estimated["pairs"], "bytes" in estimated) == ("estimate", built["pairs"], False)
+    assert "makes no plans" in dcp.refuses("plan", *flags, "--estimate", "--save", "plans")

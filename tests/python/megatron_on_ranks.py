@@ -32,6 +32,8 @@ class OnCpu(TorchFunctionMode):
 def do_without_a_gpu():
     torch.cuda.current_device = lambda: "cpu"
     torch.cuda.synchronize = lambda *_: None
+    # Its fused functions need not be compiled. It also names torch.jit.script, which PyTorch no longer has.
+    torch.compile = torch.jit.script = lambda function=None, **_: function or torch.compile
     from megatron.core.tensor_parallel import random
     from megatron.core.transformer import torch_norm
 
@@ -102,7 +104,7 @@ def compare(context_ranks, settings):
     tokens = [torch.randint(64, (n,)) for n in (70, 9, 41, 30, 77, 2)]  # five batches, and an empty one
     samples = [{"input_ids": x, "labels": x.masked_fill(torch.arange(len(x)) < len(x) // 3, -100)} for x in tokens]
     model = make(True, context_parallel_size=context_ranks, **settings)
-    reference = make(False, **settings | {"sequence_parallel": False})
+    reference = make(False, **settings | {"sequence_parallel": False, "recompute_granularity": None})
     reference.module.rotary_pos_emb.cp_group = None  # each rank has whole samples
     reference.module.load_state_dict(model.module.state_dict())
     dcp_attn.megatron.enable(model)

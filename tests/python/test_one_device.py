@@ -1,3 +1,4 @@
+from xml.etree import ElementTree
 import gc
 import threading
 from functools import partial
@@ -186,3 +187,10 @@ def test_threads_may_plan_and_attend_at_once():
         thread.join()
     assert len(errors) == 6
     assert max(errors) < 1e-4
+
+
+def test_a_notebook_gets_a_picture_of_the_masks():
+    page = dcp_attn.plan([40, 0, 90], "window:size=9")._repr_html_()
+    picture = ElementTree.fromstring(page[page.index("<svg") : page.index("</svg>") + len("</svg>")])
+    assert [x.text for x in picture.iterfind(".//{*}text")] == ["sequence 2: 90 tokens", "sequence 0: 40 tokens"]
+    assert picture.find(".//{*}path").get("d") == "M0 0L1 0L90 89L90 90L81 90L0 9z"

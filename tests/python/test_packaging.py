@@ -1,11 +1,15 @@
 """The package installs from each kind of source, and trains outside the checkout."""
 
+import ctypes
 import os
+import re
+import shutil
 import subprocess
 import sys
 
 import pytest
 from conftest import ROOT
+from dcp_attn import _native
 
 TRAIN = """
 import sys, torch, dcp_attn
@@ -21,7 +25,21 @@ assert losses[-1] < losses[0]
 
 
 def run(*words, **more):
+    """As on a machine with only a C compiler. The package under test was built with nvcc, if there is one."""
+    more["env"] = {**more.get("env", os.environ), "DCP_CUDA": "OFF"}
     subprocess.run([sys.executable, *map(str, words)], check=True, **more)
+
+
+@pytest.mark.skipif(not shutil.which("nvcc"), reason="there is no nvcc")
+def test_with_nvcc_the_wheel_has_the_cuda_kernels():
+    assert _native.HAS_CUDA
+    try:
+        _native.call("dcp_cuda_gpus", ctypes.byref(ctypes.c_int32()))
+    except ValueError as error:
+        message = str(error)
+    else:
+        return
+    assert re.search("no NVIDIA driver|no GPU was found", message)
 
 
 def install_and_train(source, folder):

@@ -10,6 +10,7 @@ import pytest
 import redis
 import torch
 import torch.distributed as dist
+import transformers
 from models import SLOW, sample
 from plain import SHAPE, assert_close
 from torch.distributed.device_mesh import init_device_mesh
@@ -48,6 +49,26 @@ def family_matches(family, samples=None):
     # With dynamic RoPE, one device too would give a packed batch the frequencies of its longest sample.
     samples = samples or [sample(90, ignored=40), *([] if "dynamic" in family else [sample(1), sample(33)])]
     assert_trains_alike(model, reference, samples, [dcp_attn.shard_batch(samples, config=model.config, profile=SLOW)])
+
+
+def real_weights_match():
+    """One rank runs the reference for all, since the model is large."""
+    name = "HuggingFaceTB/SmolLM2-135M-Instruct"
+    load = partial(transformers.AutoModelForCausalLM.from_pretrained, name, dtype=torch.float32)
+    texts = ["The quick brown fox jumps over the lazy dog. " * 7, "Attention is shared among the ranks.", "One, two."]
+    ids = [torch.tensor(each) for each in transformers.AutoTokenizer.from_pretrained(name)(texts)["input_ids"]]
+    samples, model = [{"input_ids": x, "labels": x} for x in ids], load()
+    dcp_attn.hf.enable(model)
+    inputs, plan = dcp_attn.shard_batch(samples, config=model.config, profile=SLOW)
+    loss = model(**inputs, dcp_plan=plan).loss
+    loss.backward()
+    got = [mean_of_ranks(x) for x in (loss.detach(), *(p.grad for p in model.parameters()))]
+    if dist.get_rank() == 0:
+        reference = load(attn_implementation="sdpa")
+        losses, targets = models.losses_per_sample(reference, samples)
+        (losses.sum() / targets).backward()
+        for pair in zip(got, (losses.sum() / targets, *(p.grad for p in reference.parameters())), strict=True):
+            assert_close(*pair, 1e-4)
 
 
 def idle_ranks_and_ranks_without_labels():
@@ -147,6 +168,7 @@ CASES = {f"{family} matches": partial(family_matches, family) for family in mode
 CASES |= {
     case.__name__: case
     for case in (
+        real_weights_match,
         idle_ranks_and_ranks_without_labels,
         shared_prompts_equal_separate_sequences,
         accumulation_equals_one_large_batch,

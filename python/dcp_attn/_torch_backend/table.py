@@ -1,6 +1,7 @@
 """The back end's table of functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from ctypes import addressof
 from typing import Any
 
@@ -17,9 +18,8 @@ class TorchBackend:
     """For one plan and device. It works out each instruction's indices the first time, and keeps them."""
 
     def __init__(self, device: torch.device) -> None:
-        #: The tensors of the pass that is running, and what it raised.
-        self.buffers: Buffers = {}
-        self.failure: BaseException | None = None
+        self._buffers: Buffers = {}
+        self._failure: BaseException | None = None
         self._device, self._kernel = device, kernels.kernel_for(device)
         self._steps: dict[int, Callable[[_native.Frame, Buffers], None]] = {}
         kinds = _native.BACKEND_CALLS
@@ -28,6 +28,17 @@ class TorchBackend:
         calls["prepare"] = kinds["prepare"](lambda *_: _native.OK)
         calls["allocate"] = kinds["allocate"](lambda *_: _native.ERR_UNSUPPORTED)  # each call brings its workspace
         self.table = _native.sized(_native.Backend, calls | {"name": b"torch"})
+
+    @contextmanager
+    def running(self, tensors: Mapping[str, torch.Tensor]) -> Iterator[None]:
+        """Around a pass, with its tensors by name. What an instruction raised is raised again."""
+        self._buffers = {_native.BUFFERS.index(name): x for name, x in tensors.items()}
+        try:
+            yield
+        except _native.DCPError as error:
+            raise self._failure or error from None
+        finally:
+            self._buffers, self._failure = {}, None
 
     def _step_of(self, frame: _native.Frame, step: _native.Instruction) -> Callable[[_native.Frame, Buffers], None]:
         if step.opcode == _native.ATTENTION:
@@ -41,9 +52,9 @@ class TorchBackend:
                 with torch.inference_mode(False):
                     self._steps[addressof(step)] = self._step_of(frame, step)
             with torch.autocast(self._device.type, enabled=False):
-                self._steps[addressof(step)](frame, self.buffers)
+                self._steps[addressof(step)](frame, self._buffers)
         except BaseException as error:
-            self.failure = error
+            self._failure = error
             _native.explain(message, repr(error))
             return _native.ERR_SYSTEM
         return _native.OK

@@ -69,20 +69,25 @@ static dcp_status list_pass(prepared *p, dcp_arena *scratch, const dcp_operator 
   return DCP_OK;
 }
 
+/* CUDA would otherwise load it at its first launch, and wait for the GPU in the middle of a pass. */
+static dcp_status load_kernel(const gpu *g, dcp_cuda_kernel k, dcp_error *error) {
+  return check(g, cudaFuncSetAttribute(k.function, cudaFuncAttributeMaxDynamicSharedMemorySize, k.shared_bytes), error);
+}
+
 static dcp_status set_up(const gpu *g, const dcp_operator *op, const dcp_program *programs,
                          dcp_arena *scratch, prepared *p, dcp_error *error) {
   enum { PER_PASS = 6 };
   table tables[2 * PER_PASS];
   CUDA(cudaSetDevice(g->number));
   CUDA(cudaEventCreateWithFlags(&p->used, cudaEventDisableTiming));
+  DCP_TRY(load_kernel(g, dcp_cuda_reduce_kernel(), error));
+  DCP_TRY(load_kernel(g, dcp_cuda_copy_kernel(), error));
   for (int pass = 0; pass < 2; pass++) {
     const dcp_program *program = &programs[pass];
-    const dcp_cuda_kernel *kernel = &p->attention[pass];
     dcp_cuda_launch *l = &p->launches[pass];
     dcp_cuda_work work = {0};
     p->attention[pass] = pass == DCP_FORWARD ? dcp_cuda_forward_kernel(op) : dcp_cuda_backward_kernel(op);
-    CUDA(cudaFuncSetAttribute(kernel->function, cudaFuncAttributeMaxDynamicSharedMemorySize,
-                              kernel->shared_bytes));
+    DCP_TRY(load_kernel(g, p->attention[pass], error));
     DCP_TRY(dcp_finish(list_pass(p, scratch, op, program, pass, &work), error));
     *l = (dcp_cuda_launch){.head_dim = op->head_dim, .value_dim = op->value_dim, .dtype = op->dtype};
     const table own[PER_PASS] = {TABLE(work.items.items, work.items.count, l->items),

@@ -46,6 +46,7 @@ static double seconds_of(const player *p, const dcp_cell *c) {
 /* ---- Transfers ---- */
 
 static dcp_status book(player *p, int32_t transfer, int32_t round) {
+  DCP_TRY(DCP_RESERVE(&p->stages->arena, p->first_transfer, (int64_t)round + 1));
   while (p->first_transfer.count <= round) DCP_TRY(DCP_PUSH(&p->stages->arena, p->first_transfer, NONE));
   p->next_transfer[transfer] = p->first_transfer.items[round];
   p->first_transfer.items[round] = transfer;

@@ -145,8 +145,8 @@ static dcp_status reserve(void *self, int64_t messages, int64_t bytes, dcp_error
   endpoint *e = self;
   const int64_t count =
       messages + dcp_min(bytes / LEAST_SEGMENT, messages * MOST_SEGMENTS + bytes / MOST_SEGMENT);
-  /* NOLINTNEXTLINE(bugprone-sizeof-expression): in Open MPI a request is a pointer. */
   const bool short_of_memory =
+      /* NOLINTNEXTLINE(bugprone-sizeof-expression): a request is a pointer in Open MPI */
       DCP_RESERVE(&e->arena, e->requests, count) || DCP_RESERVE(&e->arena, e->expectations, count) ||
       DCP_RESERVE(&e->arena, e->statuses, count) || DCP_RESERVE(&e->arena, e->finished, count);
   return dcp_finish(short_of_memory ? DCP_ERR_MEMORY : DCP_OK, error);

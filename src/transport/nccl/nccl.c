@@ -285,7 +285,9 @@ dcp_status dcp_nccl_open(const dcp_transport *host, int32_t gpu, double timeout,
   if (make_stream(e) == DCP_OK && join(e) == DCP_OK) connect_all(e);
   e->watched = e->failure == DCP_OK && pthread_create(&e->watchdog, NULL, watch, e) == 0;
   if (!e->watched) fail(e, DCP_ERR_SYSTEM, "cannot start a thread to watch NCCL", NULL);
-  const dcp_status status = leave(e, error);
+  leave(e, NULL);
+  drain(e);
+  const dcp_status status = leave(enter(e), error);
   if (status == DCP_OK)
     *transport = &e->table;
   else
