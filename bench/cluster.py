@@ -136,7 +136,9 @@ def measure(bed: Testbed, batches: list[list[int]], mask: str) -> tuple[list[Res
             chosen = [i for i, each in enumerate(wanted) if each == names]
             # A short run would otherwise measure mostly the start of its process.
             repeat = 3 if max(run_seconds(results[i][name]) for i in chosen for name in names) < 0.1 else 1
-            again = bed.run([batches[i] for i in chosen], mask, "--no-check", "--repeat", repeat, strategy=",".join(sorted(names)))
+            again = bed.run(
+                [batches[i] for i in chosen], mask, "--no-check", "--repeat", repeat, strategy=",".join(sorted(names))
+            )
             for i, each in zip(chosen, again, strict=True):
                 keep_faster(results[i], each)
         if retry < RETRIES:
@@ -186,7 +188,10 @@ def balanced_sequence(bed: Testbed, tokens: int) -> None:
         bed.set_rate(rate)
     seconds = min(run_seconds(bed.run(batch, "causal", *flags, strategy="auto")[0]["auto"]) for _ in range(3))
     transfer = busiest_bytes(bed) / rate
-    print(f"\nOne sequence of {tokens // bed.shrink:,}: compute {compute:.3f} s, transfer {transfer:.3f} s, run {seconds:.3f} s,", end=" ")
+    print(
+        f"\nOne sequence of {tokens // bed.shrink:,}: compute {compute:.3f} s, transfer {transfer:.3f} s, run {seconds:.3f} s,",
+        end=" ",
+    )
     print(f"which is {seconds / max(compute, transfer):.2f} times the longer.")
 
 

@@ -33,7 +33,10 @@ class Kernel:
 
     def blocks(self, architecture: str) -> int:
         """That fit in a multiprocessor at once. Registers are handed out in eights."""
-        return min(REGISTERS // (THREADS * -(-self.registers // 8) * 8), SHARED_BYTES[architecture] // (self.shared_bytes + 1024))
+        return min(
+            REGISTERS // (THREADS * -(-self.registers // 8) * 8),
+            SHARED_BYTES[architecture] // (self.shared_bytes + 1024),
+        )
 
 
 def dump(path: Path, flag: str) -> Iterator[tuple[str, str, str]]:
@@ -90,7 +93,9 @@ def attention_kernels() -> list[Kernel]:
             name, dtype, d, dv = named.groups()
             registers, stack = (int(text.split(f"{key}:")[1].split()[0]) for key in ("REG", "STACK"))
             dtype = "bf16" if dtype == "1" else "fp16"
-            found[architecture, symbol] = Kernel(architecture, name, dtype, (int(d), int(dv)), registers, stack, shared[name, d, dv])
+            found[architecture, symbol] = Kernel(
+                architecture, name, dtype, (int(d), int(dv)), registers, stack, shared[name, d, dv]
+            )
     for architecture, symbol, text in dump(library, "-sass"):
         if (architecture, symbol) in found:
             found[architecture, symbol].loops = hot_loops(code_of(text))
@@ -111,7 +116,12 @@ def main() -> None:
     header = ["Kernel", "Registers", "Spilled bytes", "Shared KiB", "Blocks at once"]
     table(f"For {' / '.join(same)}; blocks for {' / '.join(SHARED_BYTES)}:", header, rows)
     loops = [
-        [f"{k.name} {role}".strip(), k.architecture, *(sum(loop[o] for o in names) for names in KINDS.values()), loop.total()]
+        [
+            f"{k.name} {role}".strip(),
+            k.architecture,
+            *(sum(loop[o] for o in names) for names in KINDS.values()),
+            loop.total(),
+        ]
         for k in kernels
         if k.dims == (128, 128)
         for role, loop in zip(["(dQ)", "(dK, dV)"] if k.name == "backward" else [""], k.loops, strict=True)

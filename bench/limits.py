@@ -45,21 +45,29 @@ class Outcome(NamedTuple):
 def attempt(name: str, folder: Path) -> Outcome:
     case = CASES[name]
     with (folder / "input").open("w") as file:
-        file.writelines([case.start, *[case.piece * 1000] * (case.times // 1000), case.piece * (case.times % 1000), case.end])
+        file.writelines(
+            [case.start, *[case.piece * 1000] * (case.times // 1000), case.piece * (case.times % 1000), case.end]
+        )
     # Measured from here, the peak would start at this process's own.
     command = ["time", "-o", "memory", "-f", "%M", DCP, "plan", *case.flags.split()]
     start = time.perf_counter()
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
     seconds = time.perf_counter() - start
     os.remove(folder / "input")
-    return Outcome(done.returncode, done.stdout + done.stderr, seconds, int((folder / "memory").read_text().split()[-1]) / 1000)
+    return Outcome(
+        done.returncode, done.stdout + done.stderr, seconds, int((folder / "memory").read_text().split()[-1]) / 1000
+    )
 
 
 def main() -> None:
     parser(__doc__).parse_args()
     with tempfile.TemporaryDirectory() as folder:
         outcomes = ((name, attempt(name, Path(folder))) for name in CASES)
-        table("Measured:", ["Input", "Status", "Seconds", "MB"], ([name, o.status, o.seconds, f"{o.megabytes:.0f}"] for name, o in outcomes))
+        table(
+            "Measured:",
+            ["Input", "Status", "Seconds", "MB"],
+            ([name, o.status, o.seconds, f"{o.megabytes:.0f}"] for name, o in outcomes),
+        )
 
 
 if __name__ == "__main__":

@@ -29,7 +29,8 @@ static bool parse_type(const char *at, npy_header *h, dcp_error *error) {
 
 static bool parse_order(const char *at, npy_header *h, dcp_error *error) {
   h->fortran_order = strncmp(at, "True", strlen("True")) == 0;
-  return h->fortran_order || strncmp(at, "False", strlen("False")) == 0 || complain(error, "its header does not say in which order its values lie");
+  return h->fortran_order || strncmp(at, "False", strlen("False")) == 0 ||
+         complain(error, "its header does not say in which order its values lie");
 }
 
 static bool parse_shape(const char *at, npy_header *h, dcp_error *error) {

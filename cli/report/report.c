@@ -130,13 +130,14 @@ static void put_headline(FILE *out, const results *r, contest c, const char *whe
   char text[1024];
   fprintf(out, "<span class=\"kind\">%s</span>", c.measured ? "Measured" : "Predicted, not measured");
   if (c.rival)
-    fprintf(out,
-            "<h1>DCP is %.2f times as fast as the best static scheme</h1>"
-            "<p>One layer's attention, forward plus backward, takes %s per batch under <b>%s</b>, and %s under "
-            "<b>%s</b>.</p>",
-            seconds_of(c.rival, c.measured) / seconds_of(c.ours, c.measured),
-            in_seconds(seconds_of(c.ours, c.measured) / (double)r->batches).text, c.ours->name,
-            in_seconds(seconds_of(c.rival, c.measured) / (double)r->batches).text, c.rival->name);
+    fprintf(
+        out,
+        "<h1>DCP is %.2f times as fast as the best static scheme</h1>"
+        "<p>One layer's attention, forward plus backward, takes %s per batch under <b>%s</b>, and %s under "
+        "<b>%s</b>.</p>",
+        seconds_of(c.rival, c.measured) / seconds_of(c.ours, c.measured),
+        in_seconds(seconds_of(c.ours, c.measured) / (double)r->batches).text, c.ours->name,
+        in_seconds(seconds_of(c.rival, c.measured) / (double)r->batches).text, c.rival->name);
   else
     fprintf(out,
             "<h1>Attention takes %s per batch under %s</h1><p>To see a gain, compare auto with a static "

@@ -61,7 +61,8 @@ static dcp_status copy_staged(dcp_context *c, const dcp_frame *f, bool sends, dc
       status = b->transfer(b->self, f->stream, sends ? host : device, sends ? device : host, m->bytes, !sends,
                            error);
   }
-  for (int32_t idle = 0, failures = 0; !idle && failures < 2; dcp_nap(idle ? 0 : dcp_fmin((dcp_now() - start) / 100, 1e-3))) {
+  for (int32_t idle = 0, failures = 0; !idle && failures < 2;
+       dcp_nap(idle ? 0 : dcp_fmin((dcp_now() - start) / 100, 1e-3))) {
     const dcp_status found = b->query(b->self, f->stream, &idle, status == DCP_OK ? error : NULL);
     failures += found != DCP_OK;
     if (status == DCP_OK) status = found;

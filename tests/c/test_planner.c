@@ -108,7 +108,8 @@ TEST(the_modelled_timeline_ends_at_the_predicted_time) {
     for (int pass = 0; plan && pass < 2; pass++) {
       int64_t count = 0;
       double end = 0;
-      for (int32_t d = 0; d < s.cluster.devices; d++) count += dcp_plan_program(plan, d, (dcp_pass)pass)->instruction_count;
+      for (int32_t d = 0; d < s.cluster.devices; d++)
+        count += dcp_plan_program(plan, d, (dcp_pass)pass)->instruction_count;
       dcp_interval *times = zeros(&s, count, sizeof *times);
       MUST(dcp_plan_timeline(plan, &s.cluster, (dcp_pass)pass, times, NULL));
       for (int64_t i = 0; i < count; i++) {

@@ -60,7 +60,10 @@ def test_fragments_and_instructions_agree_with_cute(tmp_path):
     words = [NVCC, "-std=c++17", "-arch=sm_80", "-w", *(f"-I{x}" for x in (cute, ROOT / "include", ROOT / "src"))]
     words += [f"-L{Path(NVCC).resolve().parents[1] / 'lib'}", ROOT / "tests/emulated/against_cute.cu"]
     subprocess.run([*words, "-o", tmp_path / "a"], check=True)
-    assert subprocess.run([tmp_path / "a"], capture_output=True, text=True, check=True).stdout == "0 of 1536 places differ\n"
+    assert (
+        subprocess.run([tmp_path / "a"], capture_output=True, text=True, check=True).stdout
+        == "0 of 1536 places differ\n"
+    )
     code = {name: gpu_code.code_of(text) for _, name, text in gpu_code.dump(tmp_path / "a", "-sass")}
     names = [name.removeprefix("ours_") for name in code if name.startswith("ours_")]
     assert len(names) == 6
@@ -118,7 +121,11 @@ def test_devices_share_gpus_but_not_over_nccl(emulated):
 
 
 def test_selftest_checks_and_measures(dcp, emulated):
-    for command, flags, cases in ((dcp, [], 11), (dcp.on_ranks(2), [], 11), (emulated, ["--backend", "cuda", "--devices", 2], 10)):
+    for command, flags, cases in (
+        (dcp, [], 11),
+        (dcp.on_ranks(2), [], 11),
+        (emulated, ["--backend", "cuda", "--devices", 2], 10),
+    ):
         printed = command("selftest", *flags).stdout
         assert printed.count(" ok\n") == cases
         assert re.search(r"TFLOP/s forward.*\nLinks inside a node", printed)

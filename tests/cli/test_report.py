@@ -44,18 +44,25 @@ def shown(path):
 def test_it_leads_with_the_predicted_gain(dcp, tmp_path):
     flags = [ROOT / "examples/lengths.txt", "--batches", 3, *CLUSTER]
     results = dcp.json("plan", *flags, "--strategy", "auto,zigzag,usp")
-    times = {name: sum(r["predicted_seconds"] for r in results if r["strategy"] == name) for name in ("auto", "zigzag", "usp")}
+    times = {
+        name: sum(r["predicted_seconds"] for r in results if r["strategy"] == name)
+        for name in ("auto", "zigzag", "usp")
+    }
     assert len(dcp.json("plan", *flags, "--strategy", "auto", "--report", "r.html", "--report-batch", 2)) == 3
     page = shown(tmp_path / "r.html")
     gain = min(times["zigzag"], times["usp"]) / times["auto"]
     assert page["text"].startswith(f"Predicted, not measured\nDCP is {gain:.2f} times as fast")
-    assert all(part in page["text"] for part in ("Lengths", "Strategies", "Batch 2", "Timeline", "Work of each", "Traffic"))
+    assert all(
+        part in page["text"] for part in ("Lengths", "Strategies", "Batch 2", "Timeline", "Work of each", "Traffic")
+    )
     assert (page["pictures"], len(page["images"])) == (6, 4)
 
 
 def test_a_run_says_what_it_measured(dcp, tmp_path):
     flags = ["--lengths", "300,90", *CLUSTER, "--report", "r.html"]
-    ours, theirs = (r["forward_seconds"] + r["backward_seconds"] for r in dcp.json("run", *flags, "--strategy", "auto,ring"))
+    ours, theirs = (
+        r["forward_seconds"] + r["backward_seconds"] for r in dcp.json("run", *flags, "--strategy", "auto,ring")
+    )
     text = shown(tmp_path / "r.html")["text"]
     assert text.startswith(f"Measured\nDCP is {theirs / ours:.2f} times")
     assert (text.count(", measured"), "match the fp64 reference" in text) == (2, True)

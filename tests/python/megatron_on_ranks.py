@@ -65,8 +65,18 @@ def make(with_dcp, **settings):
     )  # fmt: skip
     torch.manual_seed(parallel_state.get_pipeline_model_parallel_rank())
     spec = get_gpt_layer_local_spec()
-    stage = {"pre_process": parallel_state.is_pipeline_first_stage(), "post_process": parallel_state.is_pipeline_last_stage()}
-    model = GPTModel(config, dcp_attn.megatron.layer_spec(spec) if with_dcp else spec, 64, 128, position_embedding_type="rope", **stage)
+    stage = {
+        "pre_process": parallel_state.is_pipeline_first_stage(),
+        "post_process": parallel_state.is_pipeline_last_stage(),
+    }
+    model = GPTModel(
+        config,
+        dcp_attn.megatron.layer_spec(spec) if with_dcp else spec,
+        64,
+        128,
+        position_embedding_type="rope",
+        **stage,
+    )
     return DistributedDataParallel(config, DistributedDataParallelConfig(), model)
 
 
@@ -77,7 +87,12 @@ def train(model, forward_step, batches, count):
 
     model.zero_grad_buffer()
     reports = get_forward_backward_func()(
-        forward_step_func=forward_step, data_iterator=batches, model=model, num_microbatches=count, seq_length=1, micro_batch_size=1
+        forward_step_func=forward_step,
+        data_iterator=batches,
+        model=model,
+        num_microbatches=count,
+        seq_length=1,
+        micro_batch_size=1,
     )
     total = sum((report["lm loss"] for report in reports), torch.zeros(2))
     dist.all_reduce(total, group=parallel_state.get_data_parallel_group(with_context_parallel=True))
@@ -93,7 +108,12 @@ def one_sample_step(samples, model):
         total, count = losses[labels >= 0].sum(), (labels >= 0).sum().int()
         return total, count, {"lm loss": torch.stack([total.detach(), count.float()])}
 
-    return model(tokens, torch.arange(tokens.shape[1])[None], None if model.config.window_size else hidden, labels=labels.clamp(min=0)), loss
+    return model(
+        tokens,
+        torch.arange(tokens.shape[1])[None],
+        None if model.config.window_size else hidden,
+        labels=labels.clamp(min=0),
+    ), loss
 
 
 def compare(context_ranks, settings):
@@ -109,7 +129,7 @@ def compare(context_ranks, settings):
     reference.module.load_state_dict(model.module.state_dict())
     dcp_attn.megatron.enable(model)
     options = dcp_attn.megatron.loader_options(model.config)
-    loader = dcp_attn.DCPDataloader(samples, batch_tokens=78 , accumulation_steps=6, profile=SLOW, **options)
+    loader = dcp_attn.DCPDataloader(samples, batch_tokens=78, accumulation_steps=6, profile=SLOW, **options)
     loss, gradients = train(model, dcp_attn.megatron.forward_step, iter(loader), 6)
     expected_loss, expected = train(reference, one_sample_step, iter(samples), len(samples))
     assert_close(loss, expected_loss, 1e-4)

@@ -33,7 +33,9 @@ class StandIn:
         assert (cu_q[-1], cu_k[-1], scale > 0) == (len(q), len(k), True)
         assert all(x.stride(2) == 1 and x.dtype == q.dtype for x in (q, k, v))
         self.calls += 1
-        for (q0, q1), (k0, k1) in zip(itertools.pairwise(cu_q.tolist()), itertools.pairwise(cu_k.tolist()), strict=True):
+        for (q0, q1), (k0, k1) in zip(
+            itertools.pairwise(cu_q.tolist()), itertools.pairwise(cu_k.tolist()), strict=True
+        ):
             assert (q1 - q0 <= max_q, k1 - k0 <= max_k) == (True, True)
             scores = torch.einsum("qhd,kd->hqk", q[q0:q1].double(), k[k0:k1, 0].double()) * scale
             scores = softcap * torch.tanh(scores / softcap) if softcap else scores
@@ -45,7 +47,9 @@ class StandIn:
     ):  # fmt: skip
         o, lse = torch.empty_like(q), torch.empty(q.shape[1], len(q))
         shapes = cu_seqlens_q, cu_seqlens_k, max_seqlen_q, max_seqlen_k
-        for rows, keys, scores, mask in self._sequences(q, k, v, *shapes, softmax_scale, causal, window_size_left, window_size_right, softcap):
+        for rows, keys, scores, mask in self._sequences(
+            q, k, v, *shapes, softmax_scale, causal, window_size_left, window_size_right, softcap
+        ):
             scores = scores.masked_fill(~mask, -torch.inf)
             lse[:, rows] = scores.logsumexp(2).nan_to_num(neginf=torch.inf)  # as the kernel has it without keys
             o[rows] = torch.einsum("hqk,kd->qhd", scores.softmax(2).nan_to_num(), v[keys, 0].double())
@@ -59,7 +63,9 @@ class StandIn:
         assert dout.shape == out.shape == q.shape
         shapes = cu_seqlens_q, cu_seqlens_k, max_seqlen_q, max_seqlen_k
         delta = (dout.double() * out.double()).sum(2).T
-        for rows, keys, scores, mask in self._sequences(q, k, v, *shapes, softmax_scale, causal, window_size_left, window_size_right, softcap):
+        for rows, keys, scores, mask in self._sequences(
+            q, k, v, *shapes, softmax_scale, causal, window_size_left, window_size_right, softcap
+        ):
             p = (scores - softmax_lse[:, rows, None]).exp().masked_fill(~mask, 0)
             ds = p * (torch.einsum("qhd,kd->hqk", dout[rows].double(), v[keys, 0].double()) - delta[:, rows, None])
             ds = ds * softmax_scale * (1 - (scores / softcap) ** 2 if softcap else 1)
@@ -92,7 +98,9 @@ def test_the_pieces_of_a_slice_hold_each_pair_once():
             continue
         q, k = wanted.nonzero().T
         found = torch.zeros(9, 9, dtype=torch.int64)
-        for p in segments.pieces(*(int(bound) for bound in (q.min(), q.max() + 1, k.min(), k.max() + 1, (k - q).min(), (k - q).max()))):
+        for p in segments.pieces(
+            *(int(bound) for bound in (q.min(), q.max() + 1, k.min(), k.max() + 1, (k - q).min(), (k - q).max()))
+        ):
             mask = window_mask(p.q1 - p.q0, p.k1 - p.k0, *p.window)
             assert mask.any(1).all()
             found[p.q0 : p.q1, p.k0 : p.k1] += mask.flip(0, 1) if p.backwards else mask
@@ -105,7 +113,10 @@ def check_random_case(seed, dtype, tolerance, softcap=None):
     draw = random.Random(seed)
     torch.manual_seed(seed)
     lengths = [draw.randint(2, 70) for _ in range(draw.randint(1, 3))]
-    slices = [[random_slice(draw, n) for _ in range(draw.randint(0, 4))] + [[0, n, 0, n, -draw.randint(0, n), 0]] for n in lengths]
+    slices = [
+        [random_slice(draw, n) for _ in range(draw.randint(0, 4))] + [[0, n, 0, n, -draw.randint(0, n), 0]]
+        for n in lengths
+    ]
     mask = torch.block_diag(*(sum(pairs_of(n, *s) for s in each) for n, each in zip(lengths, slices, strict=True))) > 0
     kv_heads, group, d, dv = draw.randint(1, 3), draw.randint(1, 3), draw.choice([5, 8, 16]), draw.choice([3, 16])
     shape = {"heads": kv_heads * group, "kv_heads": kv_heads, "head_dim": d, "value_dim": dv, "dtype": dtype}
@@ -125,7 +136,9 @@ def check_random_case(seed, dtype, tolerance, softcap=None):
         assert_close(*pair, tolerance)
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 2e-5), (torch.bfloat16, 2e-2), (torch.float16, 2.5e-3)])
+@pytest.mark.parametrize(
+    ("dtype", "tolerance"), [(torch.float32, 2e-5), (torch.bfloat16, 2e-2), (torch.float16, 2.5e-3)]
+)
 def test_the_mapping_is_exact_on_a_stand_in(stand_in, dtype, tolerance):
     for seed in range(24):
         check_random_case(seed, dtype, tolerance, softcap=2.0 if seed % 4 == 0 else None)
@@ -159,7 +172,9 @@ def test_a_query_without_keys_gives_zeros():
 @pytest.mark.parametrize("window", [segments.FULL, segments.CAUSAL, (7, 0)])
 def test_pytorch_accepts_the_calls_on_fake_gpu_tensors(window):
     with FakeTensorMode():
-        q, k, v = (torch.empty(n, heads, 64, dtype=torch.bfloat16, device=GPU) for n, heads in ((30, 4), (50, 1), (50, 1)))
+        q, k, v = (
+            torch.empty(n, heads, 64, dtype=torch.bfloat16, device=GPU) for n, heads in ((30, 4), (50, 1), (50, 1))
+        )
         starts = torch.empty(3, dtype=torch.int32, device=GPU)
         sequences = kernels.Sequences(([0, 10, 30], [0, 25, 50]), (starts, starts), (20, 25), window)
         o, lse = kernels.Fused().forward(q, k, v, sequences, 0.1, 0)
@@ -198,5 +213,9 @@ def test_own_kernels_that_cannot_start_are_an_error_or_a_warning(monkeypatch):
 def test_flash_attn_is_used_where_it_is_installed(monkeypatch):
     assert isinstance(kernels.kernel_for(GPU), kernels.Fused) or kernels.importlib.util.find_spec("flash_attn")
     interface = types.SimpleNamespace(_wrapped_flash_attn_varlen_forward=None)
-    monkeypatch.setattr(kernels, "importlib", types.SimpleNamespace(util=types.SimpleNamespace(find_spec=bool), import_module=lambda _: interface))
+    monkeypatch.setattr(
+        kernels,
+        "importlib",
+        types.SimpleNamespace(util=types.SimpleNamespace(find_spec=bool), import_module=lambda _: interface),
+    )
     assert isinstance(kernels.kernel_for(GPU), kernels.FlashAttn)

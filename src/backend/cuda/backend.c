@@ -71,7 +71,9 @@ static dcp_status list_pass(prepared *p, dcp_arena *scratch, const dcp_operator 
 
 /* CUDA would otherwise load it at its first launch, and wait for the GPU in the middle of a pass. */
 static dcp_status load_kernel(const gpu *g, dcp_cuda_kernel k, dcp_error *error) {
-  return check(g, cudaFuncSetAttribute(k.function, cudaFuncAttributeMaxDynamicSharedMemorySize, k.shared_bytes), error);
+  return check(g,
+               cudaFuncSetAttribute(k.function, cudaFuncAttributeMaxDynamicSharedMemorySize, k.shared_bytes),
+               error);
 }
 
 static dcp_status set_up(const gpu *g, const dcp_operator *op, const dcp_program *programs,

@@ -10,7 +10,8 @@ struct running {
 };
 
 template <int TYPE, int D, int DV> struct forward {
-  /* Two strips to a warp halve the reads of K and V from shared memory, if the sums fit in the registers. A step has as many keys as then fit beside them. */
+  /* Two strips to a warp halve the reads of K and V from shared memory, if the sums fit in the registers. A
+   * step has as many keys as then fit beside them. */
   static constexpr int M = DV <= 128 ? 2 : 1, LANES = 16 * M * WARPS, KEYS = D <= 128 ? 64 : 32;
   using queries = panel<LANES, D>;
   using keys = panel<KEYS, D>;

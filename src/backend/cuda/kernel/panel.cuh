@@ -37,8 +37,7 @@ template <int ROWS, int WIDTH> struct panel {
       const char *source = from.at(row >> head_shift, row & ((1 << head_shift) - 1)) + 16 * own_piece;
       UNROLL for (int piece = 0; piece < WIDTH / 8; piece += 8) {
         const bool present = row < lanes && 8 * (piece + own_piece) < width;
-        copy_16_bytes(piece_at(first, piece, own_row, own_piece),
-                      source + 16 * piece, present);
+        copy_16_bytes(piece_at(first, piece, own_row, own_piece), source + 16 * piece, present);
       }
     }
   }

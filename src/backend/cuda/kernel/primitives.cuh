@@ -14,8 +14,8 @@
 #define UNROLL _Pragma("unroll")
 #define KEEP_LOOP _Pragma("unroll 1")
 
-/* Both are volatile, so that what follows from them is worked out where it is used, and not kept in registers for a whole
- * loop. The sums need those. */
+/* Both are volatile, so that what follows from them is worked out where it is used, and not kept in registers
+ * for a whole loop. The sums need those. */
 DEVICE int thread_index() {
   int index;
   asm volatile("mov.u32 %0, %%tid.x;" : "=r"(index));
@@ -51,7 +51,8 @@ DEVICE void store_shared(uint32_t to, uint32_t word) {
   asm volatile("st.shared.b32 [%0], %1;" ::"r"(to), "r"(word) : "memory");
 }
 
-/* These start a copy, or if not `present` read nothing and write zeros. It has arrived after this thread's await_copies. */
+/* These start a copy, or if not `present` read nothing and write zeros. It has arrived after this thread's
+ * await_copies. */
 DEVICE void copy_16_bytes(uint32_t to, const void *from, bool present) {
   asm volatile("cp.async.cg.shared.global [%0], [%1], 16, %2;" ::"r"(to), "l"(__cvta_generic_to_global(from)),
                "r"(present ? 16 : 0)
