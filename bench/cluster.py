@@ -188,11 +188,8 @@ def balanced_sequence(bed: Testbed, tokens: int) -> None:
         bed.set_rate(rate)
     seconds = min(run_seconds(bed.run(batch, "causal", *flags, strategy="auto")[0]["auto"]) for _ in range(3))
     transfer = busiest_bytes(bed) / rate
-    print(
-        f"\nOne sequence of {tokens // bed.shrink:,}: compute {compute:.3f} s, transfer {transfer:.3f} s, run {seconds:.3f} s,",
-        end=" ",
-    )
-    print(f"which is {seconds / max(compute, transfer):.2f} times the longer.")
+    print(f"\nOne sequence of {tokens // bed.shrink:,}: compute {compute:.3f} s, transfer {transfer:.3f} s,", end=" ")
+    print(f"run {seconds:.3f} s, which is {seconds / max(compute, transfer):.2f} times the longer.")
 
 
 def study(bed: Testbed, sets: dict[str, list[list[int]]], parts: list[str]) -> None:

@@ -14,7 +14,7 @@ from common import BUILD, output_of, parser, table
 # Bytes of shared memory in a multiprocessor. A block costs 1 KiB more than it asks for. sm_86 runs sm_80's code.
 SHARED_BYTES = {"sm_80": 164 << 10, "sm_86": 100 << 10, "sm_90": 228 << 10, "sm_100": 228 << 10}
 REGISTERS, THREADS = 65536, 128
-KINDS = {"mma": ("HMMA",), "ldmatrix": ("LDSM",), "cp.async": ("LDGSTS",), "exp": ("MUFU",)}
+KINDS: dict[str, tuple[str, ...]] = {"mma": ("HMMA",), "ldmatrix": ("LDSM",), "cp.async": ("LDGSTS",), "exp": ("MUFU",)}
 KINDS |= {"fp32": ("FADD", "FMUL", "FFMA", "FMNMX", "FMNMX3", "F2FP", "FSEL", "FSETP")}
 
 Code = list[str]  # an instruction every 16 bytes

@@ -23,7 +23,7 @@ SLICES = '{"sequences": [{"length": 9, "slices": [[0, 1, 0, 1, 0, 0]'
 CASES = {
     "Tokens": Case("past the limit", "--lengths 67108864,1"),
     "Devices": Case("from 1 to 16384", "--lengths 9 --devices 16385"),
-    "Slices of a named mask": Case("limit", "--lengths 60000000 --mask chunked:size=1"),
+    "Slices of a named mask": Case("limit", "--lengths 60000000 --mask chunked:size=2"),
     "Slices in a file": Case("limit", "input", SLICES, ",[0,1,0,1,0,0]", 1 << 22, "]}]}"),
     "Sequences in a file": Case("limit", "input", '{"sequences": [1', ",1", 1 << 21, "]}"),
     "Sequences as objects": Case("limit", "input", '{"sequences": [1', ',{"length":1}', 1 << 21, "]}"),

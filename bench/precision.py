@@ -1,4 +1,4 @@
-"""A small Llama, trained on three ranks under each of the paper's masks, beside one process with PyTorch's attention."""
+"""A small Llama, trained on three ranks under the paper's masks, beside one process with PyTorch's attention."""
 
 import copy
 import os
@@ -68,7 +68,7 @@ def train(mask: str, steps: int) -> tuple[list[float], list[float]]:
         "num_attention_heads": 4,
     }
     config = transformers.LlamaConfig(vocab_size=VOCABULARY, num_key_value_heads=2, **sizes)
-    model: Any = transformers.LlamaForCausalLM(config)  # type: ignore[no-untyped-call]
+    model: Any = transformers.LlamaForCausalLM(config)
     single = copy.deepcopy(model)
     dcp_attn.hf.enable(model)
     shared = torch.nn.parallel.DistributedDataParallel(model)

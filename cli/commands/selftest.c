@@ -10,7 +10,7 @@ typedef struct trial {
   const char *name, *mask, *strategy;
   int64_t lengths[4];
   int32_t heads, kv_heads, head_dim, value_dim, dtype;
-  double softcap;
+  float softcap;
   bool sinks;
 } trial;
 

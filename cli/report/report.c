@@ -233,7 +233,7 @@ static void draw_gains(FILE *out, const record *ours, const record *rival, bool 
                               "batches, from the least gain to the most");
   for (int64_t i = 0; i < bars; i++)
     chart_bar(&c, ((double)i + gap) / (double)bars, ((double)i + 1 - gap) / (double)bars + (gap ? 0 : 0.001),
-              gains[i * (count - 1) / (bars - 1)], BLUE);
+              gains[bars > 1 ? i * (count - 1) / (bars - 1) : 0], BLUE);
   chart_level(&c, 1, rival->name);
   end_chart(&c);
   fputs("</figure>", out);

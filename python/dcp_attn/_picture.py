@@ -1,4 +1,4 @@
-"""A plan as SVG, for notebooks: its longest sequences' masks, with each pair in the colour of the rank that computes it."""
+"""A plan as SVG, for notebooks: its longest sequences' masks, each pair in the colour of the rank that computes it."""
 
 import colorsys
 import heapq

@@ -88,7 +88,8 @@ class Plan:
 
     def _repr_html_(self) -> str:
         picture = _picture.draw(self._native, self.lengths, f"dcp{self._info.hash:x}")
-        note = "Queries run down and keys across. A colour is the rank that computes the first head; the bar says who holds the tokens."
+        note = "Queries run down and keys across. A colour is the rank that computes the first head."
+        note += " The bar says who holds the tokens."
         return f"<pre>{html.escape(repr(self))}</pre>{picture}<p>{note}</p>"
 
 

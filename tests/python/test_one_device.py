@@ -1,7 +1,7 @@
-from xml.etree import ElementTree
 import gc
 import threading
 from functools import partial
+from xml.etree import ElementTree
 
 import dcp_attn
 import plain

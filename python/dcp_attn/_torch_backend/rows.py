@@ -30,7 +30,8 @@ def positions(runs: Sequence[Run], strides: Sequence[tuple[int, int, int]]) -> T
     row, rows, head, heads, backwards, start, per_row, per_head = table.long().repeat_interleave(sizes, 0).T
     within = torch.arange(len(row), device="cpu") - (sizes.cumsum(0) - sizes).repeat_interleave(sizes)
     row = row + torch.where(backwards > 0, rows - 1 - within // heads, within // heads)
-    return start + row * per_row + (head + within % heads) * per_head
+    found: Tensor = start + row * per_row + (head + within % heads) * per_head
+    return found
 
 
 class _Part:

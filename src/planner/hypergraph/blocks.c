@@ -28,7 +28,7 @@ static dcp_status check_size(const blocker *b) {
   if (b->blocks.count + (b->blocks.count + b->pairs.count) * b->problem->op.kv_heads <= MOST_VERTICES)
     return DCP_OK;
   return DCP_FAIL(b->error, DCP_ERR_LIMIT,
-                  "blocks of %" PRId64 " tokens make more than %d vertices; use larger ones",
+                  "blocks of %" PRId64 " tokens are past the limit of %d vertices; use larger ones",
                   b->problem->options.block_tokens, MOST_VERTICES);
 }
 

@@ -136,7 +136,7 @@ static dcp_status or_abort(const rank *r, const dcp_transport *t, dcp_status sta
 /* On a GPU both passes are queued before anything is waited for. */
 static dcp_status run_passes(rank *r, const dcp_backend *b, const dcp_transport *t, dcp_context *context) {
   for (int pass = 0; pass < 2; pass++) {
-    if (r->interfere && !r->interfere(r, (dcp_pass)pass)) return DCP_OK;
+    if (r->interfere && !r->interfere(r, (dcp_pass)pass)) return r->status;
     if (b->transfer) DCP_TRY(or_abort(r, t, copy_memories(r, b, true)));
     const dcp_call call = b->transfer ? call_on_device(r) : r->call;
     if (r->observe) r->observe(r, false);
