@@ -210,17 +210,19 @@ def end_to_end(study: Study) -> None:
 
 
 def many_devices(study: Study) -> Iterator[list[object]]:
+    """The static scheme runs in groups of 4 nodes, each on a batch of its own, and a step waits for the slowest."""
+    groups = study.plans("ldc_pretrain", "4 x 8", "usp", "--estimate")
     for nodes in (4, 16, 64, 128):
         flags = ["--nodes", nodes, "--devices-per-node", 8, "--batch-tokens", nodes * 32768, "--max-length", 131072]
-        flags += ["--batches", 5, "--strategy", f"auto,{STATIC}", "--estimate"]
-        plans = records(DCP, "plan", study.folder / "ldc_pretrain", *flags)
-        ours = [p for p in plans if p["strategy"] == "auto"]
+        flags += ["--batches", 5, "--strategy", "auto"]
+        ours = records(DCP, "plan", study.folder / "ldc_pretrain", *flags)
+        steps = [groups[first : first + nodes // 4] for first in range(0, len(groups), nodes // 4)][: len(ours)]
         limit = mean(ours, "pairs") * 14 * 128 / PEAK / (8 * nodes)
         yield [
             f"{8 * nodes:,}",
             1e3 * mean(ours),
             mean(ours) / limit,
-            1e3 * best_static(plans),
+            1e3 * statistics.fmean(max(p["predicted_seconds"] for p in step) for step in steps),
             f"{max(p['scratch_bytes'] for p in ours) / 1e6:.0f}",
         ]
 
@@ -238,7 +240,7 @@ def main() -> None:
         closed_form_gap(study)
         ablations(study)
         end_to_end(study)
-        header = ["Devices", "auto, ms", "auto / limit", "Best static, ms", "auto's scratch, MB"]
+        header = ["Devices", "auto, ms", "auto / limit", "usp in groups of 32, ms", "auto's scratch, MB"]
         table("Causal ldc_pretrain, with 4,096 tokens for each device:", header, many_devices(study))
 
 

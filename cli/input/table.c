@@ -118,6 +118,15 @@ static bool try_line_above(length_reader *r, const char *above, char separator, 
   return good;
 }
 
+static bool names_an_index(const char *header) {
+  static const char *const NAMES[] = {"id", "idx", "index", "row"};
+  header += strspn(header, "\" ");
+  const size_t length = strcspn(header, "\" ");
+  for (int n = 0; n < COUNT(NAMES) && !header[length + strspn(header + length, "\" ")]; n++)
+    if (length == strlen(NAMES[n]) && strncasecmp(header, NAMES[n], length) == 0) return true;
+  return false;
+}
+
 /* Without a header that names it, the column must be the only one, apart from the index that pandas writes.
  */
 static bool settle_layout(length_reader *r, const char *above, row *first, int64_t line, dcp_error *error) {
@@ -132,8 +141,8 @@ static bool settle_layout(length_reader *r, const char *above, row *first, int64
   const int64_t column = column_number(r) ? column_number(r) - 1 : indexed;
   if (r->column && !column_number(r))
     return complain_at(&r->text, line, error, "no header above this line has a column '%.40s'", r->column);
-  if (first->count > 1 && !column_number(r) && !indexed && above && !is_comment(above) &&
-      strchr(above, separator))
+  if (!column_number(r) && !indexed && above && !is_comment(above) &&
+      (first->count > 1 ? strchr(above, separator) != NULL : names_an_index(above)))
     return complain_at(&r->text, line - 1, error,
                        "no column has a usual name such as 'length'; choose one with --column");
   r->table =

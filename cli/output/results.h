@@ -57,6 +57,7 @@ void describe_model(const results *r, char *text, size_t size);
 void describe_check(const results *r, char *text, size_t size);
 /* False if no time was estimated. */
 bool describe_estimates(const results *r, char *text, size_t size);
+bool describe_spread(const results *r, char *text, size_t size);
 void print_table(const results *r, const char *where);
 /* placement.c */
 void write_placement(FILE *file, const planned *p);

@@ -64,6 +64,16 @@ bool describe_estimates(const results *r, char *text, size_t size) {
   return most > 0;
 }
 
+bool describe_spread(const results *r, char *text, size_t size) {
+  enum { USUAL_GROUP = 64 };
+  snprintf(
+      text, size,
+      "The static schemes split every sequence over all %d devices. Smaller groups of them would do better, "
+      "so also compare with --strategy auto,hybrid.",
+      r->devices);
+  return r->devices > USUAL_GROUP && !find_totals(r, "hybrid");
+}
+
 const strategy_totals *find_totals(const results *r, const char *strategy) {
   for (const strategy_totals *t = r->totals; t < r->totals + r->strategies; t++)
     if (strcmp(t->name, strategy) == 0) return t;
@@ -102,6 +112,8 @@ static void print_gain(const results *r) {
   if (best->built == ours->built && best->bytes > 0)
     printf(", and moves %.0f%% of its bytes", 100 * ours->bytes / best->bytes);
   puts(".");
+  char text[256];
+  if (describe_spread(r, text, sizeof text)) puts(text);
 }
 
 void print_table(const results *r, const char *where) {

@@ -144,6 +144,7 @@ static void put_headline(FILE *out, const results *r, contest c, const char *whe
             "scheme on "
             "several devices.</p>",
             in_seconds(c.ours->predicted / (double)c.ours->batches).text, c.ours->name);
+  if (c.rival && describe_spread(r, text, sizeof text)) put_paragraph(out, "", text, "");
   const char *source = r->options->input ? r->options->input : r->options->load;
   if (source) put_paragraph(out, "From <b>", source, "</b>");
   if (r->options->mask) put_paragraph(out, "Mask: <b>", r->options->mask, "</b>");

@@ -72,6 +72,7 @@ def test_a_column_can_be_chosen(dcp, tmp_path, content, column):
         ("id,length\n1,1,024\n", "input:2: it has 3 fields"),
         ("length,num_tokens\n1,2\n", "input:1: both 'length' and 'num_tokens'"),
         ("a,b\n1,2\n", "input:1: no column has a usual name"),
+        ('"ID"\n1\n2\n', "input:1: no column has a usual name"),
         ("id,length\n1,\n", "input:2: the length is missing"),
         ("id,length\n1,4\n2,6\nMean,5\n", "input:4: this row says 'mean'"),
         ("5\n-3\n", "input:2: the length -3 is negative"),

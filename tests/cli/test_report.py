@@ -96,7 +96,9 @@ def test_the_mask_has_the_colours_of_the_placement(dcp, tmp_path):
 def test_it_stays_small_and_legible(dcp, tmp_path, flags):
     np.save(tmp_path / "lengths.npy", np.random.default_rng(0).lognormal(7.7, 1.2, 5000).astype(int))
     dcp("plan", "lengths.npy", *flags, "--report", "r.html")
-    assert "times as fast" in shown(tmp_path / "r.html")["text"]
+    text = shown(tmp_path / "r.html")["text"]
+    assert "times as fast" in text
+    assert ("over all 1024 devices" in text) == (1000 not in flags)
 
 
 @pytest.mark.parametrize("flags", [["--lengths", 0, "--devices", 2], ["--lengths", 9], ["--lengths", "1,1", *CLUSTER]])
