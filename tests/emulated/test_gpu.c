@@ -238,16 +238,15 @@ TEST(the_host_cannot_read_device_memory) {
   dcp_backend_destroy(b);
 }
 
-int main(void) {
+/* With an argument, it runs the cases that plant data races, which are not for TSan. */
+int main(int argc, char **argv) {
+  (void)argv;
 #define CASE(test) cmocka_unit_test_setup_teardown(test, open_fixture, close_fixture)
   const struct CMUnitTest tests[] = {
       CASE(the_host_cannot_read_device_memory),
       CASE(without_a_fault_nothing_is_caught),
       CASE(every_missing_barrier_and_wait_for_copies_is_caught),
-      CASE(a_transfer_that_does_not_wait_for_packing_is_caught),
-      CASE(a_kernel_that_does_not_wait_for_a_transfer_is_caught),
       CASE(swapped_sends_are_caught),
-      CASE(a_context_may_go_before_its_kernels_have_run),
       CASE(a_pass_over_nccl_neither_allocates_nor_waits),
       CASE(a_broken_link_fails_every_rank),
       CASE(a_dead_link_times_every_rank_out),
@@ -255,5 +254,10 @@ int main(void) {
       CASE(any_failed_call_of_cuda_or_nccl_is_an_error),
       CASE(what_is_not_supported_says_so),
   };
-  return cmocka_run_group_tests(tests, NULL, NULL);
+  const struct CMUnitTest races[] = {
+      CASE(a_transfer_that_does_not_wait_for_packing_is_caught),
+      CASE(a_kernel_that_does_not_wait_for_a_transfer_is_caught),
+      CASE(a_context_may_go_before_its_kernels_have_run),
+  };
+  return argc > 1 ? cmocka_run_group_tests(races, NULL, NULL) : cmocka_run_group_tests(tests, NULL, NULL);
 }
