@@ -164,6 +164,8 @@ static double choose_length(const player *p, double link_seconds) {
     return dcp_fmax(link_seconds, ready);
   double length = dcp_fmin(ready, p->round < p->last_stage ? 1.1 * borrowed / (p->last_stage + 1 - p->round)
                                                            : 1.25 * p->pace);
+  /* Spare work is spread and not left to the end: it then hides a link that is slower than predicted. */
+  if (p->round < p->last_stage) length = dcp_fmax(length, most / (p->last_stage + 2 - p->round));
   for (const worker *w = p->workers; w < end && p->round < p->last_stage; w++)
     if (w->transfers > 0)
       length =
