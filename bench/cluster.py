@@ -186,8 +186,11 @@ def balanced_sequence(bed: Testbed, tokens: int) -> None:
         bed.run(batch, "causal", *flags, strategy="auto")
         rate = busiest_bytes(bed) / compute
         bed.set_rate(rate)
-    seconds = min(run_seconds(bed.run(batch, "causal", *flags, strategy="auto")[0]["auto"]) for _ in range(3))
+    # The machine's speed drifts, so each run has a limit of its own from just before.
+    tries = [(bed.limits(batch, "causal")[0], bed.run(batch, "causal", *flags, strategy="auto")) for _ in range(5)]
     transfer = busiest_bytes(bed) / rate
+    pairs = [(compute, run_seconds(results[0]["auto"])) for compute, results in tries]
+    compute, seconds = sorted(pairs, key=lambda pair: pair[1] / max(pair[0], transfer))[len(pairs) // 2]
     print(f"\nOne sequence of {tokens // bed.shrink:,}: compute {compute:.3f} s, transfer {transfer:.3f} s,", end=" ")
     print(f"run {seconds:.3f} s, which is {seconds / max(compute, transfer):.2f} times the longer.")
 
@@ -206,8 +209,8 @@ def study(bed: Testbed, sets: dict[str, list[list[int]]], parts: list[str]) -> N
     if "sweep" in parts:
         title = "auto's time over the best rival's, measured (a packed batch / one long sequence):"
         table(title, ["Link", *PAPER_MASKS], sweep(bed, rate, shapes, seen))
-    for tokens in (FULL_TOKENS, 2 * FULL_TOKENS) if "balanced" in parts else ():
-        balanced_sequence(bed, tokens)
+    if "balanced" in parts:
+        balanced_sequence(bed, FULL_TOKENS)
     errors = sorted(prediction_error(record) for results in seen for record in results.values())
     if errors:
         print(f"\nError of {len(errors)} predictions: median {statistics.median(errors):.1%},", end=" ")

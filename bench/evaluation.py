@@ -1,6 +1,6 @@
 """The paper's evaluation, modelled: its micro-benchmarks, ablations and end-to-end runs, and then 1,024 devices.
 
-Static schemes are taken at their closed form, which errs in their favour. Only planning times are measured.
+Static schemes are taken at their closed form, which mostly errs in their favour. Only planning times are measured.
 """
 
 import itertools
@@ -105,11 +105,18 @@ def micro_benchmarks(study: Study, authors: dict[tuple[str, str, float], float])
 
 
 def closed_form_gap(study: Study) -> None:
-    built, estimated = (
-        study.plans("ldc_pretrain", "4 x 8", STATIC, *flags, batches=SLOW_BATCHES) for flags in ((), ("--estimate",))
-    )
-    rows = [[name, *(1e3 * mean(p, strategy=name) for p in (estimated, built))] for name in STATIC.split(",")]
-    table("Static schemes on causal ldc_pretrain at 4 x 8, in ms:", ["Scheme", "Closed form", "Simulated"], rows)
+    def ratios(data: str, cluster: str, scale: float) -> list[object]:
+        built, estimated = (
+            study.plans(data, cluster, f"auto,{STATIC}", "--length-scale", scale, *flags, batches=SLOW_BATCHES)
+            for flags in ((), ("--estimate",))
+        )
+        best = best_static(built)
+        return [f"{data} x {scale}", cluster, best / best_static(estimated), best / mean(built, strategy="auto")]
+
+    cases = ("ldc_pretrain", 1), ("longalign_tail", 4)
+    rows = [ratios(data, cluster, scale) for data, scale in cases for cluster in CLUSTERS]
+    header = ["Lengths", "Cluster", "Over its closed form", "Over auto"]
+    table("The simulated time of the best static scheme, causal:", header, rows)
 
 
 def ablations(study: Study) -> None:

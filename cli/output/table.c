@@ -59,7 +59,7 @@ bool describe_estimates(const results *r, char *text, size_t size) {
   for (int i = 0; i < r->strategies; i++) most = larger(most, r->totals[i].batches - r->totals[i].built);
   snprintf(text, size,
            "~ has a closed form in place of a plan for %" PRId64
-           " batch%s. That is quick, and errs in the scheme's favour.",
+           " batch%s. That is quick, and mostly errs in the scheme's favour.",
            most, plural(most, "es"));
   return most > 0;
 }

@@ -233,7 +233,7 @@ DCP_API dcp_plan *dcp_plan_retain(dcp_plan *plan);
 DCP_API void dcp_plan_release(dcp_plan *plan);
 
 /* The time of both passes under "ring", "zigzag", "ulysses", "usp" or "allgather", in closed form, for plans
- * too large to make. It takes work to be even and tiles to cost nothing, so it errs on the fast side. */
+ * too large to make. It takes work to be even and tiles to cost nothing, so it is mostly too low. */
 DCP_API dcp_status dcp_plan_estimate(const dcp_batch *batch, const dcp_operator *op,
                                      const dcp_cluster *cluster, const dcp_plan_options *options,
                                      double *seconds, dcp_error *error);

@@ -45,8 +45,9 @@ static dcp_status enter_statics(contest *c, dcp_error *error) {
     const dcp_status status = dcp_estimate_static(p, (dcp_strategy)strategy, &seconds, &tiles, error);
     if (status == DCP_ERR_UNSUPPORTED) continue;
     DCP_TRY(status);
+    /* A plan can beat its closed form by some percent. */
     const bool may_win =
-        0.97 * seconds < dcp_plan_seconds(c->best) || c->best->info.scratch_bytes > p->scratch_bytes;
+        0.93 * seconds < dcp_plan_seconds(c->best) || c->best->info.scratch_bytes > p->scratch_bytes;
     if (may_win && tiles <= MOST_TILES[p->options.effort])
       DCP_TRY(enter(c, dcp_plan_static(p, (dcp_strategy)strategy, &plan, error), &plan,
                     dcp_strategy_name(strategy)));
