@@ -48,5 +48,5 @@ def draw(plan: _native.Handle, lengths: tuple[int, ...], name: str) -> str:
             for x, y, across, down, rank in heapq.nlargest(_MOST_SHAPES, shapes, lambda box: box[2] * box[3]):
                 parts.append(f'<rect x="{x}" y="{y}" width="{across}" height="{down}" fill="{_colour(rank)}"/>')
             parts.append("</g>")
-        parts.append(f'<text y="{height - 1}" fill="currentColor">sequence {i}: {n:,} tokens</text></g>')
+        parts.append(f'<text y="{height - 5}" fill="currentColor">sequence {i}: {n:,} tokens</text></g>')
     return "".join(parts) + "</svg>"

@@ -77,11 +77,12 @@ class Plan:
 
     def __repr__(self) -> str:
         i = self._info
+        scratch, moved, far = (f"{x / 1e6:,.1f} MB" for x in (i.scratch_bytes, sum(i.bytes), sum(i.inter_node_bytes)))
         rows = {
             "batch": f"{sum(self.lengths)} tokens, sequences: {len(self.lengths)}",
             "ranks": f"{i.devices}, nodes: {i.nodes}; rank {self._group.rank} holds {self.num_tokens} tokens",
-            "per layer": f"{1e3 * self.predicted_seconds:.3g} ms predicted, {i.scratch_bytes / 1e6:.3g} MB of scratch",
-            "traffic": f"{sum(i.bytes) / 1e6:.3g} MB, {sum(i.inter_node_bytes) / 1e6:.3g} MB of it between nodes",
+            "per layer": f"{1e3 * self.predicted_seconds:,.2f} ms predicted, {scratch} of scratch",
+            "traffic": f"{moved}, {far} of it between nodes",
             "balance": f"the busiest rank has {i.compute_imbalance:.2f} times the mean work",
         }
         return f"Plan by {i.strategy.decode()}" + "".join(f"\n  {name:10} {text}" for name, text in rows.items())
