@@ -74,7 +74,9 @@ class Cluster:
             "btl": "self,vader,tcp",
             "btl_tcp_if_include": "eth0",
             "oob_tcp_if_include": "eth0",
-            "btl_tcp_links": 2,  # one connection does not fill both directions
+            # One connection does not fill both directions. But with two, Open MPI 4.1 can lose messages between
+            # ranks that first call each other at the same moment, as they do in a larger job.
+            "btl_tcp_links": 1 if hosts.count(",") > 1 else 2,
             "rmaps": "seq",
         }
         words: list[object] = ["mpirun", "--allow-run-as-root", "--oversubscribe", "--bind-to", "none", "--host", hosts]
