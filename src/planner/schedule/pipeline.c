@@ -1,7 +1,7 @@
 /* Cuts each stream into parts and deals them over the fetching rounds, so that every link is about equally
  * busy in each. Results return as soon as they are complete, and so are spread in the same way. */
 #include "planner/schedule/routers.h"
-#include "planner/schedule/streams.h"
+#include "planner/schedule/timetable.h"
 #include <math.h>
 
 enum { MOST_ROUNDS = 1024 };
@@ -9,7 +9,7 @@ enum { MOST_ROUNDS = 1024 };
 typedef struct router {
   dcp_schedule schedule;
   dcp_streams streams;
-  int64_t rounds;
+  dcp_timetable timetable;
   double *relayed; /* [devices] the bytes that each has taken in or passed on as a gateway */
   int64_t *wanted; /* [devices] zero between uses */
 } router;
@@ -66,8 +66,8 @@ static dcp_status send_rows(router *r, const dcp_demand *d, int64_t start, int64
   /* Several gateways share rows that one would need more than half a round to pass on. */
   const double bytes = (double)(end - start) * dcp_row_bytes(&r->schedule, d->rows.home);
   const double readers = (double)dcp_min(d->needs, dcp_node_size(p, d->to - p->devices));
-  const double rounds = dcp_link_seconds(&p->cluster, false, bytes * (readers - 1)) * (double)r->rounds /
-                        r->streams.link_seconds[DCP_BACKWARD];
+  const double rounds = dcp_link_seconds(&p->cluster, false, bytes * (readers - 1)) *
+                        (double)r->timetable.rounds / r->streams.link_seconds[DCP_BACKWARD];
   const int64_t shares = dcp_clamp(
       (int64_t)dcp_fmin(dcp_fmin(1 + 4 * rounds, readers), bytes / least_bytes(r, true)), 1, end - start);
   for (int64_t i = 0; i < shares; i++)
@@ -75,63 +75,49 @@ static dcp_status send_rows(router *r, const dcp_demand *d, int64_t start, int64
   return DCP_OK;
 }
 
-/* As few parts as keep each within half of a round's transfer, compute and scratch. */
-static int64_t count_parts(const router *r, int32_t to, double bytes, double seconds, int64_t rounds) {
+/* As few parts as keep each within a sixth of a round's transfer, compute and scratch. */
+static int64_t count_parts(const router *r, const dcp_stream *stream) {
   const dcp_problem *p = r->schedule.problem;
   const dcp_streams *st = &r->streams;
+  const int32_t to = stream->demands->to;
   const bool far = to >= p->devices;
   const double devices = far ? dcp_node_size(p, to - p->devices) : 1;
-  const double of_link = dcp_link_seconds(&p->cluster, far, bytes) / st->link_seconds[DCP_FORWARD];
-  const double of_compute = seconds / devices / (st->compute_seconds[0] + st->compute_seconds[1]);
-  const double share = dcp_fmax(dcp_fmax(of_link, of_compute), bytes / st->most_fetched);
-  const double parts = 1 + 2 * share * (double)r->rounds;
-  return dcp_clamp(
-      (int64_t)dcp_fmin(2 * parts > (double)rounds ? (double)rounds : parts, bytes / least_bytes(r, far)), 1,
-      rounds);
+  const double of_link = dcp_link_seconds(&p->cluster, far, stream->bytes) / st->link_seconds[DCP_FORWARD];
+  const double of_compute = stream->seconds / devices / (st->compute_seconds[0] + st->compute_seconds[1]);
+  const double share = dcp_fmax(dcp_fmax(of_link, of_compute), stream->bytes / st->most_fetched);
+  const int64_t slots = dcp_timetable_slots(&r->timetable, stream);
+  const double wanted = 1 + 6 * share * (double)r->timetable.rounds;
+  const double parts = 2 * wanted > (double)slots ? (double)slots : wanted;
+  return dcp_clamp((int64_t)dcp_fmin(parts, stream->bytes / least_bytes(r, far)), 1, slots);
 }
 
-static dcp_status route_stream(router *r, const dcp_demand *demands, int64_t count) {
-  double bytes = 0, seconds = 0;
-  for (const dcp_demand *d = demands; d < demands + count; d++) {
-    bytes += (d->rows.end - d->rows.start) * dcp_row_bytes(&r->schedule, d->rows.home);
-    seconds += d->rows.seconds;
-  }
-  /* Urgent rows have the first rounds to themselves. */
-  const dcp_link_load *link = &r->streams.links[demands->to];
-  const int64_t early =
-      dcp_min((int64_t)(link->urgent / link->fetched * (double)r->rounds + 0.5), r->rounds - 1);
-  const int64_t first = demands->rows.urgent ? 0 : early;
-  const int64_t rounds = demands->rows.urgent ? dcp_max(early, 1) : r->rounds - early;
-  const int64_t parts = count_parts(r, demands->to, bytes, seconds, rounds);
-  /* Steps of the golden ratio give the streams into one link, and those out of it, different rounds. */
-  const int64_t phase = (uint16_t)((uint32_t)(demands->to - demands->from) * 40503U);
-  const double part_bytes = bytes / (double)parts;
+static dcp_status route_stream(router *r, const dcp_stream *stream) {
+  const int64_t parts = count_parts(r, stream);
+  const double part_bytes = stream->bytes / (double)parts;
   double done = 0;
-  for (const dcp_demand *d = demands; d < demands + count; d++) {
+  int64_t placed = -1, round = 0;
+  for (const dcp_demand *d = stream->demands; d < stream->demands + stream->count; d++) {
     const double row_bytes = dcp_row_bytes(&r->schedule, d->rows.home);
     const int64_t sliver = (int64_t)(part_bytes / 8 / row_bytes);
     for (int64_t start = d->rows.start, end; start < d->rows.end; start = end) {
       const int64_t part = dcp_min((int64_t)(done / part_bytes + 0.125), parts - 1);
+      if (part != placed) round = dcp_timetable_choose(&r->timetable, stream, part, parts);
+      placed = part;
       end = start + 1 + (int64_t)(((double)(part + 1) * part_bytes - done) / row_bytes);
       if (end + sliver >= d->rows.end) end = d->rows.end;
-      DCP_TRY(send_rows(r, d, start, end, first + ((part << 16) + phase) * rounds / (parts << 16)));
-      done += (double)(end - start) * row_bytes;
+      DCP_TRY(send_rows(r, d, start, end, round));
+      const double bytes = (double)(end - start) * row_bytes;
+      dcp_timetable_book(&r->timetable, stream, round, bytes);
+      done += bytes;
     }
   }
   return DCP_OK;
 }
 
 static dcp_status build(router *r, int64_t rounds, dcp_plan **plan) {
-  const dcp_demand *d = r->streams.demands.items;
-  const int64_t count = r->streams.demands.count;
-  r->rounds = rounds;
+  DCP_TRY(dcp_timetable_reset(&r->timetable, &r->schedule, &r->streams, rounds));
   memset(r->relayed, 0, (size_t)r->schedule.problem->devices * sizeof *r->relayed);
-  for (int64_t first = 0, end = 0; first < count; first = end) {
-    while (end < count && d[end].to == d[first].to && d[end].from == d[first].from &&
-           d[end].rows.urgent == d[first].rows.urgent)
-      end++;
-    DCP_TRY(route_stream(r, d + first, end - first));
-  }
+  DCP_EACH (stream, r->streams.by_size) DCP_TRY(route_stream(r, stream));
   return dcp_schedule_build(&r->schedule, true, plan);
 }
 

@@ -110,6 +110,20 @@ static dcp_status weigh_links(dcp_schedule *s, dcp_streams *st) {
   return DCP_OK;
 }
 
+static uint64_t stream_size(const void *item) { return dcp_falling_key(((const dcp_stream *)item)->bytes); }
+
+static dcp_status list_streams(dcp_schedule *s, dcp_streams *st) {
+  DCP_EACH (d, st->demands) {
+    if (d == st->demands.items || stream_order(d) != stream_order(d - 1))
+      DCP_TRY(DCP_PUSH(&s->arena, st->by_size, (dcp_stream){.demands = d}));
+    dcp_stream *stream = &st->by_size.items[st->by_size.count - 1];
+    stream->count++;
+    stream->bytes += (d->rows.end - d->rows.start) * dcp_row_bytes(s, d->rows.home);
+    stream->seconds += d->rows.seconds;
+  }
+  return dcp_sort_by(st->by_size.items, st->by_size.count, sizeof(dcp_stream), stream_size);
+}
+
 dcp_status dcp_streams_find(dcp_schedule *s, dcp_streams *st) {
   const dcp_problem *p = s->problem;
   *st = (dcp_streams){0};
@@ -124,5 +138,6 @@ dcp_status dcp_streams_find(dcp_schedule *s, dcp_streams *st) {
     DCP_TRY(add_demands(s, st, first, end, link_to(p, owner, needs[first].device), to));
   }
   DCP_TRY(dcp_sort_by(st->demands.items, st->demands.count, sizeof(dcp_demand), stream_order));
+  DCP_TRY(list_streams(s, st));
   return weigh_links(s, st);
 }

@@ -19,6 +19,13 @@ typedef struct dcp_demand {
   int32_t first_need, needs; /* all that the receiving end has of this home */
 } dcp_demand;
 
+/* A run of demands with equal `to`, `from` and `urgent`. */
+typedef struct dcp_stream {
+  const dcp_demand *demands;
+  int64_t count;
+  double bytes, seconds; /* bytes of the backward pass */
+} dcp_stream;
+
 typedef struct dcp_link_load {
   double bytes[2][2];     /* by pass; sent and received */
   double fetched, urgent; /* bytes of the backward pass that come in, and the urgent part of them */
@@ -26,7 +33,8 @@ typedef struct dcp_link_load {
 
 typedef struct dcp_streams {
   DCP_LIST(dcp_need) needs;
-  DCP_LIST(dcp_demand) demands; /* a stream is a run with equal `to`, `from` and `urgent` */
+  DCP_LIST(dcp_demand) demands;
+  DCP_LIST(dcp_stream) by_size; /* the largest first */
   dcp_link_load *links;         /* [devices + nodes] */
   double link_seconds[2];       /* by pass, of the busiest link */
   double compute_seconds[2];    /* by pass, of the busiest device */
