@@ -75,7 +75,8 @@ static dcp_status send_rows(router *r, const dcp_demand *d, int64_t start, int64
   return DCP_OK;
 }
 
-/* As few parts as keep each within a sixth of a round's transfer, compute and scratch. */
+/* As few parts as keep each within a sixth of a round's transfer, compute and scratch. Many streams even one
+ * another out, and their parts take long to plan, so those may fill up to half. */
 static int64_t count_parts(const router *r, const dcp_stream *stream) {
   const dcp_problem *p = r->schedule.problem;
   const dcp_streams *st = &r->streams;
@@ -86,7 +87,8 @@ static int64_t count_parts(const router *r, const dcp_stream *stream) {
   const double of_compute = stream->seconds / devices / (st->compute_seconds[0] + st->compute_seconds[1]);
   const double share = dcp_fmax(dcp_fmax(of_link, of_compute), stream->bytes / st->most_fetched);
   const int64_t slots = dcp_timetable_slots(&r->timetable, stream);
-  const double wanted = 1 + 6 * share * (double)r->timetable.rounds;
+  const double fineness = (double)dcp_clamp(2048 / st->by_size.count, 2, 6);
+  const double wanted = 1 + fineness * share * (double)r->timetable.rounds;
   const double parts = 2 * wanted > (double)slots ? (double)slots : wanted;
   return dcp_clamp((int64_t)dcp_fmin(parts, stream->bytes / least_bytes(r, far)), 1, slots);
 }
