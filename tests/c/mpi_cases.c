@@ -28,6 +28,19 @@ DCP_API int MPI_Irecv(void *data, int count, MPI_Datatype type, int peer, int ta
   return post_fails(count) ? MPI_ERR_OTHER : PMPI_Irecv(data, count, type, peer, tag, comm, request);
 }
 
+/* Rank 0 lingers in the gather that ends the transport's creation, so that rank 1's alarm overtakes it. */
+DCP_API int MPI_Iallgather(const void *mine, int count, MPI_Datatype type, void *all, int each,
+                           MPI_Datatype all_type, MPI_Comm comm, MPI_Request *request) {
+  static int calls;
+  int self, found;
+  const int code = PMPI_Iallgather(mine, count, type, all, each, all_type, comm, request);
+  MPI_Comm_rank(comm, &self);
+  if (is("early_alarm") && self == 0 && calls++ == 0)
+    for (const double end = MPI_Wtime() + 0.3; MPI_Wtime() < end;)
+      MPI_Iprobe(1, 0, comm, &found, MPI_STATUS_IGNORE); /* lets MPI move messages */
+  return code;
+}
+
 static dcp_status refuse(void *self, int64_t bytes, void **memory, dcp_error *error) {
   (void)self, (void)bytes, (void)memory;
   return DCP_FAIL(error, DCP_ERR_MEMORY, "out of memory");
@@ -35,7 +48,7 @@ static dcp_status refuse(void *self, int64_t bytes, void **memory, dcp_error *er
 
 static bool misbehave(rank *r, dcp_pass pass) {
   if (is("shape")) r->call.v.heads++;
-  if (is("no_memory") && pass == DCP_FORWARD) {
+  if ((is("no_memory") || is("early_alarm")) && pass == DCP_FORWARD) {
     dcp_context *context;
     dcp_backend *backend;
     MUST(dcp_backend_cpu_create(1, NULL, &backend, NULL));

@@ -70,6 +70,7 @@ def test_a_message_past_2_gib_arrives():
         ("shape", "rank 1: v is [30, 3, 16]"),
         ("late_shape", "dk is [30, 2, 17]"),
         ("no_memory", "out of memory"),
+        ("early_alarm", "out of memory"),
     ],
 )
 def test_one_ranks_fault_reaches_all(case, words):

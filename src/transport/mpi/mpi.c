@@ -260,10 +260,11 @@ static dcp_status connect_ranks(endpoint *e, MPI_Comm parent, double timeout, dc
   }
   for (int r = 0; r < e->table.ranks; r++) alarms[r] = MPI_REQUEST_NULL;
   e->alarms = alarms;
-  DCP_TRY(check(
+  DCP_TRY(find_nodes(e, timeout, error));
+  /* Listening starts last, or the alarm of a rank that is already further on could fail this creation. */
+  return check(
       e, MPI_Irecv(&e->alarm, sizeof e->alarm, MPI_BYTE, MPI_ANY_SOURCE, 0, e->comms[ALARMS], &e->listener),
-      -1, error));
-  return find_nodes(e, timeout, error);
+      -1, error);
 }
 
 dcp_status dcp_mpi_open(const void *communicator, double timeout, dcp_transport **transport,
