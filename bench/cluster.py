@@ -38,6 +38,7 @@ FULL_TOKENS = 131072
 FLOPS_PER_PAIR = 14 * 128
 SWEEP = (None, 3.0, 1.0, 1 / 3, 0.1)  # times the scale model's rate
 RETRIES, MOST_RETRIES = 2, 5
+CALIBRATIONS = 5
 CORES = len(os.sched_getaffinity(0))
 
 Results = dict[str, Record]  # of one batch, by strategy
@@ -94,10 +95,12 @@ def static_traffic(inputs: list[object], *cluster_flags: object) -> float:
     return float(per_node / sum(r["pairs"] * FLOPS_PER_PAIR / r["devices"] for r in best.values()))
 
 
-def model_rate(bed: Testbed, batches: list[list[int]], profile: Record) -> float:
+def model_rate(bed: Testbed, batches: list[list[int]]) -> float:
+    """From the fastest of several calibrations: a slow one would slow the link, and so flatter auto."""
     full = write_batches(bed.folder / "full.jsonl", batches)
     ratio = static_traffic([full], "--nodes", 4, "--devices-per-node", 8) / 50e9 * 200e12
-    flops = 1e12 * 14 / (4 / profile["forward_tflops"] + 10 / profile["backward_tflops"])
+    profiles = [bed.set_rate(None) for _ in range(CALIBRATIONS)]
+    flops = max(1e12 * 14 / (4 / p["forward_tflops"] + 10 / p["backward_tflops"]) for p in profiles)
     shape = ("--nodes", bed.cluster.nodes, "--devices-per-node", 1, "--inter-node-gbs", 0.1)
     rate = static_traffic(bed.inputs(batches, "causal"), *shape) * flops / ratio
     print(f"Transfer over compute of the best static scheme: {ratio:.2f}. Link rate: {rate / 1e6:.1f} MB/s.")
@@ -157,7 +160,8 @@ def at_model_rate(bed: Testbed, sets: dict[str, list[list[int]]], seen: list[Res
                 for s in ("auto", *OTHERS)
             ]
             over = geometric_mean(run_seconds(each["auto"]) / t for each, t in zip(results, limits, strict=True))
-            yield [mask, name, over, *gains, max(map(over_best_rival, results))]
+            static = geometric_mean(b / t for b, t in zip(best, limits, strict=True))
+            yield [mask, name, static, over, *gains, max(map(over_best_rival, results))]
 
 
 def sweep(bed: Testbed, rate: float, shapes: list[list[int]], seen: list[Results]) -> Iterator[list[object]]:
@@ -198,13 +202,13 @@ def balanced_sequence(bed: Testbed, tokens: int) -> None:
 def study(bed: Testbed, sets: dict[str, list[list[int]]], parts: list[str]) -> None:
     ranks = bed.cluster.nodes
     print(f"\n## {ranks} ranks on {CORES} cores{' (oversubscribed)' if ranks > CORES else ''}, {cpu_name()}\n")
-    rate = model_rate(bed, [batch for batches in sets.values() for batch in batches], bed.set_rate(None))
+    rate = model_rate(bed, [batch for batches in sets.values() for batch in batches])
     bed.set_rate(rate)
     shapes = [sets[DATA_SETS[0]][0], [FULL_TOKENS]]
     bed.run(shapes[:1], "lambda")  # with the check: time only what is right
     seen: list[Results] = []
     if "model" in parts:
-        header = ["Mask", "Lengths", "auto / limit", "auto", *OTHERS, "Worst auto / rival"]
+        header = ["Mask", "Lengths", "Static / limit", "auto / limit", "auto", *OTHERS, "Worst auto / rival"]
         table("Speed-up over the best static scheme, measured:", header, at_model_rate(bed, sets, seen))
     if "sweep" in parts:
         title = "auto's time over the best rival's, measured (a packed batch / one long sequence):"
