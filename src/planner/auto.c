@@ -29,7 +29,9 @@ static dcp_status enter_search(contest *c, dcp_error *error) {
   DCP_TRY(dcp_search(&c->sketches, c->placements, &count, error));
   for (int i = 0; i < count; i++) {
     dcp_plan *plan;
-    DCP_TRY(dcp_schedule_pipelined(c->problem, &c->placements[i], &plan, error));
+    const dcp_status status = dcp_schedule_pipelined(c->problem, &c->placements[i], &plan, error);
+    if (status == DCP_ERR_LIMIT && c->best) continue;
+    DCP_TRY(status);
     snprintf(plan->method, sizeof plan->method, "search");
     dcp_keep_better(&c->best, plan, c->problem->scratch_bytes);
   }

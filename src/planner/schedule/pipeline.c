@@ -118,6 +118,7 @@ static dcp_status route_stream(router *r, const dcp_stream *stream) {
 
 static dcp_status build(router *r, int64_t rounds, dcp_plan **plan) {
   DCP_TRY(dcp_timetable_reset(&r->timetable, &r->schedule, &r->streams, rounds));
+  r->schedule.holdings.count = r->schedule.homes; /* an earlier try may have failed half-way */
   memset(r->relayed, 0, (size_t)r->schedule.problem->devices * sizeof *r->relayed);
   DCP_EACH (stream, r->streams.by_size) DCP_TRY(route_stream(r, stream));
   return dcp_schedule_build(&r->schedule, true, plan);
@@ -146,21 +147,34 @@ static int64_t plan_size(const dcp_plan *plan) {
   return size;
 }
 
+typedef enum outcome { BETTER, WORSE, TOO_LARGE } outcome;
+
+/* A plan past the limit on tiles is no error here, since there is another. */
+static dcp_status try_rounds(router *r, int64_t rounds, dcp_plan **best, outcome *result) {
+  dcp_plan *plan;
+  const dcp_status status = build(r, rounds, &plan);
+  *result = TOO_LARGE;
+  if (status != DCP_OK) return status == DCP_ERR_LIMIT ? DCP_OK : status;
+  *result = dcp_keep_better(best, plan, r->schedule.problem->scratch_bytes) ? BETTER : WORSE;
+  return DCP_OK;
+}
+
 /* Doubles the rounds until scratch fits. Then tries fewer and more, for as long as the effort allows. */
 static dcp_status choose_rounds(router *r, dcp_plan **best) {
   static const int64_t BUDGET[] = {0, 4000, 400000}; /* by effort, in table entries */
   const int64_t bound = r->schedule.problem->scratch_bytes;
   int64_t rounds = guess_rounds(r), budget = BUDGET[r->schedule.problem->options.effort];
-  dcp_plan *plan;
+  outcome result;
   DCP_TRY(build(r, rounds, best));
   if (r->streams.demands.count == 0) return DCP_OK;
-  for (int64_t more = 2 * rounds, failures = 0; (*best)->info.scratch_bytes > bound; more *= 2) {
+  for (int64_t more = 2 * rounds, failures = 0; (*best)->info.scratch_bytes > bound;) {
     if (more > MOST_ROUNDS || failures == 2) return DCP_OK;
-    DCP_TRY(build(r, more, &plan));
-    if (dcp_keep_better(best, plan, bound))
+    DCP_TRY(try_rounds(r, more, best, &result));
+    if (result == BETTER)
       rounds = more;
     else
       failures++;
+    more = result == TOO_LARGE ? rounds + (more - rounds) / 4 : 2 * more;
   }
   const int64_t start = rounds;
   for (int up = 0; up < 2 && rounds == start; up++)
@@ -168,8 +182,8 @@ static dcp_status choose_rounds(router *r, dcp_plan **best) {
       next = up ? (3 * next + 1) / 2 : 2 * next / 3;
       budget -= plan_size(*best);
       if (next < 1 || next > MOST_ROUNDS || budget < plan_size(*best)) break;
-      DCP_TRY(build(r, next, &plan));
-      if (dcp_keep_better(best, plan, bound))
+      DCP_TRY(try_rounds(r, next, best, &result));
+      if (result == BETTER)
         rounds = next;
       else
         failures++;
