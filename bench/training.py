@@ -113,7 +113,7 @@ def time_steps(folder: Path) -> None:
 def on_cluster(sets: dict[str, list[list[int]]]) -> None:
     with cluster(2) as made, tempfile.TemporaryDirectory() as name:
         bed = Testbed(made, Path(name), SHRINK)
-        made.limit(model_rate(bed, [batch for each in sets.values() for batch in each], bed.set_rate(None)))
+        made.limit(model_rate(bed, [batch for each in sets.values() for batch in each]))
         shape = ("--heads", 4, "--kv-heads", 1, "--head-dim", 64)
         output_of(*made.mpirun(DCP, "calibrate", *shape, "--output", bed.folder / "profile.json"))
         (bed.folder / "sets.json").write_text(json.dumps(sets))

@@ -71,10 +71,27 @@ tidy() {
     clang-tidy --quiet examples/c/attend.c -- -Iinclude 2>/dev/null
 }
 
+# clang-tidy is slow, so it takes the time that the tests leave idle.
+start_tidy() {
+  (
+    renice -n 19 -p "$BASHPID" >/dev/null
+    tidy >build-emulated/tidy.log 2>&1
+  ) &
+  tidy_job=$!
+}
+
+finish_tidy() {
+  [ -n "${tidy_job:-}" ] || start_tidy
+  wait "$tidy_job"
+  local status=$?
+  cat build-emulated/tidy.log
+  return $status
+}
+
 lint() {
   [ -f build-emulated/compile_commands.json ] || step "build with emulated GPUs" build build-emulated -DDCP_EMULATED=ON
   step "clang-format" sh -c "find bench cli examples include src tests -name '*.[ch]' -o -name '*.cu' -o -name '*.cuh' | xargs clang-format --dry-run --Werror"
-  step "clang-tidy" tidy
+  step "clang-tidy" finish_tidy
   step "ruff" sh -c ".venv/bin/ruff check . && .venv/bin/ruff format --check ."
   step "mypy" .venv/bin/mypy
 }
@@ -82,6 +99,10 @@ lint() {
 (($#)) || set -- builds unit command python emulated portable sanitizers lint
 for part; do
   case $part in
+  builds)
+    builds
+    [[ " $* " == *" lint "* ]] && start_tidy
+    ;;
   unit) step "C tests" unit_tests build ;;
   command) step "command, MPI and installation" .venv/bin/pytest -v -rs tests/cli ;;
   python)
