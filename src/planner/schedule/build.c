@@ -95,7 +95,6 @@ dcp_status dcp_schedule_build(dcp_schedule *s, bool spread, dcp_plan **out) {
   binder b = {.schedule = s};
   const dcp_status status = fill_plan(&b, spread, plan);
   dcp_arena_clear(&b.arena);
-  s->holdings.count = s->homes;
   if (status == DCP_OK)
     *out = plan;
   else

@@ -118,7 +118,7 @@ static dcp_status route_stream(router *r, const dcp_stream *stream) {
 
 static dcp_status build(router *r, int64_t rounds, dcp_plan **plan) {
   DCP_TRY(dcp_timetable_reset(&r->timetable, &r->schedule, &r->streams, rounds));
-  r->schedule.holdings.count = r->schedule.homes; /* an earlier try may have failed half-way */
+  r->schedule.holdings.count = r->schedule.homes; /* drops the copies of an earlier try */
   memset(r->relayed, 0, (size_t)r->schedule.problem->devices * sizeof *r->relayed);
   DCP_EACH (stream, r->streams.by_size) DCP_TRY(route_stream(r, stream));
   return dcp_schedule_build(&r->schedule, true, plan);

@@ -51,9 +51,8 @@ dcp_status dcp_schedule_begin(dcp_schedule *schedule, const dcp_problem *problem
 dcp_status dcp_schedule_hold(dcp_schedule *schedule, int64_t source, int32_t device, int64_t start,
                              int64_t end, int64_t round);
 
-/* Makes a plan that lacks only its batch, names and hash, and then drops all holdings but the homes. With
- * `spread`, cells that need no transfer fill the stages in which a device would wait; without, they run
- * first. */
+/* Makes a plan that lacks only its batch, names and hash. With `spread`, cells that need no transfer fill the
+ * stages in which a device would wait; without, they run first. */
 dcp_status dcp_schedule_build(dcp_schedule *schedule, bool spread, dcp_plan **plan);
 
 dcp_status dcp_schedule_too_large(dcp_error *error);

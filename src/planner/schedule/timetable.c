@@ -34,7 +34,6 @@ dcp_status dcp_timetable_reset(dcp_timetable *t, dcp_schedule *schedule, const d
   const int64_t count = rounds * (schedule->problem->devices + schedule->problem->nodes);
   DCP_TRY(DCP_RESERVE(&schedule->arena, t->booked, count));
   memset(t->booked.items, 0, (size_t)count * sizeof *t->booked.items);
-  t->booked.count = count;
   t->streams = streams;
   t->rounds = rounds;
   return DCP_OK;
