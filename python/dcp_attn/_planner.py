@@ -150,11 +150,23 @@ def plan(
     scratch_bytes=0: the most scratch memory of a rank; 0 leaves it to the planner.
     timeout=600.0: the longest wait for another rank, in seconds.
     """
+    by_name = mask if isinstance(mask, Mapping) else {"": mask}
+    plans = make_plans(lengths, by_name, layers, options)
+    return plans if isinstance(mask, Mapping) else plans[""]
+
+
+def make_plans(
+    lengths: Iterable[int],
+    by_name: Mapping[str, masks.MaskLike],
+    layers: Mapping[str, float] | None,
+    options: Options,
+    layout_of: Plan | None = None,
+) -> dict[str, Plan]:
+    """With `layout_of`, tokens stay where that plan has them."""
     for name in options.keys() - Options.__annotations__.keys():
         raise TypeError(_unknown("option", name, Options.__annotations__))
     if options.get("backend", "auto") not in BACKENDS:
         raise ValueError(_unknown("backend", options["backend"], BACKENDS))
-    by_name = mask if isinstance(mask, Mapping) else {"": mask}
     if layers is not None and layers.keys() != by_name.keys():
         raise ValueError("layers needs a dictionary of masks, with the same keys")
     group = group_of(options.get("group"))
@@ -162,13 +174,14 @@ def plan(
     batches = {name: masks._batch_of(sizes, each) for name, each in by_name.items()}
     choices = _choices_of(options)
     setting = byref(_operator_of(options)), byref(_cluster_of(group, options.get("profile"))), byref(choices)
-    if len(batches) != 1:
+    if layout_of is not None:
+        choices.layout = _native.library.dcp_plan_layout(layout_of._native)
+    elif len(batches) != 1:
         handles = (c_void_p * len(batches))(*(batch._as_parameter_ for batch in batches.values()))
         weights = (c_double * len(batches))(*(layers[name] if layers else 1 for name in batches))
         layout = _native.Handle("dcp_layout_search", "dcp_layout_destroy", handles, weights, len(batches), *setting)
         choices.layout = ctypes.cast(layout._as_parameter_, c_void_p)
-    plans = {
+    return {
         name: Plan(_native.Handle("dcp_plan_create", "dcp_plan_release", batch, *setting), group, sizes, options)
         for name, batch in batches.items()
     }
-    return plans if isinstance(mask, Mapping) else plans[""]

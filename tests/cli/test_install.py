@@ -46,7 +46,8 @@ def test_the_header_is_valid_cpp(prefix):
 
 
 def test_only_the_public_api_is_exported():
-    declared = re.findall(r"^DCP_API [^(]*?(\w+)\(", (ROOT / "include/dcp/dcp.h").read_text(), re.MULTILINE)
+    headers = "".join(header.read_text() for header in (ROOT / "include/dcp").glob("*.h"))
+    declared = re.findall(r"^DCP_API [^(]*?(\w+)\(", headers, re.MULTILINE)
     exported = output_of("nm", "-D", "--defined-only", "--format=just-symbols", BUILD / "libdcp.so").split()
     assert sorted(exported) == sorted(declared)
 
