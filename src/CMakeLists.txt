@@ -23,6 +23,10 @@ endif()
 add_library(dcp_private INTERFACE)
 target_include_directories(dcp_private INTERFACE ${PROJECT_SOURCE_DIR}/include ${CMAKE_CURRENT_SOURCE_DIR})
 target_compile_definitions(dcp_private INTERFACE DCP_VERSION="${PROJECT_VERSION}")
+if(DCP_TESTS)
+  # Keeps `assert` active, whatever the build type.
+  target_compile_options(dcp_private INTERFACE -UNDEBUG)
+endif()
 
 # Tests link these objects as an archive, to reach what the library does not export.
 set(system_libraries Threads::Threads m ${CMAKE_DL_LIBS})
