@@ -78,11 +78,11 @@ class Runtime:
         self._contexts: dict[torch.device, tuple[_native.Handle, TorchBackend | None]] = {}
 
     def _make_context(self, device: torch.device) -> tuple[_native.Handle, TorchBackend | None]:
-        self._group.require(device)
+        self._group.rows.require(device)
         backend = choose_backend(self._backend, device, self._dtype)
         options = _native.sized(_native.ContextOptions, {"timeout_seconds": self._timeout, "caller_workspace": 1})
         in_python = backend if isinstance(backend, TorchBackend) else None
-        tables = byref(in_python.table) if in_python else backend, byref(self._group.transport)
+        tables = byref(in_python.table) if in_python else backend, byref(self._group.rows.transport)
         return _native.Handle(
             "dcp_context_create", "dcp_context_destroy", self._plan, *tables, byref(options)
         ), in_python
@@ -102,12 +102,12 @@ class Runtime:
                 self._contexts[device] = self._make_context(device)
             context, in_python = self._contexts[device]
             values |= {"stream": stream or None, "workspace": workspace.data_ptr() or None, "workspace_bytes": size}
-            self._group.workspace = workspace
+            self._group.rows.workspace = workspace
             try:
                 with in_python.running(held | {"workspace": workspace}) if in_python else contextlib.nullcontext():
                     _native.call(function, context, byref(_native.sized(_native.Call, values)))
             finally:
-                self._group.workspace = torch.empty(0, device="cpu")
+                self._group.rows.workspace = torch.empty(0, device="cpu")
 
 
 def register(runtime: Runtime) -> torch.Tensor:

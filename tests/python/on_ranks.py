@@ -59,12 +59,12 @@ def pytorchs_operations_are_exact():
 @case
 def the_calls_meant_for_nccl_are_right_on_gloo():
     group = dist.new_group([1, 2])
-    with mock.patch("dcp_attn._group.Group._on_nccl", return_value=True):
+    with mock.patch("dcp_attn._transport.Transport._on_nccl", return_value=True):
         compare(dcp_attn.plan([200, 9], strategy="allgather", **SHARING), plain.causal([200, 9]))
         if dist.get_rank() > 0:
             compare(dcp_attn.plan([200], group=group, **SHARING), plain.causal([200]), group)
     with pytest.raises(ValueError, match="cuda tensors need a process group with nccl"):
-        dcp_attn.plan([9])._group.require(torch.device("cuda"))
+        dcp_attn.plan([9])._group.rows.require(torch.device("cuda"))
 
 
 @case
