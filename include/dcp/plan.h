@@ -48,11 +48,16 @@ typedef struct dcp_cluster {
   double tile_seconds;   /* per tile */
   double edge_pairs;     /* each query and key that an instruction touches costs this many pairs */
   double overlap_share;  /* 0 to 1: of two overlapped activities, this share of the shorter still shows */
+  /* For each of these, 0 leaves the effect out. */
+  double round_seconds; /* the host's time to issue a round of messages: no such round is shorter */
+  double fill_rows; /* rows times heads that fill the device; a launch with fewer is slower in proportion */
+  double nics_per_node; /* one device reaches only inter_node_gbs / nics_per_node */
+  double link_groups;   /* groups like this one that share a node's link, as under tensor parallelism */
 } dcp_cluster;
 
 /* One device with the rates of the "p4de" preset. */
 DCP_API void dcp_cluster_init(dcp_cluster *cluster, size_t size);
-/* Sets the rates, and not the shape, to those of "p4de" (A100) or "h100". */
+/* Sets the rates, and not the shape, to those of "p4de" (A100), "h100" or "b200". */
 DCP_API dcp_status dcp_cluster_preset(dcp_cluster *cluster, const char *name, dcp_error *error);
 
 /* ---- Layouts and plans ---- */

@@ -118,7 +118,11 @@ typedef struct dcp_program {
   int64_t workspace_bytes;
 } dcp_program;
 
-/* NULL if there is no such device or pass. */
+/* Lowers the plan to the instructions of one device, for both passes, unless that has been done. A rank needs
+ * only its own. Any thread may call it. */
+DCP_API dcp_status dcp_plan_lower(const dcp_plan *plan, int32_t device, dcp_error *error);
+
+/* Calls dcp_plan_lower. NULL if that fails, or if there is no such pass. */
 DCP_API const dcp_program *dcp_plan_program(const dcp_plan *plan, int32_t device, dcp_pass pass);
 
 #ifdef __cplusplus

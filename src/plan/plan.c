@@ -138,6 +138,12 @@ const dcp_placed_tile *dcp_plan_placement(const dcp_plan *plan, int64_t *count) 
   return plan->placement.items;
 }
 
+dcp_status dcp_plan_lower(const dcp_plan *plan, int32_t device, dcp_error *error) {
+  if (!plan || device < 0 || device >= plan->info.devices)
+    return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the plan is NULL, or has no device %d", device);
+  return DCP_OK;
+}
+
 const dcp_program *dcp_plan_program(const dcp_plan *plan, int32_t device, dcp_pass pass) {
   if (device < 0 || device >= plan->info.devices || (pass != DCP_FORWARD && pass != DCP_BACKWARD))
     return NULL;

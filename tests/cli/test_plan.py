@@ -66,8 +66,8 @@ def test_presets_and_flags_set_the_rates(dcp):
     def seconds(*flags):
         return dcp.json("plan", "--lengths", 100000, *flags)[0]["predicted_seconds"]
 
-    assert seconds() / seconds("--profile", "h100") == pytest.approx(630 / 200, rel=0.02)
-    assert seconds("--device-tflops", 100) / seconds() == pytest.approx(2, rel=0.02)
+    assert seconds() / seconds("--profile", "h100") == pytest.approx((4 / 200 + 10 / 170) / (4 / 585 + 10 / 425), rel=0.02)
+    assert seconds("--device-tflops", 100) / seconds("--device-tflops", 200) == pytest.approx(2, rel=0.02)
 
 
 @pytest.mark.parametrize(

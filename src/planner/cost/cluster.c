@@ -5,14 +5,17 @@
 /* Bandwidths are the makers' specifications. The rest are estimates; docs/planner.md gives the reasons. */
 #define COMMON                                                                                               \
   .size = sizeof(dcp_cluster), .devices = 1, .intra_node_latency = 5e-6, .inter_node_latency = 20e-6,        \
-  .launch_seconds = 5e-6, .tile_seconds = 0.2e-6, .edge_pairs = 16, .overlap_share = 0.5
+  .launch_seconds = 5e-6, .tile_seconds = 0.2e-6, .edge_pairs = 16, .overlap_share = 0.5,                    \
+  .round_seconds = 50e-6
 
-static const char *const PRESET_NAMES[] = {"p4de", "h100", NULL};
+static const char *const PRESET_NAMES[] = {"p4de", "h100", "b200", NULL};
 static const dcp_cluster PRESETS[] = {
-    {COMMON, .forward_tflops = 200, .backward_tflops = 200, .memory_gbs = 2039, .intra_node_gbs = 300,
-     .inter_node_gbs = 50},
-    {COMMON, .forward_tflops = 630, .backward_tflops = 630, .memory_gbs = 3350, .intra_node_gbs = 450,
-     .inter_node_gbs = 400},
+    {COMMON, .forward_tflops = 200, .backward_tflops = 170, .memory_gbs = 2039, .intra_node_gbs = 300,
+     .inter_node_gbs = 50, .fill_rows = 108 * 128},
+    {COMMON, .forward_tflops = 585, .backward_tflops = 425, .memory_gbs = 3350, .intra_node_gbs = 450,
+     .inter_node_gbs = 400, .fill_rows = 132 * 128, .nics_per_node = 8},
+    {COMMON, .forward_tflops = 1200, .backward_tflops = 790, .memory_gbs = 8000, .intra_node_gbs = 900,
+     .inter_node_gbs = 400, .fill_rows = 148 * 128, .nics_per_node = 8},
 };
 
 void dcp_cluster_init(dcp_cluster *cluster, size_t size) {
@@ -35,6 +38,8 @@ dcp_status dcp_cluster_preset(dcp_cluster *cluster, const char *name, dcp_error 
 
 dcp_status dcp_cluster_import(const dcp_cluster *theirs, dcp_cluster *c, dcp_error *error) {
   *c = PRESETS[0];
+  c->round_seconds = c->fill_rows =
+      0; /* a caller whose struct ends before these keeps the model that it knows */
   DCP_TRY(dcp_sized_import(c, sizeof *c, theirs, "dcp_cluster", error));
   if (c->devices < 1 || c->devices > DCP_MAX_DEVICES)
     return DCP_FAIL(error, c->devices < 1 ? DCP_ERR_ARGUMENT : DCP_ERR_LIMIT,
@@ -54,7 +59,11 @@ dcp_status dcp_cluster_import(const dcp_cluster *theirs, dcp_cluster *c, dcp_err
                {"launch_seconds", c->launch_seconds, 0, 100},
                {"tile_seconds", c->tile_seconds, 0, 100},
                {"edge_pairs", c->edge_pairs, 0, 1e6},
-               {"overlap_share", c->overlap_share, 0, 1}};
+               {"overlap_share", c->overlap_share, 0, 1},
+               {"round_seconds", c->round_seconds, 0, 100},
+               {"fill_rows", c->fill_rows, 0, 1e9},
+               {"nics_per_node", c->nics_per_node, 0, 1e6},
+               {"link_groups", c->link_groups, 0, 1e6}};
   for (int i = 0; i < DCP_COUNT(rates); i++)
     if (!(rates[i].value >= rates[i].least && rates[i].value <= rates[i].most))
       return DCP_FAIL(error, DCP_ERR_ARGUMENT, "%s (%g) must be from %g to %g", rates[i].name, rates[i].value,
