@@ -65,8 +65,8 @@ if(DCP_HAS_CUDA)
   target_link_libraries(dcp_kernels PRIVATE dcp_cuda_runtime dcp_private)
   set_target_properties(dcp_kernels PROPERTIES CUDA_STANDARD 17 CXX_STANDARD 17 CUDA_VISIBILITY_PRESET hidden
                         CXX_VISIBILITY_PRESET hidden CUDA_ARCHITECTURES "${DCP_CUDA_ARCHITECTURES}")
-  add_plugin(dcp_cuda dcp_cuda_runtime backend/cuda/backend.c backend/cuda/items.c core/sort.c
-             $<TARGET_OBJECTS:dcp_kernels>)
+  file(GLOB host CONFIGURE_DEPENDS backend/cuda/*.c)
+  add_plugin(dcp_cuda dcp_cuda_runtime ${host} core/heap.c core/sort.c $<TARGET_OBJECTS:dcp_kernels>)
 endif()
 if(DCP_EMULATED)
   set_source_files_properties(${kernels} PROPERTIES LANGUAGE CXX COMPILE_OPTIONS "-xc++")

@@ -52,7 +52,8 @@ typedef struct dcp_backend {
   /* The device's memory, aligned to 64 bytes. */
   dcp_status (*allocate)(void *self, int64_t bytes, void **memory, dcp_error *error);
   void (*deallocate)(void *self, void *memory);
-  /* These queue one instruction on the frame's stream. They do not allocate, and sum in a fixed order. */
+  /* These queue one instruction on the frame's stream. They do not allocate, and sum in a fixed order unless
+   * the back end was asked not to. */
   dcp_backend_step attention, reduce, copy;
   void (*destroy)(void *self);
   /* The rest are NULL if the memory is the host's and instructions end before they return. */
@@ -73,10 +74,29 @@ DCP_API const char *dcp_cpu_isa_name(int32_t index);
 DCP_API dcp_status dcp_cpu_measure_peak(const char *isa, dcp_dtype dtype, double seconds, double *flops,
                                         dcp_error *error);
 
+typedef struct dcp_cuda_options {
+  size_t size;
+  /* If not 0, backward takes 10 flops per pair and dimension in place of 14. It then sums dQ in no fixed
+   * order, so dQ's last bits vary from run to run. */
+  int64_t fused_backward;
+  /* Where a context's tables and partial sums come from: both functions, or neither for cudaMallocAsync and
+   * cudaFreeAsync. As with those, the memory is used only after what `stream` holds, and is free only after
+   * what it then holds. `allocate` aligns to 256 bytes, and returns NULL if it has no room. They are called
+   * only while a context is created or destroyed, or the back end destroyed. */
+  void *(*allocate)(void *allocator, int64_t bytes, void *stream);
+  void (*deallocate)(void *allocator, void *memory, void *stream);
+  void *allocator;
+} dcp_cuda_options;
+
+DCP_API void dcp_cuda_options_init(dcp_cuda_options *options, size_t size);
+
 /* On the GPU with that CUDA number, of compute capability 8.0 or later; in bf16 or fp16. A stream is a
- * cudaStream_t. Its calls make that GPU the thread's current one. DCP_ERR_UNSUPPORTED if the library was
- * built without CUDA, or there is no driver. */
+ * cudaStream_t. Its calls make that GPU the thread's current one, except those that destroy or free
+ * something. DCP_ERR_UNSUPPORTED if the library was built without CUDA, or there is no driver. `options` may
+ * be NULL. */
 DCP_API dcp_status dcp_backend_cuda_create(int32_t gpu, dcp_backend **backend, dcp_error *error);
+DCP_API dcp_status dcp_backend_cuda_create_with(int32_t gpu, const dcp_cuda_options *options,
+                                                dcp_backend **backend, dcp_error *error);
 /* Counts the GPUs, and fails in the same way if there are none. */
 DCP_API dcp_status dcp_cuda_gpus(int32_t *count, dcp_error *error);
 

@@ -62,11 +62,27 @@ dcp_status dcp_transport_nccl_create(dcp_transport *host, int32_t gpu, double ti
   return DCP_FAIL(error, status, "%s", why.message);
 }
 
-dcp_status dcp_backend_cuda_create(int32_t gpu, dcp_backend **backend, dcp_error *error) {
+static const dcp_cuda_options CUDA_DEFAULTS = {sizeof CUDA_DEFAULTS};
+
+void dcp_cuda_options_init(dcp_cuda_options *options, size_t size) {
+  dcp_sized_export(options, size, &CUDA_DEFAULTS, sizeof CUDA_DEFAULTS);
+}
+
+dcp_status dcp_backend_cuda_create_with(int32_t gpu, const dcp_cuda_options *options, dcp_backend **backend,
+                                        dcp_error *error) {
   __typeof__(&dcp_cuda_open) create;
+  dcp_cuda_options own = CUDA_DEFAULTS;
   if (!backend) return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the place for the back end is NULL");
+  if (options) DCP_TRY(dcp_sized_import(&own, sizeof own, options, "dcp_cuda_options", error));
+  if (!own.allocate != !own.deallocate)
+    return DCP_FAIL(error, DCP_ERR_ARGUMENT,
+                    "dcp_cuda_options needs both allocate and deallocate, or neither");
   DCP_TRY(find(&CUDA, "dcp_cuda_open", &create, error));
-  return create(gpu, backend, error);
+  return create(gpu, &own, backend, error);
+}
+
+dcp_status dcp_backend_cuda_create(int32_t gpu, dcp_backend **backend, dcp_error *error) {
+  return dcp_backend_cuda_create_with(gpu, NULL, backend, error);
 }
 
 dcp_status dcp_cuda_gpus(int32_t *count, dcp_error *error) {

@@ -7,7 +7,8 @@
 
 DCP_API dcp_status dcp_mpi_open(const void *communicator, double timeout, dcp_transport **transport,
                                 dcp_error *error);
-DCP_API dcp_status dcp_cuda_open(int32_t gpu, dcp_backend **backend, dcp_error *error);
+DCP_API dcp_status dcp_cuda_open(int32_t gpu, const dcp_cuda_options *options, dcp_backend **backend,
+                                 dcp_error *error);
 DCP_API dcp_status dcp_cuda_count(int32_t *count, dcp_error *error);
 DCP_API dcp_status dcp_nccl_open(const dcp_transport *host, int32_t gpu, double timeout,
                                  dcp_transport **transport, dcp_error *error);

@@ -8,5 +8,6 @@ target_compile_options(dcp_doubles PRIVATE -O3 -fno-sanitize=all -ftls-model=ini
 
 foreach(name cuda nccl)
   add_library(dcp_${name}_runtime INTERFACE)
-  target_link_libraries(dcp_${name}_runtime INTERFACE dcp_doubles Threads::Threads)
+  target_link_libraries(dcp_${name}_runtime INTERFACE dcp_doubles Threads::Threads ${CMAKE_DL_LIBS})
+  target_compile_definitions(dcp_${name}_runtime INTERFACE DCP_CUDA_DRIVER="libdcp_doubles.so")
 endforeach()

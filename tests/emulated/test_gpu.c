@@ -2,6 +2,7 @@
  * makes the host wait, and that failures of CUDA and NCCL end cleanly. */
 #include "support/unit.h"
 
+#include <cuda_runtime_api.h>
 #include <emulated.h>
 #include <signal.h>
 #include <sys/wait.h>
@@ -13,6 +14,7 @@ typedef struct fixture {
   dcp_plan *plan;
   results expected;
   team team;
+  bool fused_backward;
 } fixture;
 
 static int open_fixture(void **state) {
@@ -44,7 +46,10 @@ static int run_with(fixture *f, emulated_faults faults, double timeout, bool *is
   int failed = 0;
   emulated_plant(faults);
   open_team(&f->team, &f->scenario, f->plan);
-  for (int i = 0; i < 3; i++) f->team.ranks[i].timeout = timeout;
+  for (int i = 0; i < 3; i++) {
+    f->team.ranks[i].timeout = timeout;
+    f->team.ranks[i].fused_backward = f->fused_backward;
+  }
   run_team(&f->team);
   for (int i = 0; i < 3; i++) failed += f->team.ranks[i].status != DCP_OK;
   close_team(&f->team, failed ? NULL : &got);
@@ -72,6 +77,7 @@ TEST(every_missing_barrier_and_wait_for_copies_is_caught) {
   fixture *f = *state;
   bool is_right;
   int barriers = 0, waits = 0;
+  f->fused_backward = true; /* it has all those of the repeatable one, and one more */
   run_with(f, (emulated_faults){0}, 60, &is_right);
   for (int i = 0; emulated_site_at(i).file; i++) {
     const emulated_site site = emulated_site_at(i);
@@ -80,7 +86,7 @@ TEST(every_missing_barrier_and_wait_for_copies_is_caught) {
     waits += any_mentions(&f->team, "before a wait for the copy");
     barriers += any_mentions(&f->team, "no barrier") || any_mentions(&f->team, "never written");
   }
-  assert_true(waits >= 3 && waits + barriers >= 7);
+  assert_true(waits >= 3 && waits + barriers >= 8);
 }
 
 TEST(a_transfer_that_does_not_wait_for_packing_is_caught) {
@@ -93,42 +99,170 @@ TEST(a_kernel_that_does_not_wait_for_a_transfer_is_caught) {
 
 TEST(swapped_sends_are_caught) { assert_true(is_caught(*state, (emulated_faults){.swapped_sends = true})); }
 
-/* PyTorch drops a batch's context while its last kernels are still queued. */
-static dcp_status destroy_early(fixture *f, bool with_fault) {
-  scenario *s = &f->scenario;
-  dcp_backend *b;
-  dcp_context *context;
+/* One GPU, for tests that make their own contexts. Results are not looked at, so the tensors overlap. */
+typedef struct alone {
+  dcp_backend *backend;
   dcp_plan *plan;
   dcp_call call;
+} alone;
+
+static alone open_alone(fixture *f, int32_t gpu, const dcp_cuda_options *options) {
+  scenario *s = &f->scenario;
+  const int64_t tokens = s->first_token[s->sequences];
+  alone a;
   void *memory;
   s->cluster.devices = 1;
-  MUST(dcp_plan_create(s->batch, &s->op, &s->cluster, NULL, &plan, NULL));
-  emulated_plant((emulated_faults){.disposals_do_not_wait = with_fault});
-  MUST(dcp_backend_cuda_create(0, &b, NULL));
-  MUST(b->allocate(b->self, 2 << 20, &memory, NULL));
-  dcp_call_init(&call, sizeof call);
-  call.q = call.o = dcp_dense(memory, DCP_FP16, 90, 2, 16);
-  call.k = call.v = dcp_dense(memory, DCP_FP16, 90, 1, 16);
-  call.lse = dcp_dense(memory, DCP_FP32, 90, 2, 1);
-  call.workspace = (char *)memory + (call.workspace_bytes = 1 << 20);
-  for (int i = 0; i < 12; i++) {
-    const dcp_status made = dcp_context_create(
-        plan, b, NULL, &(dcp_context_options){sizeof(dcp_context_options), 60, 1}, &context, NULL);
-    if (made != DCP_OK) break;
-    dcp_forward(context, &call, NULL);
-    dcp_context_destroy(context);
-  }
-  b->deallocate(b->self, memory);
-  int32_t idle;
-  const dcp_status status = b->query(b->self, NULL, &idle, NULL);
-  dcp_backend_destroy(b);
-  dcp_plan_release(plan);
-  return status;
+  MUST(dcp_plan_create(s->batch, &s->op, &s->cluster, NULL, &a.plan, NULL));
+  MUST(dcp_backend_cuda_create_with(gpu, options, &a.backend, NULL));
+  MUST(a.backend->allocate(a.backend->self, 2 << 20, &memory, NULL));
+  dcp_call_init(&a.call, sizeof a.call);
+  a.call.q = a.call.o = dcp_dense(memory, DCP_FP16, tokens, 2, 16);
+  a.call.k = a.call.v = dcp_dense(memory, DCP_FP16, tokens, 1, 16);
+  a.call.lse = dcp_dense(memory, DCP_FP32, tokens, 2, 1);
+  a.call.workspace = (char *)memory + (a.call.workspace_bytes = 1 << 20);
+  return a;
 }
 
-TEST(a_context_may_go_before_its_kernels_have_run) {
-  assert_int_equal(destroy_early(*state, false), DCP_OK);
-  assert_int_equal(destroy_early(*state, true), DCP_ERR_SYSTEM);
+static dcp_status make_context(const alone *a, dcp_context **context, dcp_error *error) {
+  const dcp_context_options options = {sizeof options, 60, .caller_workspace = 1};
+  return dcp_context_create(a->plan, a->backend, NULL, &options, context, error);
+}
+
+/* The back end goes first, while kernels may be queued. Returns whether any of them failed. */
+static bool close_alone(const alone *a) {
+  dcp_backend_destroy(a->backend);
+  dcp_plan_release(a->plan);
+  cudaFree(a->call.q.data);
+  return cudaStreamQuery(NULL) != cudaSuccess;
+}
+
+/* PyTorch drops a batch's context while its last kernels are still queued. */
+static bool fails_if_destroyed_early(fixture *f, emulated_faults faults) {
+  bool fails = false;
+  emulated_plant(faults);
+  for (int i = 0; i < 12 && !fails; i++) {
+    const alone a = open_alone(f, 0, NULL);
+    dcp_context *context;
+    MUST(make_context(&a, &context, NULL));
+    dcp_forward(context, &a.call, NULL);
+    dcp_context_destroy(context);
+    fails = close_alone(&a);
+  }
+  return fails;
+}
+
+TEST(a_context_and_its_back_end_may_go_before_their_kernels_have_run) {
+  assert_false(fails_if_destroyed_early(*state, (emulated_faults){0}));
+  assert_true(fails_if_destroyed_early(*state, (emulated_faults){.events_seem_done = true}));
+  assert_true(fails_if_destroyed_early(*state, (emulated_faults){.others_do_not_wait = true}));
+}
+
+typedef struct allocator {
+  int taken, freed, room;
+} allocator;
+
+static void *take(void *self, int64_t bytes, void *stream) {
+  allocator *a = self;
+  void *memory = NULL;
+  if (a->taken < a->room) a->taken += cudaMallocAsync(&memory, (size_t)bytes, stream) == cudaSuccess;
+  return memory;
+}
+
+static void give_back(void *self, void *memory, void *stream) {
+  ((allocator *)self)->freed += cudaFreeAsync(memory, stream) == cudaSuccess;
+}
+
+TEST(tables_come_from_the_callers_allocator) {
+  allocator counts = {.room = 3};
+  dcp_cuda_options options = {sizeof options, 0, take, give_back, &counts};
+  const alone a = open_alone(*state, 0, &options);
+  dcp_context *context;
+  dcp_backend *other;
+  dcp_error error;
+  for (int i = 0; i < counts.room; i++) {
+    MUST(make_context(&a, &context, NULL));
+    assert_true(counts.taken == i + 1 && counts.freed == i);
+    MUST(dcp_forward(context, &a.call, NULL));
+    dcp_context_destroy(context);
+    assert_int_equal(cudaStreamSynchronize(NULL), cudaSuccess);
+  }
+  assert_int_equal(make_context(&a, &context, &error), DCP_ERR_MEMORY);
+  assert_mentions(error, "GPU 0 has no room");
+  assert_false(close_alone(&a));
+  assert_int_equal(counts.freed, counts.taken);
+  options.deallocate = NULL;
+  assert_int_equal(dcp_backend_cuda_create_with(0, &options, &other, &error), DCP_ERR_ARGUMENT);
+  assert_mentions(error, "both allocate and deallocate");
+}
+
+static void assert_current(const void *expected) {
+  void *current;
+  cuCtxGetCurrent(&current);
+  assert_ptr_equal(current, expected);
+}
+
+TEST(destructors_leave_the_current_gpu_alone) {
+  void *currents[2] = {NULL}; /* a thread that has chosen no GPU, and one that has chosen another */
+  cudaSetDevice(5);
+  cuCtxGetCurrent(&currents[1]);
+  for (int i = 0; i < 2; i++) {
+    const alone a = open_alone(*state, 2, NULL);
+    dcp_transport *host, *nccl;
+    dcp_context *context;
+    MUST(dcp_transport_threads_create(1, &host, NULL));
+    MUST(dcp_transport_nccl_create(host, 2, 60, &nccl, NULL));
+    MUST(make_context(&a, &context, NULL));
+    cuCtxSetCurrent(currents[i]);
+    dcp_context_destroy(context);
+    assert_current(currents[i]);
+    a.backend->deallocate(a.backend->self, a.call.q.data);
+    assert_current(currents[i]);
+    dcp_transport_destroy(nccl);
+    assert_current(currents[i]);
+    dcp_backend_destroy(a.backend);
+    assert_current(currents[i]);
+    dcp_transport_destroy(host);
+    dcp_plan_release(a.plan);
+  }
+}
+
+/* Launches of forward beyond one for each instruction. */
+static int64_t extra_launches(fixture *f) {
+  const alone a = open_alone(f, 0, NULL);
+  dcp_context *context;
+  MUST(make_context(&a, &context, NULL));
+  emulated_plant((emulated_faults){0});
+  MUST(dcp_forward(context, &a.call, NULL));
+  const int64_t extra = emulated_launches() - dcp_plan_program(a.plan, 0, DCP_FORWARD)->instruction_count;
+  dcp_context_destroy(context);
+  assert_false(close_alone(&a));
+  return extra;
+}
+
+TEST(only_long_items_are_split_and_merged) {
+  fixture *f = *state;
+  assert_int_equal(extra_launches(f), 0);
+  add_slices(&f->scenario, 1100, &(dcp_slice){1090, 1100, 0, 1100, -DCP_UNBOUNDED, 0}, 1);
+  assert_int_equal(extra_launches(f), 1);
+}
+
+static bool spoil_backward(rank *r, dcp_pass pass) {
+  if (pass == DCP_BACKWARD) r->call.dq.dim++;
+  return true;
+}
+
+/* Its peers have queued their messages by then, and would wait for them until the time-out. */
+TEST(a_failed_context_aborts_nccl_on_every_rank) {
+  fixture *f = *state;
+  open_team(&f->team, &f->scenario, f->plan);
+  f->team.ranks[1].interfere = spoil_backward;
+  run_team(&f->team);
+  assert_int_equal(f->team.ranks[1].status, DCP_ERR_ARGUMENT);
+  for (int i = 0; i < 3; i += 2) {
+    assert_int_equal(f->team.ranks[i].status, DCP_ERR_PEER);
+    assert_mentions(f->team.ranks[i].error, "rank 1 failed: dq is");
+  }
+  close_team(&f->team, NULL);
 }
 
 static void count_blocking_calls(rank *r, bool is_after) {
@@ -194,8 +328,7 @@ TEST(any_failed_call_of_cuda_or_nccl_is_an_error) {
   bool is_right;
   int64_t failures = 0;
   run_with(f, (emulated_faults){0}, 60, &is_right);
-  /* The last two are in destructors. If the wait before freeing tables fails, they are left alone. */
-  const int64_t calls = emulated_calls() - 2;
+  const int64_t calls = emulated_calls() - 1; /* the last is in a destructor, which cannot report it */
   for (int64_t call = 1; call <= calls; call++) {
     if (run_with(f, (emulated_faults){.failing_call = call}, 60, &is_right) == 0)
       fail_msg("call %d", (int)call);
@@ -252,12 +385,16 @@ int main(int argc, char **argv) {
       CASE(a_dead_link_times_every_rank_out),
       CASE(the_watchdog_frees_a_host_that_waits_for_a_dead_link),
       CASE(any_failed_call_of_cuda_or_nccl_is_an_error),
+      CASE(a_failed_context_aborts_nccl_on_every_rank),
+      CASE(tables_come_from_the_callers_allocator),
+      CASE(destructors_leave_the_current_gpu_alone),
+      CASE(only_long_items_are_split_and_merged),
       CASE(what_is_not_supported_says_so),
   };
   const struct CMUnitTest races[] = {
       CASE(a_transfer_that_does_not_wait_for_packing_is_caught),
       CASE(a_kernel_that_does_not_wait_for_a_transfer_is_caught),
-      CASE(a_context_may_go_before_its_kernels_have_run),
+      CASE(a_context_and_its_back_end_may_go_before_their_kernels_have_run),
   };
   return argc > 1 ? cmocka_run_group_tests(races, NULL, NULL) : cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -1,19 +1,19 @@
-#include "backend/cuda/items.h"
+/* Cuts an attention instruction into the items of thread blocks. */
+#include "backend/cuda/work.h"
 
 #include "core/sort.h"
 #include "mask/slice.h"
 
 /* Heads side by side shorten an item, and so its waste on a diagonal. Past 8 there is little left to gain. */
-enum { MOST_HEAD_SHIFT = 3, ROW_HEADS_PER_ITEM = 32 };
+enum { MAX_HEAD_SHIFT = 3 };
 
 typedef struct lister {
-  dcp_arena scratch, *arena;
+  dcp_arena *scratch;
   const dcp_operator *op;
   const dcp_cuda_kernel *kernel;
   const dcp_program *program;
   dcp_cuda_work *work;
-  DCP_LIST(dcp_cuda_item) items;
-  DCP_LIST(dcp_keyed) order;    /* of the items */
+  dcp_cuda_items *items;
   DCP_LIST(dcp_keyed) meetings; /* of a block: the key is a chunk of its rows, and the index a tile */
 } lister;
 
@@ -24,7 +24,7 @@ static dcp_slice from_side(const dcp_tile *t, int role) {
 }
 
 /* Adds the visit that an item pays to a tile, unless they have no head in common. */
-static dcp_status add_visit(lister *l, dcp_cuda_item *item, const dcp_tile *tile, int64_t *steps) {
+static dcp_status add_visit(lister *l, dcp_cuda_item *item, const dcp_tile *tile) {
   const int32_t group = l->op->heads / l->op->kv_heads;
   const int32_t head = l->program->blocks[item->entry].head + item->head;
   const bool of_queries = item->role == DCP_ROLE_QUERIES;
@@ -35,34 +35,25 @@ static dcp_status add_visit(lister *l, dcp_cuda_item *item, const dcp_tile *tile
   const dcp_slice whole = from_side(tile, item->role);
   dcp_slice s;
   if (first >= end || !dcp_slice_rows(&whole, item->row, item->row + item->rows, &s)) return DCP_OK;
-  *steps += (end - first) * dcp_ceil_div(s.k1 - s.k0, l->kernel->step_rows);
   item->visits++;
-  return DCP_PUSH(l->arena, l->work->visits,
+  return DCP_PUSH(l->work->arena, l->work->visits,
                   (dcp_cuda_visit){block, (int32_t)first - other->head, (int32_t)(end - first), (int32_t)s.q0,
                                    (int32_t)s.q1, (int32_t)s.k0, (int32_t)s.k1, (int32_t)s.lo,
                                    (int32_t)s.hi});
 }
 
 static dcp_status add_item(lister *l, dcp_cuda_item item, const dcp_keyed *meetings, int64_t count) {
-  int64_t steps = 0;
   item.first_visit = (int32_t)l->work->visits.count;
-  for (int64_t i = 0; i < count; i++)
-    DCP_TRY(add_visit(l, &item, &l->program->tiles[meetings[i].index], &steps));
+  for (int64_t i = 0; i < count; i++) DCP_TRY(add_visit(l, &item, &l->program->tiles[meetings[i].index]));
   if (l->work->visits.count > INT32_MAX) return DCP_ERR_MEMORY;
   if (item.visits == 0 && !l->program->blocks[item.entry].fresh) return DCP_OK;
-  /* By the matrix products in a step. */
-  const int64_t products = item.role == DCP_ROLE_VALUES                          ? 2
-                           : item.role == DCP_ROLE_KEYS && l->kernel->roles == 2 ? 4
-                                                                                 : 3;
-  DCP_TRY(
-      DCP_PUSH(&l->scratch, l->order, (dcp_keyed){(uint64_t)(INT64_MAX - steps * products), l->items.count}));
-  return DCP_PUSH(&l->scratch, l->items, item);
+  return DCP_PUSH(l->scratch, *l->items, item);
 }
 
 /* The most heads that lie side by side, such that no item has two KV heads or runs past the block. */
 static int32_t head_shift_of(const lister *l, const dcp_block *block) {
   const int32_t group = l->op->heads / l->op->kv_heads;
-  return __builtin_ctz((unsigned)(block->head | block->heads | group | 1 << MOST_HEAD_SHIFT));
+  return __builtin_ctz((unsigned)(block->head | block->heads | group | 1 << MAX_HEAD_SHIFT));
 }
 
 /* `tiles` are the block's. */
@@ -70,12 +61,12 @@ static dcp_status add_block(lister *l, int32_t index, int role, const dcp_keyed 
   const dcp_block *block = &l->program->blocks[index];
   const int32_t shift = role == DCP_ROLE_QUERIES ? head_shift_of(l, block) : 0,
                 rows = l->kernel->lanes >> shift;
-  DCP_TRY(DCP_RESERVE(&l->scratch, l->meetings, 0));
+  DCP_TRY(DCP_RESERVE(l->scratch, l->meetings, 0));
   l->meetings.count = 0;
   for (int64_t i = 0; i < count; i++) {
     const dcp_slice s = from_side(&l->program->tiles[tiles[i].index], role);
     for (int64_t chunk = s.q0 / rows; chunk * rows < s.q1; chunk++)
-      DCP_TRY(DCP_PUSH(&l->scratch, l->meetings, (dcp_keyed){(uint64_t)chunk, tiles[i].index}));
+      DCP_TRY(DCP_PUSH(l->scratch, l->meetings, (dcp_keyed){(uint64_t)chunk, tiles[i].index}));
   }
   DCP_TRY(dcp_sort(l->meetings.items, l->meetings.count));
   for (int64_t row = 0, first = 0, end = 0; row < block->rows; row += rows, first = end) {
@@ -92,7 +83,7 @@ static dcp_status add_block(lister *l, int32_t index, int role, const dcp_keyed 
 static dcp_status add_role(lister *l, const dcp_instruction *in, int role) {
   const bool of_queries = role == DCP_ROLE_QUERIES;
   dcp_keyed *tiles; /* by the block on this side */
-  DCP_TRY(DCP_NEW(&l->scratch, tiles, in->count));
+  DCP_TRY(DCP_NEW(l->scratch, tiles, in->count));
   for (int32_t i = 0; i < in->count; i++) {
     const dcp_tile *t = &l->program->tiles[in->first + i];
     tiles[i] = (dcp_keyed){(uint64_t)(of_queries ? t->queries : t->keys), in->first + i};
@@ -107,38 +98,10 @@ static dcp_status add_role(lister *l, const dcp_instruction *in, int role) {
   return DCP_OK;
 }
 
-static dcp_status add_attention(lister *l, const dcp_instruction *in) {
-  for (int role = 0; role < l->kernel->roles; role++) DCP_TRY(add_role(l, in, role));
-  DCP_TRY(dcp_sort(l->order.items, l->order.count));
-  DCP_EACH (next, l->order) DCP_TRY(DCP_PUSH(l->arena, l->work->items, l->items.items[next->index]));
+dcp_status dcp_cuda_list_items(dcp_cuda_work *work, dcp_arena *scratch, const dcp_instruction *in,
+                               dcp_cuda_items *items) {
+  lister l = {scratch, work->op, &work->kernel, work->program, work, items};
+  for (int role = 0; role < DCP_CUDA_ROLES; role++)
+    if (work->kernel.products[role] > 0) DCP_TRY(add_role(&l, in, role));
   return DCP_OK;
-}
-
-static dcp_status add_rows(lister *l, int32_t entry, int32_t rows, int32_t heads) {
-  const int32_t step = (int32_t)dcp_ceil_div(ROW_HEADS_PER_ITEM, heads);
-  for (int32_t row = 0; row < rows; row += step)
-    DCP_TRY(
-        DCP_PUSH(l->arena, l->work->items, (dcp_cuda_item){entry, row, (int32_t)dcp_min(step, rows - row)}));
-  return DCP_OK;
-}
-
-static dcp_status add_reduction(lister *l, int32_t entry) {
-  const dcp_reduction *r = &l->program->reductions[entry];
-  if (r->kind != DCP_REDUCE_SINKS) return add_rows(l, entry, r->rows, r->heads);
-  for (int32_t head = 0; head < r->heads; head++)
-    DCP_TRY(DCP_PUSH(l->arena, l->work->items, (dcp_cuda_item){.entry = entry, .head = head}));
-  return DCP_OK;
-}
-
-dcp_status dcp_cuda_list_items(dcp_arena *arena, const dcp_operator *op, const dcp_cuda_kernel *attention,
-                               const dcp_program *program, const dcp_instruction *in, dcp_cuda_work *work) {
-  lister l = {.arena = arena, .op = op, .kernel = attention, .program = program, .work = work};
-  dcp_status status = in->opcode == DCP_OP_ATTENTION ? add_attention(&l, in) : DCP_OK;
-  for (int32_t i = in->first; i < in->first + in->count && status == DCP_OK; i++) {
-    if (in->opcode == DCP_OP_REDUCE) status = add_reduction(&l, i);
-    if (in->opcode == DCP_OP_COPY)
-      status = add_rows(&l, i, program->copies[i].rows, program->copies[i].heads);
-  }
-  dcp_arena_clear(&l.scratch);
-  return status;
 }

@@ -8,14 +8,18 @@
 extern "C" {
 #endif
 
-enum { DCP_CUDA_THREADS = 128, DCP_CUDA_BUFFERS = DCP_BUFFER_DSINKS + 1 };
+enum { DCP_CUDA_THREADS = 128, DCP_CUDA_BUFFERS = DCP_BUFFER_DSINKS + 1, DCP_CUDA_ROLES = 3 };
+
+/* For items in pieces. The buffer of their partial sums is laid out as the workspace is, and takes the number
+ * that no program uses. The reduction sums the second output alone. */
+enum { DCP_CUDA_BUFFER_PARTIALS = DCP_BUFFER_NONE, DCP_CUDA_REDUCE_DV = -1 };
 
 /* Whose sums an item of attention holds. The widest heads leave no room for dK and dV together, and then
  * DCP_ROLE_KEYS means dK alone. */
 typedef enum dcp_cuda_role { DCP_ROLE_QUERIES, DCP_ROLE_KEYS, DCP_ROLE_VALUES } dcp_cuda_role;
 
 /* The work of one thread block: rows [row, row + rows) of a block, a reduction or a copy. Nothing else writes
- * its results, so there are no atomics and every sum has one order.
+ * its results, so every sum has one order. The one exception is the fused backward's dQ.
  *
  * In attention it has 2^head_shift heads from `head`, counted within the block. They share a KV head, and lie
  * side by side on the item's lanes. */
@@ -54,12 +58,13 @@ typedef struct dcp_cuda_kernel {
   int32_t shared_bytes;
   int32_t lanes,
       step_rows; /* of attention: an item's size, and the other side's rows that it takes at once */
-  int32_t roles; /* how many of dcp_cuda_role it needs */
+  int32_t products[DCP_CUDA_ROLES]; /* of matrices, in a step; 0 for a role that it does not have */
 } dcp_cuda_kernel;
 
 /* For the narrowest shape that holds the operator's dimensions. */
 dcp_cuda_kernel dcp_cuda_forward_kernel(const dcp_operator *op);
 dcp_cuda_kernel dcp_cuda_backward_kernel(const dcp_operator *op);
+dcp_cuda_kernel dcp_cuda_fused_kernel(const dcp_operator *op);
 dcp_cuda_kernel dcp_cuda_reduce_kernel(void);
 dcp_cuda_kernel dcp_cuda_copy_kernel(void);
 

@@ -3,6 +3,7 @@
  * The host only queues, so it cannot notice a transfer that never ends. A watchdog thread does, and aborts
  * the communicator, which lets the streams run on. That is safe only if the communicator does not block and
  * no thread is inside NCCL: hence the lock around every call. */
+#include "backend/cuda/current.h"
 #include "core/clock.h"
 #include "core/status.h"
 #include "plugins/plugins.h"
@@ -212,7 +213,7 @@ static void drain(endpoint *e) {
 
 static void destroy(void *self) {
   endpoint *e = self;
-  cudaSetDevice(e->gpu);
+  const dcp_cuda_current before = dcp_cuda_switch_to(e->gpu);
   drain(e);
   enter(e)->closing = true;
   leave(e, NULL);
@@ -224,6 +225,7 @@ static void destroy(void *self) {
     if (e->marks[i]) cudaEventDestroy(e->marks[i]);
   if (e->ready) cudaEventDestroy(e->ready);
   if (e->stream) cudaStreamDestroy(e->stream);
+  dcp_cuda_switch_back(before);
   pthread_mutex_destroy(&e->lock);
   free(e);
 }

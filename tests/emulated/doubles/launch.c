@@ -26,6 +26,13 @@ cudaError_t cudaFuncSetAttribute(const void *function, enum cudaFuncAttribute at
   return end_call(code);
 }
 
+cudaError_t cudaOccupancyMaxActiveBlocksPerMultiprocessor(int *blocks, const void *function, int threads,
+                                                          size_t shared_bytes) {
+  const cudaError_t code = begin_call();
+  *blocks = threads == DCP_CUDA_THREADS && shared_bytes <= (size_t)allowance_of(function)->bytes ? 2 : 0;
+  return end_call(code);
+}
+
 typedef struct launched {
   task task;
   kernel_launch launch;
@@ -56,5 +63,6 @@ cudaError_t cudaLaunchKernel(const void *function, dim3 blocks, dim3 threads, vo
                   {NULL, *(const dcp_cuda_launch *)arguments[0], blocks.x, (uint32_t)shared_bytes}};
   memcpy(&l->launch.function, &function, sizeof function);
   queue_task(stream, &l->task);
+  the.launches++;
   return end_call(cudaSuccess);
 }

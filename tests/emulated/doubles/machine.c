@@ -10,7 +10,8 @@
 enum { MOST_SITES = 32 };
 
 machine the = {.lock = PTHREAD_MUTEX_INITIALIZER, .changed = PTHREAD_COND_INITIALIZER};
-static _Thread_local int chosen_gpu;
+static char contexts[MOST_GPUS];
+static _Thread_local char *context; /* the current GPU's */
 static _Thread_local int64_t blocking_calls;
 static emulated_site sites[MOST_SITES];
 static atomic_int site_count;
@@ -38,13 +39,14 @@ static long setting(const char *name, long fallback) {
 
 int gpu_count(void) { return (int)dcp_clamp(setting("DCP_EMULATED_GPUS", 16), 0, MOST_GPUS); }
 uint64_t first_seed(void) { return (uint64_t)setting("DCP_EMULATED_SEED", 0); }
-int current_gpu(void) { return chosen_gpu; }
+int current_gpu(void) { return context ? (int)(context - contexts) : 0; }
 void count_blocking_call(void) { blocking_calls++; }
 
 cudaError_t begin_call(void) {
   pthread_mutex_lock(&the.lock);
   if (the.failed) return cudaErrorLaunchFailure;
-  return chosen_gpu == FAULTY_GPU && ++the.calls == the.faults.failing_call ? cudaErrorUnknown : cudaSuccess;
+  return current_gpu() == FAULTY_GPU && ++the.calls == the.faults.failing_call ? cudaErrorUnknown
+                                                                               : cudaSuccess;
 }
 
 cudaError_t end_call(cudaError_t code) {
@@ -64,14 +66,24 @@ cudaError_t cudaGetDeviceCount(int *count) {
 }
 
 cudaError_t cudaGetDeviceProperties(struct cudaDeviceProp *properties, int device) {
-  *properties = (struct cudaDeviceProp){"emulated on the host", 8, 6};
+  *properties = (struct cudaDeviceProp){"emulated on the host", 8, 6, 132};
   return device >= 0 && device < gpu_count() ? cudaSuccess : cudaErrorInvalidDevice;
 }
 
 cudaError_t cudaSetDevice(int device) {
   if (device < 0 || device >= gpu_count()) return cudaErrorInvalidDevice;
-  chosen_gpu = device;
+  context = &contexts[device];
   return cudaSuccess;
+}
+
+int cuCtxGetCurrent(void **current) {
+  *current = context;
+  return 0;
+}
+
+int cuCtxSetCurrent(void *current) {
+  context = current;
+  return 0;
 }
 
 static bool same_site(emulated_site a, emulated_site b) {
@@ -98,6 +110,7 @@ bool reach_site(emulated_site site) {
 
 emulated_site emulated_site_at(int index) { return index < site_count ? sites[index] : (emulated_site){0}; }
 int64_t emulated_calls(void) { return the.calls; }
+int64_t emulated_launches(void) { return the.launches; }
 int64_t emulated_blocking_calls(void) { return blocking_calls; }
 
 int64_t emulated_live_objects(void) {
@@ -113,6 +126,6 @@ void emulated_plant(emulated_faults faults) {
   pthread_mutex_lock(&the.lock);
   the.faults = faults;
   the.failed = false;
-  the.calls = the.groups = 0;
+  the.calls = the.groups = the.launches = 0;
   pthread_mutex_unlock(&the.lock);
 }

@@ -24,7 +24,7 @@ typedef struct machine {
   pthread_mutex_t lock;
   pthread_cond_t changed;
   emulated_faults faults;
-  int64_t calls, groups, live_objects;
+  int64_t calls, groups, launches, live_objects;
   bool failed;
   char failure[512];
 } machine;

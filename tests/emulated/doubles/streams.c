@@ -189,7 +189,7 @@ static bool has_happened(const struct emulated_event *event) {
 cudaError_t cudaEventQuery(cudaEvent_t event) {
   pthread_mutex_lock(&the.lock);
   if (++event->queries > 3) urge(event->gpu); /* the host is waiting for it */
-  return end_call(state_of(has_happened(event)));
+  return end_call(state_of(has_happened(event) || the.faults.events_seem_done));
 }
 
 typedef struct waiting {
@@ -205,7 +205,7 @@ cudaError_t cudaStreamWaitEvent(cudaStream_t stream, cudaEvent_t event, unsigned
   if (flags != 0 || !event) misuse("a wait has flags, or no event");
   const bool ignored = !stream                             ? the.faults.kernels_do_not_wait
                        : stream->priority == HIGH_PRIORITY ? the.faults.transfers_do_not_wait
-                                                           : the.faults.disposals_do_not_wait;
+                                                           : the.faults.others_do_not_wait;
   if (code == cudaErrorUnknown || ignored) return end_call(code == cudaErrorUnknown ? code : cudaSuccess);
   waiting *w = zeroed(sizeof *w);
   *w = (waiting){{wait_is_over}, *event};

@@ -28,7 +28,8 @@ typedef struct emulated_faults {
   emulated_site missing;          /* this barrier or wait does nothing */
   bool transfers_do_not_wait;     /* a stream of high priority ignores events */
   bool kernels_do_not_wait;       /* the default stream ignores events */
-  bool disposals_do_not_wait;     /* all other streams do */
+  bool others_do_not_wait;        /* all other streams do */
+  bool events_seem_done;          /* asking about an event says that it has happened */
   bool swapped_sends;             /* a group's first two sends change buffers */
   int64_t failing_call;           /* this call fails, counted from 1 among those for GPU 1 */
   int64_t broken_link, dead_link; /* this group of GPU 1 ends in an error, or never ends */
@@ -39,6 +40,7 @@ void emulated_plant(emulated_faults faults);
 /* The sites that kernels have reached, for index 0, 1, ... and then one without a file. */
 emulated_site emulated_site_at(int index);
 int64_t emulated_calls(void);
+int64_t emulated_launches(void);
 /* Of this thread: calls that allocate, free or wait for a GPU. */
 int64_t emulated_blocking_calls(void);
 /* Allocations, streams, events and communicators, once all GPUs are idle. */

@@ -52,7 +52,7 @@ DEVICE array resolve(const dcp_cuda_launch &l, const dcp_ref *in_table, int widt
                      int head = 0) {
   const dcp_ref ref = load(in_table);
   array a = whole_tensor(l, ref.buffer, ref.dtype);
-  if (ref.buffer == DCP_BUFFER_WORKSPACE)
+  if (ref.buffer == DCP_BUFFER_WORKSPACE || ref.buffer == DCP_CUDA_BUFFER_PARTIALS)
     a = {a.data + ref.offset, ref.pitch, width * value_bytes(ref.dtype), ref.dtype};
   else
     a.data += ref.offset * a.row_bytes + ref.head * a.head_bytes;

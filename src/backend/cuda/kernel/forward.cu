@@ -119,7 +119,10 @@ template <int TYPE, int D, int DV> KERNEL dcp_forward_kernel(LAUNCH l) { forward
 
 template <int TYPE, int D, int DV> dcp_cuda_kernel forward<TYPE, D, DV>::describe() {
   return {reinterpret_cast<const void *>(&dcp_forward_kernel<TYPE, D, DV>),
-          queries::BYTES + keys::BYTES + values::BYTES, LANES, KEYS, 1};
+          queries::BYTES + keys::BYTES + values::BYTES,
+          LANES,
+          KEYS,
+          {2}};
 }
 
 } // namespace

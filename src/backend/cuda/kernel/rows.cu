@@ -104,8 +104,8 @@ KERNEL dcp_reduce_kernel(LAUNCH l) {
     } else if (r.kind == DCP_REDUCE_MERGE || r.kind == DCP_REDUCE_FINISH) {
       merge_parts(l, at, r.kind == DCP_REDUCE_FINISH ? sink_of(l, r.head + at.head) : -INFINITY);
     } else {
-      sum_parts(l, at, 0, l.head_dim);
-      if (r.kind == DCP_REDUCE_DKV) sum_parts(l, at, 1, l.value_dim);
+      if (r.kind != DCP_CUDA_REDUCE_DV) sum_parts(l, at, 0, l.head_dim);
+      if (r.kind != DCP_REDUCE_DQ) sum_parts(l, at, 1, l.value_dim);
     }
   }
 }
@@ -139,9 +139,9 @@ KERNEL dcp_copy_kernel(LAUNCH l) {
 } // namespace
 
 dcp_cuda_kernel dcp_cuda_reduce_kernel(void) {
-  return {reinterpret_cast<const void *>(&dcp_reduce_kernel), 4 * DCP_CUDA_THREADS, 0, 0, 0};
+  return {reinterpret_cast<const void *>(&dcp_reduce_kernel), 4 * DCP_CUDA_THREADS, 0, 0, {}};
 }
 
 dcp_cuda_kernel dcp_cuda_copy_kernel(void) {
-  return {reinterpret_cast<const void *>(&dcp_copy_kernel), 0, 0, 0, 0};
+  return {reinterpret_cast<const void *>(&dcp_copy_kernel), 0, 0, 0, {}};
 }

@@ -31,6 +31,11 @@ template <int ROWS> struct step {
     return resolve(l, &l.blocks[v.block].in[field], width, row, v.head + head);
   }
 
+  DEVICE array output(const dcp_cuda_launch &l, int field, int width) const {
+    const dcp_cuda_visit v = load(l.visits + visit);
+    return resolve(l, &l.blocks[v.block].out[field], width, row, v.head + head);
+  }
+
   template <int WIDTH>
   DEVICE void fetch(const dcp_cuda_launch &l, int field, int width, panel<ROWS, WIDTH> to) const {
     to.fetch(input(l, field, width), rows(l), width);
@@ -56,12 +61,13 @@ DEVICE void fetch_own(const dcp_cuda_launch &l, const dcp_cuda_item &item, int f
            item.rows << item.head_shift, width, item.head_shift);
 }
 
-/* Gives `hidden` to the pairs outside the visit. Only a step that an edge crosses does any work. */
+/* Gives `hidden` to the pairs outside the visit. Only a step that an edge crosses does any work.
+ * Lanes past the item's rows may keep their scores, unless `all_lanes` are summed. */
 template <int M, int ROWS>
 DEVICE void mask(const dcp_cuda_launch &l, const dcp_cuda_item &item, step<ROWS> s,
-                 float (&scores)[M][ROWS / 8][4], float hidden) {
+                 float (&scores)[M][ROWS / 8][4], float hidden, bool all_lanes = false) {
   const dcp_cuda_visit v = load(l.visits + s.visit);
-  const int last = item.row + item.rows - 1;
+  const int last = item.row + (all_lanes ? 16 * M * WARPS : item.rows) - 1;
   if (v.own0 <= item.row && last < v.own1 && s.row + ROWS <= v.other1 && s.row - last >= v.lo &&
       s.row + ROWS - 1 - item.row <= v.hi)
     return;

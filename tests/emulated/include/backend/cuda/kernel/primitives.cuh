@@ -31,6 +31,11 @@ template <typename T> DEVICE void store(T *to, T value) {
   memcpy(emulated_reach(to, sizeof value, alignof(T)), &value, sizeof value);
 }
 
+/* A GPU's threads take turns, so nothing comes between the two. */
+DEVICE void add_atomically(float *to, float value, bool present) {
+  if (present) store(to, load(to) + value);
+}
+
 DEVICE uint32_t shared_base() { return emulated_shared_base(); }
 DEVICE float load_shared(uint32_t from) { return dcp_float_of(emulated_load_shared(from)); }
 DEVICE void store_shared(uint32_t to, uint32_t word) { emulated_store_shared(to, word); }

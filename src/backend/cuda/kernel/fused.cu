@@ -1,0 +1,17 @@
+/* The fused backward. */
+#include "backend/cuda/kernel/backward.cuh"
+
+namespace {
+
+template <int TYPE, int D, int DV> KERNEL dcp_fused_kernel(LAUNCH l) { backward<TYPE, D, DV, true>::run(l); }
+
+template <int TYPE, int D, int DV> struct shape {
+  static dcp_cuda_kernel describe() {
+    return backward<TYPE, D, DV, true>::describe(
+        reinterpret_cast<const void *>(&dcp_fused_kernel<TYPE, D, DV>));
+  }
+};
+
+} // namespace
+
+dcp_cuda_kernel dcp_cuda_fused_kernel(const dcp_operator *op) { return choose_kernel<shape>(op); }
