@@ -1,4 +1,7 @@
-"""What nvcc made of the CUDA kernels: registers, occupancy and the hot loops' instructions. It needs no GPU."""
+"""What nvcc made of the CUDA kernels, and how well their launches fill an H100. It needs no GPU.
+
+Registers and instructions are counted in the compiled code. Times of launches are modelled.
+"""
 
 import os
 import re
@@ -9,13 +12,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from common import BUILD, output_of, parser, table
+from common import BUILD, lengths, output_of, pack, parser, table
 
 # Bytes of shared memory in a multiprocessor. A block costs 1 KiB more than it asks for. sm_86 runs sm_80's code.
 SHARED_BYTES = {"sm_80": 164 << 10, "sm_86": 100 << 10, "sm_90": 228 << 10, "sm_100": 228 << 10}
 REGISTERS, THREADS = 65536, 128
 KINDS: dict[str, tuple[str, ...]] = {"mma": ("HMMA",), "ldmatrix": ("LDSM",), "cp.async": ("LDGSTS",), "exp": ("MUFU",)}
-KINDS |= {"fp32": ("FADD", "FMUL", "FFMA", "FMNMX", "FMNMX3", "F2FP", "FSEL", "FSETP")}
+KINDS |= {"atomic": ("RED", "REDG"), "fp32": ("FADD", "FMUL", "FFMA", "FMNMX", "FMNMX3", "F2FP", "FSEL", "FSETP")}
+LOOPS = {"forward": [""], "backward": ["(dQ)", "(dK, dV)"], "fused": [""]}  # by kernel, at dimension 128
 
 Code = list[str]  # an instruction every 16 bytes
 
@@ -23,7 +27,7 @@ Code = list[str]  # an instruction every 16 bytes
 @dataclass
 class Kernel:
     architecture: str
-    name: str  # its pass
+    name: str
     dtype: str
     dims: tuple[int, int]
     registers: int
@@ -71,7 +75,7 @@ def hot_path(code: Code, first: int, last: int) -> Counter[str]:
             continue
         work, length, path = best.pop(at)
         name, to = opcode(code[at]), target(code[at])
-        step = work - (name in ("HMMA", "LDGSTS")), length + 1, (*path, name)
+        step = work - (name in ("HMMA", "LDGSTS", *KINDS["atomic"])), length + 1, (*path, name)
         always_leaves = re.fullmatch(r"BRA 0x\w+|EXIT", code[at])
         for after in [*([to] if to and to > at else []), *([] if always_leaves else [at + 1])]:
             best[after] = min(best.get(after, step), step)
@@ -89,7 +93,7 @@ def attention_kernels() -> list[Kernel]:
     shapes = [line.split() for line in output_of(BUILD / "kernel_shapes").splitlines()]
     shared = {tuple(words[:3]): int(words[3]) for words in shapes}
     for architecture, symbol, text in dump(library, "-res-usage"):
-        if named := re.search(r"dcp_(\w+ward)_kernelILi(\d)ELi(\d+)ELi(\d+)E", symbol):
+        if named := re.search(r"dcp_([a-z]+)_kernelILi(\d)ELi(\d+)ELi(\d+)E", symbol):
             name, dtype, d, dv = named.groups()
             registers, stack = (int(text.split(f"{key}:")[1].split()[0]) for key in ("REG", "STACK"))
             dtype = "bf16" if dtype == "1" else "fp16"
@@ -99,11 +103,24 @@ def attention_kernels() -> list[Kernel]:
     for architecture, symbol, text in dump(library, "-sass"):
         if (architecture, symbol) in found:
             found[architecture, symbol].loops = hot_loops(code_of(text))
-    return sorted(found.values(), key=lambda k: (k.name != "forward", k.dims, int(k.architecture[3:])))
+    return sorted(found.values(), key=lambda k: (list(LOOPS).index(k.name), k.dims, int(k.architecture[3:])))
+
+
+def launch_fill(data: Path | None) -> Iterator[list[object]]:
+    """Sums over four causal batches, planned by `auto`."""
+    sizes = lengths(data, "ldc_pretrain")
+    for heads, devices, tokens in (((8, 2), 8, 32768), ((8, 2), 8, 131072), ((8, 2), 32, 131072), ((32, 8), 8, 131072)):
+        runs = [output_of(BUILD / "launch_fill", devices, *heads, "causal", *batch) for batch in pack(sizes, tokens, 4)]
+        cells = []
+        for lines in zip(*map(str.splitlines, runs), strict=True):
+            even, *times, _ = map(sum, zip(*(map(float, line.split()) for line in lines), strict=True))
+            whole, pieces, fast_whole, fast_pieces = (f"{time / even:.2f}" for time in times)
+            cells += [f"{fast_whole} to {whole}", f"{fast_pieces} to {pieces}"]
+        yield [f"{heads[0]}/{heads[1]} heads, {tokens:,} tokens, {devices} GPUs", *cells]
 
 
 def main() -> None:
-    parser(__doc__).parse_args()
+    given = parser(__doc__).parse_args()
     if not (BUILD / "libdcp_cuda.so").exists():
         return print("This build has no CUDA kernels, since there is no nvcc.")
     kernels = [k for k in attention_kernels() if k.dtype == "bf16"]
@@ -124,9 +141,11 @@ def main() -> None:
         ]
         for k in kernels
         if k.dims == (128, 128)
-        for role, loop in zip(["(dQ)", "(dK, dV)"] if k.name == "backward" else [""], k.loops, strict=True)
+        for role, loop in zip(LOOPS[k.name], k.loops, strict=True)
     ]
     table("A warp's instructions in one turn of a hot loop, at dimension 128:", ["Loop", "For", *KINDS, "All"], loops)
+    header = ["Case", *(f"{name}, {form}" for name in LOOPS for form in ("whole", "split"))]
+    table("Modelled time of the launches, over that of their work spread evenly:", header, launch_fill(given.data))
 
 
 if __name__ == "__main__":

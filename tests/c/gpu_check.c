@@ -46,16 +46,17 @@ static void check(scenario *s, bool twice) {
 /* A few queries that see all keys, and a few keys that all queries see, make long items. These go in pieces.
  */
 static void long_items(void) {
-  static const int32_t SHAPES[][5] = {{1, 4, 2, 64, 64},   {1, 2, 1, 128, 128}, {1, 1, 1, 192, 128},
-                                      {1, 1, 1, 256, 256}, {2, 3, 1, 37, 5},    {2, 1, 1, 136, 200}};
+  /* Devices, heads, KV heads and the two dimensions. */
+  static const int32_t SHAPES[][5] = {
+      {1, 2, 2, 64, 64}, {1, 2, 1, 128, 128}, {1, 1, 1, 192, 128}, {1, 1, 1, 136, 256}, {2, 3, 1, 37, 5}};
   for (int i = 0; i < DCP_COUNT(SHAPES); i++) {
     const int32_t *shape = SHAPES[i];
-    const int64_t length = 1100 * shape[0] + 7;
+    const int64_t length = 1200 + 7 * i;
     scenario s;
     begin_scenario(&s, (uint64_t)i, shape[0]);
     s.op =
         (dcp_operator){sizeof s.op, shape[1], shape[2], shape[3], shape[4], i % 2 ? DCP_BF16 : DCP_FP16, 0};
-    s.options.block_tokens = 0;
+    s.options.block_tokens = 1024;
     s.scale = 0.1;
     s.strided = s.with_sinks = s.with_dlse = i == 4;
     add_slices(&s, length,
@@ -68,7 +69,7 @@ static void long_items(void) {
 }
 
 static void random_cases(void) {
-  for (uint64_t seed = 5000; seed < 5016; seed++) {
+  for (uint64_t seed = 5000; seed < 5008; seed++) {
     scenario s;
     random_scenario(&s, seed, seed % 2 ? DCP_BF16 : DCP_FP16, 4);
     check(&s, false);

@@ -30,7 +30,7 @@ def test_every_kernel_is_built_for_every_architecture(kernels):
     assert {(k.architecture, k.name, k.dtype, k.dims) for k in kernels} == {
         (architecture, name, dtype, each)
         for architecture in ("sm_80", "sm_90", "sm_100")
-        for name in ("forward", "backward")
+        for name in ("forward", "backward", "fused")
         for dtype in ("bf16", "fp16")
         for each in dims
     }
@@ -40,13 +40,28 @@ def test_every_kernel_is_built_for_every_architecture(kernels):
 @needs_nvcc
 def test_the_hot_loops_are_on_tensor_cores(kernels):
     for k in kernels:
-        assert len(k.loops) == (1 if k.name == "forward" else 3 if k.dims == (256, 256) else 2), k
+        assert len(k.loops) == len(gpu_code.LOOPS[k.name]) + (k.name != "forward" and k.dims == (256, 256)), k
         assert all(loop["HMMA"] >= 64 and loop["LDSM"] and loop["LDGSTS"] and loop["BAR"] for loop in k.loops), k
 
 
 @needs_nvcc
-def test_dimensions_64_and_128_spill_nothing(kernels):
-    assert [k for k in kernels if k.dims[0] <= 128 and k.stack_bytes] == []
+def test_the_fused_backward_has_five_products_where_the_repeatable_has_seven(kernels):
+    loops = {k.name: k.loops for k in kernels if k.dims == (128, 128)}
+    products = {name: sum(loop["HMMA"] for loop in each) for name, each in loops.items()}
+    assert 7 * products["fused"] == 5 * products["backward"]
+    assert {k.name for k in kernels for loop in k.loops if loop["RED"] or loop["REDG"]} == {"fused"}
+
+
+@needs_nvcc
+def test_no_kernel_spills_a_register(kernels):
+    assert [k for k in kernels if k.stack_bytes] == []
+
+
+def test_pieces_fill_a_gpu_that_whole_items_leave_idle():
+    words = [ROOT / "build-emulated/launch_fill", "8", "8", "2", "causal", "20000", "8000", "4000"]
+    for line in subprocess.run(words, capture_output=True, text=True, check=True).stdout.splitlines():
+        even, whole, pieces = map(float, line.split()[:3])
+        assert even < pieces < min(whole, 1.3 * even)
 
 
 @needs_nvcc

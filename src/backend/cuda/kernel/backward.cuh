@@ -115,7 +115,7 @@ template <int TYPE, int D, int DV, bool FUSED> struct backward {
       if (!OF_KEYS) load_own_stats(l, item, own_stats);
     }
     for (int turn = 0; now.is_in(item); turn ^= 1) {
-      const step<ROWS> next = now.next(l, item);
+      const step<ROWS> next = now.next(l, own_item(l));
       const buffer other = buffer_at(turn);
       scores s, dp;
       await_copies();
@@ -124,7 +124,7 @@ template <int TYPE, int D, int DV, bool FUSED> struct backward {
       multiply_rows<TYPE>(s, own_first, other.first);
       if constexpr (FIRST) multiply_rows<TYPE>(dp, own_second, other.second);
       differentiate<OF_KEYS, FIRST>(l, s, dp, own_stats, other);
-      mask(l, item, now, s, 0, FUSED);
+      mask(l, own_item(l), now, s, 0, FUSED);
       if constexpr (SECOND) add_weighted<TYPE>(second, s, other.second);
       if constexpr (FIRST) {
         UNROLL for (int i = 0; i < ROWS / 2; i++) dp[0][i / 4][i % 4] *= s[0][i / 4][i % 4];
@@ -137,8 +137,8 @@ template <int TYPE, int D, int DV, bool FUSED> struct backward {
       }
       now = next;
     }
-    if constexpr (FIRST) finish(l, item, 0, l.head_dim, l.scale, first);
-    if constexpr (SECOND) finish(l, item, 1, l.value_dim, 1, second);
+    if constexpr (FIRST) finish(l, own_item(l), 0, l.head_dim, l.scale, first);
+    if constexpr (SECOND) finish(l, own_item(l), 1, l.value_dim, 1, second);
   }
 
   static DEVICE void run(const dcp_cuda_launch &l) {
