@@ -90,10 +90,10 @@ typedef struct dcp_cuda_options {
 
 DCP_API void dcp_cuda_options_init(dcp_cuda_options *options, size_t size);
 
-/* On the GPU with that CUDA number, of compute capability 8.0 or later; in bf16 or fp16. A stream is a
- * cudaStream_t. Its calls make that GPU the thread's current one, except those that destroy or free
- * something. DCP_ERR_UNSUPPORTED if the library was built without CUDA, or there is no driver. `options` may
- * be NULL. */
+/* On the GPU with that CUDA number, of compute capability 8.0 or later; in bf16 or fp16, with heads of up to
+ * 256 dimensions. A stream is a cudaStream_t. Its calls make that GPU the thread's current one, except those
+ * that destroy or free something. DCP_ERR_UNSUPPORTED if the library was built without CUDA, or there is no
+ * driver. `options` may be NULL. */
 DCP_API dcp_status dcp_backend_cuda_create(int32_t gpu, dcp_backend **backend, dcp_error *error);
 DCP_API dcp_status dcp_backend_cuda_create_with(int32_t gpu, const dcp_cuda_options *options,
                                                 dcp_backend **backend, dcp_error *error);

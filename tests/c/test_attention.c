@@ -90,6 +90,20 @@ TEST(every_width_of_a_kernel_is_exact) {
     check_lengths((int64_t[]){150, 9}, 2, 2, heads_of(2, 1, DIMS[i][0], DIMS[i][1]), false);
 }
 
+TEST(the_widest_heads_are_exact_on_every_instruction_set) {
+  const int32_t widest = on_gpus() ? 256 : DCP_MAX_HEAD_DIM;
+  for (int32_t i = 0; dcp_cpu_isa_name(i / 2) && (i == 0 || !on_gpus()); i++) {
+    scenario s;
+    begin_scenario(&s, (uint64_t)i, 2);
+    s.op = (dcp_operator){sizeof s.op, 2, 1, widest, widest - 3 * i, i % 2 ? DCP_BF16 : finest_type(), 0};
+    s.isa = dcp_cpu_isa_name(i / 2);
+    s.scale = 1 / sqrt(widest);
+    add_causal(&s, 110);
+    assert_exact(&s);
+    end_scenario(&s);
+  }
+}
+
 TEST(heads_need_not_divide) {
   const int64_t lengths[] = {on_gpus() ? 50 : 200, on_gpus() ? 3 : 31};
   check_lengths(lengths, 2, 8, heads_of(8, 2, 8, 8), true);
@@ -181,6 +195,44 @@ TEST(huge_scores_give_a_hard_maximum) {
   end_scenario(&s);
 }
 
+/* Every score gets `offset` added, by way of the first dimension. The inputs are in halves, so fp32 holds the
+ * scores exactly, and all of the error comes from the LSE. Gives the error of o, and that of dK and dV. */
+static void errors_at(double offset, int32_t devices, double errors[2]) {
+  scenario s;
+  begin_scenario(&s, 5, devices);
+  s.options.strategy = "ring";
+  add_causal(&s, 160);
+  draw_inputs(&s);
+  for (int input = Q; input <= K; input++)
+    for (int64_t i = 0; i < value_count(&s, input); i++) {
+      const float first = input == Q ? 16 : (float)(offset / 16 / s.scale);
+      s.inputs[input][i] = i % s.op.head_dim ? roundf(s.inputs[input][i] * 2) / 2 : first;
+    }
+  dcp_plan *plan = plan_scenario(&s);
+  const results got = run_plan(&s, plan), expected = dense_results(&s);
+  results part = expected;
+  part.of[O] = got.of[O];
+  errors[0] = error_of(&s, &part, &expected);
+  part = expected;
+  part.of[DK] = got.of[DK];
+  part.of[DV] = got.of[DV];
+  errors[1] = error_of(&s, &part, &expected);
+  dcp_plan_release(plan);
+  end_scenario(&s);
+}
+
+TEST(large_scores_cost_no_more_than_the_rounding_of_the_lse) {
+  for (int bits = 5; bits <= 17; bits += 4)
+    for (int32_t devices = 1; devices <= 4; devices += 3)
+      for (int sign = -1; sign <= 1; sign += 2) {
+        double errors[2];
+        errors_at(ldexp(sign, bits), devices, errors);
+        print_message("scores near %g on %d devices: error %.1e of o, %.1e of dK and dV\n", ldexp(sign, bits),
+                      devices, errors[0], errors[1]);
+        assert_true(fmax(errors[0], errors[1]) <= tolerance_of(finest_type()) + ldexp(1, bits - 24));
+      }
+}
+
 static bool bring_workspace(rank *r, dcp_pass pass) {
   const int64_t bytes = dcp_plan_program(r->plan, r->transport->rank, pass)->workspace_bytes;
   r->call.workspace = rank_memory(r, bytes);
@@ -228,7 +280,9 @@ TEST(any_given_layout_runs) {
   }
 }
 
-int main(void) {
+/* An argument picks tests by a pattern of their names. */
+int main(int argc, char **argv) {
+  if (argc > 1) cmocka_set_test_filter(argv[1]);
   const struct CMUnitTest tests[] = {
       cmocka_unit_test(random_cases_match_in_the_finest_type),
       cmocka_unit_test(random_cases_match_in_bf16),
@@ -240,11 +294,13 @@ int main(void) {
       cmocka_unit_test(idle_ranks_take_part),
       cmocka_unit_test(the_value_dimension_may_differ),
       cmocka_unit_test(every_width_of_a_kernel_is_exact),
+      cmocka_unit_test(the_widest_heads_are_exact_on_every_instruction_set),
       cmocka_unit_test(heads_need_not_divide),
       cmocka_unit_test(a_query_without_keys_gives_zeros),
       cmocka_unit_test(nan_and_infinity_stay_in_their_sequence),
       cmocka_unit_test(sixteen_devices_are_as_exact_as_one_in_bf16),
       cmocka_unit_test(huge_scores_give_a_hard_maximum),
+      cmocka_unit_test(large_scores_cost_no_more_than_the_rounding_of_the_lse),
       cmocka_unit_test(a_callers_workspace_may_hold_anything),
       cmocka_unit_test(any_given_layout_runs),
   };

@@ -346,6 +346,11 @@ TEST(what_is_not_supported_says_so) {
   dcp_error error;
   assert_int_equal(dcp_backend_cuda_create(99, &b, &error), DCP_ERR_ARGUMENT);
   assert_mentions(error, "there is no GPU 99");
+  MUST(dcp_backend_cuda_create(0, &b, NULL));
+  const dcp_operator wide = {sizeof wide, 2, 1, 128, 257, DCP_BF16};
+  assert_int_equal(b->prepare(b->self, &wide, NULL, NULL, &error), DCP_ERR_UNSUPPORTED);
+  assert_mentions(error, "value_dim 257, and the cuda back end takes up to 256");
+  dcp_backend_destroy(b);
   f->scenario.op.dtype = DCP_FP32;
   dcp_plan_release(f->plan);
   f->plan = plan_scenario(&f->scenario);

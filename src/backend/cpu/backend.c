@@ -16,7 +16,8 @@ static dcp_status take_memory(const dcp_cpu *cpu, const dcp_operator *op, const 
                               dcp_cpu_prepared *p) {
   const dcp_attention_kernels *k = &p->kernels->attention;
   /* A reduction has a row of sums, and two numbers for each head. */
-  int64_t items = 0, tiles = 0, bytes = (int64_t)op->heads * (DCP_MAX_HEAD_DIM + 2) * (int64_t)sizeof(float);
+  int64_t bytes = op->heads * (dcp_max(op->head_dim, op->value_dim) + 2) * (int64_t)sizeof(float);
+  int64_t items = 0, tiles = 0;
   for (int pass = 0; pass < 2; pass++) {
     const dcp_program *program = &programs[pass];
     int64_t lanes = 0;

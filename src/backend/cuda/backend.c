@@ -188,6 +188,11 @@ static dcp_status prepare(void *self, const dcp_operator *op, const dcp_program 
   if (op->dtype == DCP_FP32)
     return DCP_FAIL(error, DCP_ERR_UNSUPPORTED,
                     "the cuda back end has no fp32, since it multiplies on tensor cores; use bf16 or fp16");
+  if (dcp_max(op->head_dim, op->value_dim) > DCP_CUDA_MAX_HEAD_DIM)
+    return DCP_FAIL(
+        error, DCP_ERR_UNSUPPORTED,
+        "head_dim is %d and value_dim %d, and the cuda back end takes up to %d; use another back end",
+        op->head_dim, op->value_dim, DCP_CUDA_MAX_HEAD_DIM);
   CUDA(cudaSetDevice(g->number));
   sweep(g);
   prepared *p = calloc(1, sizeof *p);

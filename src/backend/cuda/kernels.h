@@ -8,6 +8,7 @@
 extern "C" {
 #endif
 
+enum { DCP_CUDA_MAX_HEAD_DIM = 256 };
 enum { DCP_CUDA_THREADS = 128, DCP_CUDA_BUFFERS = DCP_BUFFER_DSINKS + 1, DCP_CUDA_ROLES = 3 };
 
 /* For items in pieces. The buffer of their partial sums is laid out as the workspace is, and takes the number

@@ -4,7 +4,7 @@
 
 namespace {
 
-constexpr int PER_LANE = DCP_MAX_HEAD_DIM / WARP;
+constexpr int PER_LANE = DCP_CUDA_MAX_HEAD_DIM / WARP;
 
 /* One head of one row of a reduction. */
 struct place {
