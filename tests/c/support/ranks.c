@@ -120,7 +120,8 @@ static dcp_status open_gpu(rank *r, dcp_backend **backend, dcp_transport **nccl)
   int32_t gpus;
   const dcp_transport *t = r->transport;
   DCP_TRY(dcp_cuda_gpus(&gpus, &r->error));
-  DCP_TRY(dcp_backend_cuda_create(t->rank % gpus, backend, &r->error));
+  const dcp_cuda_options options = {sizeof options, r->fused_backward};
+  DCP_TRY(dcp_backend_cuda_create_with(t->rank % gpus, &options, backend, &r->error));
   if (!r->scenario->over_nccl || t->ranks > gpus) return DCP_OK;
   return dcp_transport_nccl_create(r->transport, t->rank, r->timeout, nccl, &r->error);
 }

@@ -14,6 +14,7 @@ struct rank {
   dcp_plan *plan;
   dcp_transport *transport;
   double timeout;
+  bool fused_backward; /* on a GPU */
   interference interfere;
   void *note; /* the test's */
   dcp_arena arena;
