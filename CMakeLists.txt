@@ -1,7 +1,7 @@
 cmake_minimum_required(VERSION 3.18)
 project(dcp VERSION 0.1.0 DESCRIPTION "Dynamic context parallelism for attention" LANGUAGES C)
 
-option(DCP_COMMAND "Build the dcp command, which needs Jansson" ON)
+option(DCP_COMMAND "Build the dcp command, which needs Jansson and libcsv" ON)
 option(DCP_MPI "Build the MPI transport if MPI is installed" ON)
 option(DCP_CUDA "Build the CUDA back end if nvcc is installed" ON)
 option(DCP_NCCL "With CUDA, build the NCCL transport if NCCL is installed" ON)

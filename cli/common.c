@@ -1,12 +1,17 @@
 #include "common.h"
 
+#include <errno.h>
 #include <pthread.h>
 #include <stdarg.h>
+#include <stdatomic.h>
 #include <time.h>
 #include <unistd.h>
 
 static pthread_mutex_t terminal = PTHREAD_MUTEX_INITIALIZER;
-static bool quiet, progress_shown;
+static bool quiet, on_terminal, progress_shown;
+static double start_seconds;
+static char activity[72]; /* with the seconds, it fits a line of 80 columns */
+static atomic_bool has_quit;
 
 static void erase_progress(void) {
   if (progress_shown) fputs("\r\033[K", stderr);
@@ -29,7 +34,23 @@ void quit(int status, const char *format, ...) {
   pthread_mutex_lock(&terminal); /* for good: only one thread may exit */
   say("", format, arguments);
   va_end(arguments);
+  has_quit = true;
   exit(status);
+}
+
+bool quitting(void) { return has_quit; }
+
+void quit_writing(const char *path, int cause) {
+  if (cause == ENOSPC || cause == EDQUOT)
+    quit(EXIT_FAILED, "cannot write %s: the disk is full (%s); free some space, or write elsewhere", path,
+         strerror(cause));
+  const bool bad_path = cause == ENOENT || cause == ENOTDIR || cause == EISDIR || cause == EACCES ||
+                        cause == EPERM || cause == EROFS || cause == ENAMETOOLONG || cause == ELOOP;
+  quit(bad_path ? EXIT_BAD_INPUT : EXIT_FAILED, "cannot write %s: %s", path, strerror(cause));
+}
+
+void flush_output(void) {
+  if (fflush(stdout) != 0 || ferror(stdout)) quit_writing("to standard output", errno);
 }
 
 void warn(const char *format, ...) {
@@ -41,7 +62,11 @@ void warn(const char *format, ...) {
   va_end(arguments);
 }
 
-void stay_quiet(void) { quiet = true; }
+void stay_quiet(void) {
+  pthread_mutex_lock(&terminal);
+  quiet = true;
+  pthread_mutex_unlock(&terminal);
+}
 
 bool complain(dcp_error *error, const char *format, ...) {
   dcp_error fresh;
@@ -88,18 +113,40 @@ double median(double *values, int64_t count) {
   return (values[(count - 1) / 2] + values[count / 2]) / 2;
 }
 
-void show_progress(const char *format, ...) {
-  static double quiet_until;
+static void draw_progress(void) {
+  static double next_draw;
   const double now = seconds_now();
+  if (quiet || !on_terminal || !activity[0] || now < next_draw) return;
+  fprintf(stderr, "\r\033[K%s (%.0f s)", activity, now - start_seconds);
+  progress_shown = true;
+  next_draw = now + 0.002;
+}
+
+static void *keep_drawing(void *unused) {
+  for (;;) {
+    nanosleep(&(struct timespec){.tv_nsec = 500000000}, NULL);
+    pthread_mutex_lock(&terminal);
+    draw_progress();
+    pthread_mutex_unlock(&terminal);
+  }
+  return unused;
+}
+
+static void start_drawing(void) {
+  pthread_t thread;
+  start_seconds = seconds_now();
+  on_terminal = isatty(STDERR_FILENO);
+  if (on_terminal && pthread_create(&thread, NULL, keep_drawing, NULL) == 0) pthread_detach(thread);
+}
+
+void show_progress(const char *format, ...) {
+  static pthread_once_t once = PTHREAD_ONCE_INIT;
+  pthread_once(&once, start_drawing);
   va_list arguments;
   va_start(arguments, format);
   pthread_mutex_lock(&terminal);
-  if (!quiet && now >= quiet_until && isatty(STDERR_FILENO)) {
-    erase_progress();
-    vfprintf(stderr, format, arguments);
-    progress_shown = true;
-    quiet_until = now + 0.002;
-  }
+  vsnprintf(activity, sizeof activity, format, arguments);
+  draw_progress();
   pthread_mutex_unlock(&terminal);
   va_end(arguments);
 }
@@ -107,5 +154,6 @@ void show_progress(const char *format, ...) {
 void clear_progress(void) {
   pthread_mutex_lock(&terminal);
   erase_progress();
+  activity[0] = 0;
   pthread_mutex_unlock(&terminal);
 }

@@ -16,6 +16,12 @@ enum { EXIT_FAILED = 1, EXIT_BAD_INPUT = 2 };
 
 /* Prints "dcp: ..." to standard error and exits. Unfinished output files are removed. */
 _Noreturn void quit(int status, const char *format, ...) PRINTF(2);
+/* For an errno of making or writing a file. A bad path is bad input, and a full disk is a failure. */
+_Noreturn void quit_writing(const char *path, int cause);
+/* Whether quit has been called. Streams are flushed after that, and must not quit again. */
+bool quitting(void);
+/* Flushes standard output, and quits if anything that was printed has not arrived. */
+void flush_output(void);
 void warn(const char *format, ...) PRINTF(1);
 /* For all ranks of a job but the first, which would only repeat its warnings and progress. */
 void stay_quiet(void);
@@ -35,7 +41,8 @@ double seconds_now(void);
 /* Sorts the values. */
 double median(double *values, int64_t count);
 
-/* Shows one line of status if standard error is a terminal. */
+/* Says what the command is doing. If standard error is a terminal, it shows there, with a count of seconds
+ * that a thread keeps running. Clear it before printing. */
 void show_progress(const char *format, ...) PRINTF(1);
 void clear_progress(void);
 

@@ -13,7 +13,7 @@ typedef struct flag {
   unsigned commands;
   size_t offset;
   const char *value, *help;
-  double least, most;
+  double min, max;
 } flag;
 
 enum {
@@ -52,12 +52,14 @@ static const flag FLAGS[] = {
     {"--devices-per-node", WHOLE, PLANS | C | T, AT(devices_per_node), "N", "device d is on node d / N", 1,
      DCP_MAX_DEVICES},
     {"--profile", TEXT, PLANS, AT(profile), "NAME|FILE",
-     "rates: p4de (default), h100, or a file from dcp calibrate"},
+     "rates: p4de (default), h100, b200, or a file from dcp calibrate"},
     {"--device-tflops", REAL, PLANS, AT(device_tflops), "X", "attention rate of one device", 1e-9, 1e9},
     {"--intra-node-gbs", REAL, PLANS, AT(intra_node_gbs), "X", "GB/s of a device inside its node, each way",
      1e-9, 1e9},
     {"--inter-node-gbs", REAL, PLANS, AT(inter_node_gbs), "X", "GB/s of a node to the others, each way", 1e-9,
      1e9},
+    {"--link-groups", WHOLE, PLANS, AT(link_groups), "N",
+     "groups of devices that share a node's link: the tensor-parallel size (1)", 1, 1e6},
     {"Attention", HEADING, ALL},
     {"--heads", WHOLE, ALL, AT(heads), "N", "query heads (8)", 1, DCP_MAX_HEADS},
     {"--kv-heads", WHOLE, ALL, AT(kv_heads), "N", "key and value heads (2, or 1 if --heads is odd)", 1,
@@ -68,25 +70,29 @@ static const flag FLAGS[] = {
     {"--fp32-partials", SWITCH, PLANS, AT(fp32_partials), "", "send partial results in fp32"},
     {"Planner", HEADING, PLANS},
     {"--strategy", TEXT, PLANS, AT(strategy), "NAME,...",
-     "auto (default), hypergraph, ring, zigzag, ulysses, usp, allgather, hybrid, all"},
+     "auto (default), hypergraph, ring, zigzag, ulysses, usp, allgather, hybrid,\npacked, document, or all"},
     {"--effort", TEXT, PLANS, AT(effort), "LEVEL", "low, default or high: planning time against quality"},
     {"--estimate", SWITCH, P, AT(estimate), "",
-     "give the static schemes' times in closed form, which is quick at any size"},
+     "predict the static schemes by a formula, which is quick at any size"},
     {"--token-imbalance", REAL, PLANS, AT(token_imbalance), "X",
      "share by which a device may exceed the mean tokens (0)", 0, DCP_MAX_DEVICES},
     {"--token-multiple", WHOLE, PLANS, AT(token_multiple), "N", "tokens per device come in multiples of N", 1,
      TOKENS},
-    {"--scratch-bytes", WHOLE, PLANS, AT(scratch_bytes), "N", "the most scratch memory of a device", 1, 1e18},
+    {"--scratch-bytes", WHOLE, PLANS, AT(scratch_bytes), "N",
+     "the largest temporary memory that a device may use", 1, 1e18},
     {"--block-size", WHOLE, PLANS, AT(block_size), "N", "hypergraph: tokens per block (2048)", 1, TOKENS},
     {"--divisions", WHOLE, PLANS, AT(divisions), "N", "hypergraph: divisions of the schedule (4)", 1, 1024},
     {"--inter-node-imbalance", REAL, PLANS, AT(inter_node_imbalance), "X",
      "hypergraph: tolerance of compute among nodes (0.4)", 0, DCP_MAX_DEVICES},
     {"--intra-node-imbalance", REAL, PLANS, AT(intra_node_imbalance), "X",
-     "hypergraph: the same inside a node (0.1)", 0, DCP_MAX_DEVICES},
+     "hypergraph: tolerance of compute inside a node (0.1)", 0, DCP_MAX_DEVICES},
     {"--threads", WHOLE, P | S, AT(threads), "N", "planner threads (1)", 1, DCP_MAX_THREADS},
     {"Running", HEADING, R | B | C | T},
     {"--threads", WHOLE, R | B | C | T, AT(threads), "N", "threads per device (1)", 1, DCP_MAX_THREADS},
     {"--backend", TEXT, R | C | T, AT(backend), "NAME", "cpu (default) or cuda"},
+    {"--fused-backward", SWITCH, R | C | T, AT(fused_backward), "",
+     "cuda: a backward pass with 10 flops per pair and dimension in place of 14,\nwhose dq varies in its "
+     "last bits from run to run"},
     {"--isa", TEXT, R | B | C | T, AT(isa), "NAME",
      "avx512bf16, avx512, avx2, neon or portable (the best that the CPU has)"},
     {"--transport", TEXT, R | C | T, AT(transport), "NAME",
@@ -97,13 +103,14 @@ static const flag FLAGS[] = {
     {"--softmax-scale", REAL, R, AT(softmax_scale), "X", "multiplies the scores (1 / sqrt(head dimension))",
      -1e30, 1e30},
     {"--softcap", REAL, R, AT(softcap), "X", "a score s becomes X tanh(s / X)", 0, 1e30},
-    {"--seed", WHOLE, R, AT(seed), "N", "of the random tensors (0)", 0, 1e18},
+    {"--seed", WHOLE, R, AT(seed), "N", "seed of the random tensors (0)", 0, 1e18},
     {"--inputs", TEXT, R, AT(inputs), "DIR",
      "one batch: read q.npy, k.npy, v.npy, do.npy and, if there, sinks.npy"},
     {"--no-check", SWITCH, R, AT(no_check), "", "skip the comparison with the fp64 reference"},
     {"Output", HEADING, ALL},
     {"--json", SWITCH, P | R | B, AT(json), "", "one JSON object per line, in place of the table"},
-    {"--placement", TEXT, P | R, AT(placement), "FILE", "write who holds each token and computes each tile"},
+    {"--placement", TEXT, P | R, AT(placement), "FILE",
+     "write which device holds each token and computes each tile"},
     {"--save", TEXT, P | R, AT(save), "FILE", "write the plans"},
     {"--report", TEXT, P | R, AT(report), "FILE.html", "write a page with the gain and pictures of it"},
     {"--report-batch", WHOLE, P | R, AT(report_batch), "N", "the batch that the report draws, from 1 (1)", 1,
@@ -141,10 +148,12 @@ static _Noreturn void show_commands(FILE *out, int status) {
   fputs("Dynamic context parallelism: plans how devices share a batch's attention, and runs it.\n\n"
         "usage: dcp COMMAND [FLAGS]\n\n",
         out);
+  fprintf(out, "  %-10s %s\n", "estimate", "Predict whole training steps of a model, with and without DCP.");
   for (int c = 0; c < COMMANDS; c++) fprintf(out, "  %-10s %s\n", COMMAND_NAMES[c], ABOUT[c].summary);
   fputs("\nExample:\n  dcp plan --lengths 65536,4096,512 --nodes 2 --devices-per-node 8\n\n"
         "dcp COMMAND --help lists its flags.\n",
         out);
+  flush_output();
   exit(status);
 }
 
@@ -164,6 +173,7 @@ static _Noreturn void show_help(command c) {
     putchar('\n');
   }
   printf("\nExamples:\n%s", ABOUT[c].examples);
+  flush_output();
   exit(EXIT_SUCCESS);
 }
 
@@ -202,10 +212,10 @@ static void set_value(options *o, const flag *f, const char *text) {
   }
   char *end;
   const double value = strtod(text, &end);
-  if (end == text || *end || !(value >= f->least && value <= f->most) ||
+  if (end == text || *end || !(value >= f->min && value <= f->max) ||
       (f->kind == WHOLE && value != floor(value)))
     quit(EXIT_BAD_INPUT, "%s must be a %snumber from %.10g to %.10g, not '%s'", f->name,
-         f->kind == WHOLE ? "whole " : "", f->least, f->most, text);
+         f->kind == WHOLE ? "whole " : "", f->min, f->max, text);
   if (f->kind == WHOLE)
     *(int64_t *)field = (int64_t)value;
   else
@@ -228,8 +238,12 @@ void parse_options(int argc, char **argv, options *o) {
   if (asks_for_help(argv[1]) || strcmp(argv[1], "help") == 0) show_commands(stdout, EXIT_SUCCESS);
   if (strcmp(argv[1], "--version") == 0) {
     printf("dcp %s\n", dcp_version());
+    flush_output();
     exit(EXIT_SUCCESS);
   }
+  if (strcmp(argv[1], "estimate") == 0)
+    quit(EXIT_BAD_INPUT, "dcp estimate comes with the Python package: run 'pip install .', and use the dcp "
+                         "that it puts on the path");
   clear_values(o);
   o->command = (command)choose_name("command", argv[1], COMMAND_NAMES);
   for (int i = 2; i < argc; i++) {
@@ -237,7 +251,8 @@ void parse_options(int argc, char **argv, options *o) {
     if (asks_for_help(word)) show_help(o->command);
     if (word[0] != '-' || !word[1]) {
       if (o->input || !*ABOUT[o->command].arguments)
-        quit(EXIT_BAD_INPUT, "'%s' is an argument too many", word);
+        quit(EXIT_BAD_INPUT, "unexpected argument '%s': dcp %s takes %s", word, argv[1],
+             o->input ? "one input file" : "only flags");
       o->input = word;
       continue;
     }

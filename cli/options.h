@@ -16,6 +16,7 @@ typedef struct options {
   int64_t devices, nodes, devices_per_node;
   const char *profile;
   double device_tflops, intra_node_gbs, inter_node_gbs;
+  int64_t link_groups;
 
   int64_t heads, kv_heads, head_dim, value_dim;
   const char *dtype;
@@ -29,7 +30,7 @@ typedef struct options {
   const char *backend, *transport, *isa, *inputs, *outputs;
   double softmax_scale, softcap, timeout;
   int64_t repeat, seed, device;
-  bool no_check;
+  bool no_check, fused_backward;
 
   bool json;
   const char *placement, *save, *trace, *output, *report;

@@ -15,8 +15,8 @@ struct plan_source {
   dcp_batch *batch, *ahead;
   int strategy;
   double baseline_tiles;
-  bool builds_baselines;      /* of this batch */
-  bool seen[MOST_STRATEGIES]; /* left out with a warning; or, among loaded plans, met in this batch */
+  bool builds_baselines;     /* of this batch */
+  bool seen[MAX_STRATEGIES]; /* left out with a warning; or, among loaded plans, met in this batch */
   /* If the plans are loaded. */
   const char *path;
   mapped_file saved;
@@ -29,9 +29,11 @@ plan_source *open_plans(const options *o, const setting *s) {
   plan_source *p = allocate(1, sizeof *p);
   *p = (plan_source){.options = o, .setting = s, .strategy = s->count, .path = o->load};
   if ((o->input != NULL) + (o->lengths != NULL) + (o->load != NULL) != 1)
-    quit(EXIT_BAD_INPUT, "give one of a file, --lengths and --load; for example: --lengths 4096,512,77");
+    quit(EXIT_BAD_INPUT,
+         "give one of these as input: a file, --lengths or --load; for example: --lengths 4096,512,77");
   if (o->estimate && (o->placement || o->save))
-    quit(EXIT_BAD_INPUT, "--estimate makes no plans for --placement or --save");
+    quit(EXIT_BAD_INPUT,
+         "--estimate makes no plans, and --placement and --save need them; drop one of the flags");
   if (o->input && file_starts_with(o->input, "DCPPLAN")) p->path = o->input;
   dcp_error error;
   if (p->path && !map_file(p->path, &p->saved, &error)) quit(EXIT_BAD_INPUT, "%s", error.message);
@@ -52,6 +54,8 @@ static bool load_next(plan_source *p, planned *next) {
   if (p->offset == p->saved.bytes && p->offset > 0) return false;
   dcp_error error;
   int64_t used;
+  show_progress("loading and verifying plans: %.0f%%",
+                100.0 * (double)p->offset / (double)larger(p->saved.bytes, 1));
   const dcp_status status =
       dcp_plan_load(p->saved.data + p->offset, p->saved.bytes - p->offset, &used, &next->plan, &error);
   if (status != DCP_OK)
@@ -102,23 +106,32 @@ static dcp_status estimate(const plan_source *p, const dcp_plan_options *planner
   return dcp_plan_estimate(p->batch, &p->setting->op, c, planner, next->info.predicted_seconds, error);
 }
 
+static bool has_formula(const char *strategy) {
+  static const char *const NAMES[] = {"ring", "zigzag", "ulysses", "usp", "allgather"};
+  for (int i = 0; i < COUNT(NAMES); i++)
+    if (strcmp(strategy, NAMES[i]) == 0) return true;
+  return false;
+}
+
 static bool try_strategy(plan_source *p, int index, planned *next) {
   const setting *s = p->setting;
   dcp_plan_options planner = s->planner;
   planner.strategy = s->strategies[index];
   next->baseline = index >= s->asked;
   const bool estimates =
-      (next->baseline && !p->builds_baselines) ||
-      (p->options->estimate && is_static(planner.strategy) && strcmp(planner.strategy, "hybrid") != 0);
+      (next->baseline && !p->builds_baselines) || (p->options->estimate && has_formula(planner.strategy));
   dcp_error error;
   const double start = seconds_now();
-  const dcp_status status =
-      estimates ? estimate(p, &planner, next, &error)
-                : dcp_plan_create(p->batch, &s->op, &s->cluster, &planner, &next->plan, &error);
+  dcp_status status = estimates
+                          ? estimate(p, &planner, next, &error)
+                          : dcp_plan_create(p->batch, &s->op, &s->cluster, &planner, &next->plan, &error);
+  if (status == DCP_OK && next->plan) status = dcp_plan_lower(next->plan, s->own_device, &error);
   next->seconds = seconds_now() - start;
   if (s->optional[index] && (status == DCP_ERR_UNSUPPORTED || status == DCP_ERR_LIMIT)) {
     if (!p->seen[index]) warn("leaving out %s: %s", planner.strategy, error.message);
     p->seen[index] = true;
+    dcp_plan_release(next->plan);
+    next->plan = NULL;
     return false;
   }
   if (status != DCP_OK) complain(&error, "batch %" PRId64 ": %s", p->batches, error.message);
@@ -137,7 +150,8 @@ static bool make_next(plan_source *p, planned *next) {
       p->batches++;
       p->builds_baselines = affords_baselines(p);
     }
-    show_progress("batch %" PRId64 ": planning %s", p->batches, p->setting->strategies[p->strategy]);
+    show_progress("%sbatch %" PRId64 ": planning %s", share_read(p->reader).text, p->batches,
+                  p->setting->strategies[p->strategy]);
   } while (!try_strategy(p, p->strategy++, next));
   return true;
 }

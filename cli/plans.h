@@ -11,7 +11,7 @@ typedef struct planned {
   const dcp_batch *sequences;
   const dcp_operator *op;
   int64_t batch;  /* from 0 */
-  double seconds; /* to make or load it */
+  double seconds; /* to load it, or to make it and one device's instructions of both passes */
   bool baseline;  /* the user did not ask for it */
 } planned;
 

@@ -24,11 +24,12 @@ static void read_shape(const options *o, const dcp_transport *job, dcp_cluster *
   if (devices > DCP_MAX_DEVICES)
     quit(EXIT_BAD_INPUT, "%" PRId64 " devices are past the limit of %d", devices, DCP_MAX_DEVICES);
   if (by_nodes && devices != o->nodes * o->devices_per_node)
-    quit(EXIT_BAD_INPUT, "--devices (%" PRId64 ") is not --nodes times --devices-per-node", devices);
+    quit(EXIT_BAD_INPUT, "--devices (%" PRId64 ") must equal --nodes times --devices-per-node", devices);
   if (o->nodes > 0 && devices % o->nodes != 0)
     quit(EXIT_BAD_INPUT, "--nodes (%" PRId64 ") must divide the devices (%" PRId64 ")", o->nodes, devices);
   if (job && devices != job->ranks)
-    quit(EXIT_BAD_INPUT, "the flags ask for %" PRId64 " devices, and the job has %d ranks", devices,
+    quit(EXIT_BAD_INPUT,
+         "the flags ask for %" PRId64 " devices, but the job has %d ranks; each rank is one device", devices,
          job->ranks);
   c->devices = (int32_t)devices;
   c->devices_per_node = (int32_t)or_else(o->devices_per_node, o->nodes > 0 ? devices / o->nodes : 0);
@@ -44,6 +45,7 @@ static void read_cluster(const options *o, const dcp_transport *job, dcp_cluster
   c->backward_tflops = real_or_else(o->device_tflops, c->backward_tflops);
   c->intra_node_gbs = real_or_else(o->intra_node_gbs, c->intra_node_gbs);
   c->inter_node_gbs = real_or_else(o->inter_node_gbs, c->inter_node_gbs);
+  if (o->link_groups > 0) c->link_groups = (double)o->link_groups;
 }
 
 static void read_planner(const options *o, dcp_plan_options *p) {
@@ -72,7 +74,7 @@ static void add_strategy(setting *s, const char *name, bool optional) {
 }
 
 static void read_strategies(const options *o, setting *s) {
-  const char *names[MOST_STRATEGIES] = {0};
+  const char *names[MAX_STRATEGIES] = {0};
   int known = 0;
   while ((names[known] = dcp_strategy_name(known))) known++;
   names[known] = "all";
@@ -96,7 +98,7 @@ static void read_strategies(const options *o, setting *s) {
 }
 
 void read_setting(const options *o, const dcp_transport *job, setting *s) {
-  *s = (setting){0};
+  *s = (setting){.own_device = job ? job->rank : 0};
   read_operator(o, &s->op);
   read_cluster(o, job, &s->cluster);
   read_planner(o, &s->planner);

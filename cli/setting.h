@@ -4,7 +4,7 @@
 
 #include "options.h"
 
-enum { MOST_STRATEGIES = 16 };
+enum { MAX_STRATEGIES = 16 };
 
 extern const char *const DTYPE_NAMES[];
 
@@ -12,9 +12,10 @@ typedef struct setting {
   dcp_operator op;
   dcp_cluster cluster;
   dcp_plan_options planner;
-  const char *strategies[MOST_STRATEGIES];
-  bool optional[MOST_STRATEGIES]; /* it is left out where it cannot apply */
-  int asked, count;               /* those after the first `asked` are only there to compare with */
+  int32_t own_device; /* whose instructions count in the planning time: this rank, or device 0 */
+  const char *strategies[MAX_STRATEGIES];
+  bool optional[MAX_STRATEGIES]; /* it is left out where it cannot apply */
+  int asked, count;              /* those after the first `asked` are only there to compare with */
 } setting;
 
 /* Whether a strategy is blind to the masks. */

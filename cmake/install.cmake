@@ -1,11 +1,21 @@
 get_property(plugins GLOBAL PROPERTY DCP_PLUGINS)
 
-# A wheel has the libraries alone, each under one name, inside the package.
+# A wheel has the libraries, each under one name, and the command inside the package.
 if(SKBUILD)
   set_property(TARGET dcp PROPERTY VERSION)
   set_property(TARGET dcp PROPERTY SOVERSION)
   install(TARGETS dcp ${plugins} DESTINATION dcp_attn)
+  if(TARGET dcp_command)
+    set_property(TARGET dcp_command PROPERTY INSTALL_RPATH "$ORIGIN")
+    install(TARGETS dcp_command DESTINATION dcp_attn)
+  endif()
   return()
+endif()
+
+if(TARGET dcp_command)
+  file(RELATIVE_PATH lib_from_bin ${CMAKE_INSTALL_FULL_BINDIR} ${CMAKE_INSTALL_FULL_LIBDIR})
+  set_property(TARGET dcp_command PROPERTY INSTALL_RPATH "$ORIGIN/${lib_from_bin}")
+  install(TARGETS dcp_command)
 endif()
 
 # The library, its header, and the files by which pkg-config and CMake find them under any prefix.

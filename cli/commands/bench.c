@@ -72,7 +72,7 @@ static void print_rates(const options *o, const dcp_plan *plan, rates r) {
     putchar('\n');
     json_decref(line);
   }
-  fflush(stdout);
+  flush_output();
 }
 
 static void bench_input(const options *o, const world *w, bool *headed) {
@@ -87,6 +87,7 @@ static void bench_input(const options *o, const world *w, bool *headed) {
     require(dcp_plan_create(batch, &op, &cluster, NULL, &plan, &error), &error);
     if (!*headed && !o->json) {
       char where[256];
+      clear_progress();
       describe_world(w, where, sizeof where);
       printf("Useful GFLOP/s and their share of the peak, measured %s with %" PRId64 " thread%s.\n\n", where,
              or_else(o->threads, 1), o->threads > 1 ? "s" : "");

@@ -13,6 +13,7 @@ typedef struct calibration {
 static void calibrate_rank(const rank *r, void *context) {
   calibration *all = context;
   dcp_cluster c = all->setting.cluster;
+  clear_optional_rates(&c);
   show_progress("measuring the kernels");
   measure_kernels(r, &all->setting.op, &c);
   show_progress("measuring the links");
@@ -37,7 +38,7 @@ int calibrate_command(const options *o) {
   clear_progress();
   if (leads(&w)) write_profile(file ? file->stream : stdout, &all.measured, note);
   finish_file(file);
-  fflush(stdout);
+  flush_output();
   close_world(&w);
   return EXIT_SUCCESS;
 }

@@ -1,5 +1,5 @@
 #include "commands/commands.h"
-#include "output/results.h"
+#include "results.h"
 
 int plan_command(const options *o) {
   setting s;

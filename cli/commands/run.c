@@ -1,5 +1,7 @@
 #include "commands/commands.h"
 #include "output/trace.h"
+#include "output/units.h"
+#include "results.h"
 #include "run/check.h"
 #include "run/timeline.h"
 #include <math.h>
@@ -71,6 +73,7 @@ static void run_on_rank(const rank *r, void *context) {
   time_passes(run, &s, starts, &m);
   split_time(&s, &m);
   if (o->trace || o->report) gather_timelines(&s, starts, &m);
+  if (o->outputs) report_progress(run, r, "writing the outputs");
   if (o->outputs) write_outputs(&s, o->outputs);
   if (!o->no_check) {
     report_progress(run, r, "checking");
@@ -98,7 +101,8 @@ static void require_memory(const runner *run) {
              (double)dcp_plan_workspace_bytes(plan, r->index);
   if (memory > 0 && bytes > memory)
     quit(EXIT_BAD_INPUT,
-         "batch %" PRId64 " needs %s of memory, and this machine has %s; dcp plan needs no tensors",
+         "batch %" PRId64 " needs %s of memory, but this machine has %s; lower --batch-tokens, or use dcp "
+         "plan, which only predicts",
          run->planned.batch + 1, in_bytes(bytes).text, in_bytes(memory).text);
 }
 
@@ -149,7 +153,7 @@ int run_command(const options *o) {
   char where[512];
   describe_world(&run.world, where, sizeof where);
   if (reports) close_results(&r, where);
-  fflush(stdout);
+  flush_output();
   close_inputs(&run.inputs);
   close_world(&run.world);
   return matched ? EXIT_SUCCESS : EXIT_FAILED;

@@ -1,10 +1,11 @@
 /* Runs a spread of small cases against the fp64 reference, and then measures the devices and their links. */
 #include "commands/commands.h"
-#include "output/results.h"
+#include "output/units.h"
 #include "run/check.h"
 #include "run/rates.h"
+#include "setting.h"
 
-enum { CPU_DEVICES = 4, MOST_GPUS = 8 };
+enum { CPU_DEVICES = 4, MAX_GPUS = 8 };
 
 typedef struct trial {
   const char *name, *mask, *strategy;
@@ -72,16 +73,18 @@ static void run_trial(const rank *r, void *context) {
 /* False on a mismatch. */
 static bool try_case(selftest *t) {
   if (t->trial->dtype == DCP_FP32 && t->world.gpus) return true;
+  show_progress("checking %s", t->trial->name);
   t->plan = plan_trial(t);
   on_each_rank(&t->world, run_trial, t);
   dcp_plan_release(t->plan);
+  clear_progress();
   const verdict *v = &t->verdict;
   const bool right = v->error <= v->tolerance;
   if (leads(&t->world))
     printf("%-24s %-10s %s %8.1e %9.1e  %s%s\n", t->trial->name, t->trial->strategy,
            DTYPE_NAMES[t->trial->dtype], v->error, v->tolerance, right ? "ok" : "WRONG in ",
            right ? "" : v->tensor);
-  fflush(stdout);
+  flush_output();
   return right;
 }
 
@@ -98,6 +101,7 @@ static void measure(const rank *r, void *context) {
   const int64_t length = measure_attention(r, &op, flops);
   const measured_links links = measure_links(r, &c);
   if (r->index != 0) return;
+  clear_progress();
   printf("\nAttention of each device: %.3g TFLOP/s forward and %.3g backward (%" PRId64
          " causal tokens, 8 and 2 heads of 128, bf16).\n",
          flops[DCP_FORWARD] / 1e12, flops[DCP_BACKWARD] / 1e12, length);
@@ -112,19 +116,21 @@ int selftest_command(const options *given) {
   open_world(&t.world, &o);
   /* Two devices can share a single GPU, and then still try the transfers. */
   if (!t.world.job && o.devices < 0 && o.nodes < 0 && o.devices_per_node < 0)
-    o.devices = t.world.gpus ? larger(smaller(t.world.gpus, MOST_GPUS), o.transport ? 1 : 2) : CPU_DEVICES;
+    o.devices = t.world.gpus ? larger(smaller(t.world.gpus, MAX_GPUS), o.transport ? 1 : 2) : CPU_DEVICES;
   read_setting(&o, t.world.job, &s);
   t.cluster = s.cluster;
   size_world(&t.world, t.cluster.devices);
   char where[512];
   describe_world(&t.world, where, sizeof where);
+  clear_progress();
   if (leads(&t.world))
     printf("Checked and measured %s.\n\n%-24s %-10s type    error tolerance\n", where, "case", "strategy");
   int wrong = 0;
   for (t.trial = TRIALS; t.trial < TRIALS + COUNT(TRIALS); t.trial++) wrong += !try_case(&t);
+  if (wrong == 0) show_progress("measuring the devices and their links");
   if (wrong == 0) on_each_rank(&t.world, measure, &t);
   if (leads(&t.world) && wrong == 0) printf("All cases match the fp64 reference.\n");
-  fflush(stdout);
+  flush_output();
   if (leads(&t.world) && wrong > 0) fprintf(stderr, "dcp: %d cases differ from the fp64 reference\n", wrong);
   close_world(&t.world);
   return wrong ? EXIT_FAILED : EXIT_SUCCESS;

@@ -1,6 +1,7 @@
 /* Lists one device's instructions. */
 #include "commands/commands.h"
-#include "output/results.h"
+#include "output/units.h"
+#include "plans.h"
 
 static void print_ref(const dcp_ref *ref) {
   static const char *const BUFFERS[] = {"nothing", "workspace", "q",  "k",  "v",    "o",     "lse",
@@ -79,6 +80,7 @@ int show_command(const options *o) {
            p.info.devices - 1);
     clear_progress();
     print_device(&p, (int32_t)or_else(o->device, 0));
+    flush_output();
   }
   close_plans(plans);
   return EXIT_SUCCESS;

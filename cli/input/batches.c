@@ -1,9 +1,11 @@
 #include "input/batches.h"
 
 #include "input/described.h"
+#include "input/field.h"
 #include "input/lengths.h"
 #include <errno.h>
 #include <math.h>
+#include <sys/stat.h>
 
 enum { DEFAULT_BATCH_TOKENS = 131072 };
 
@@ -13,7 +15,7 @@ struct batch_reader {
   length_reader lengths;
   entry ahead;
   bool has_ahead, ended;
-  int64_t batch_tokens, cap, batches, packed, cut;
+  int64_t batch_tokens, cap, batches, packed, cut, file_bytes;
 };
 
 batch_reader *open_batches(const options *o) {
@@ -31,6 +33,9 @@ batch_reader *open_batches(const options *o) {
   const bool piped = strcmp(o->input, "-") == 0;
   r->file = piped ? stdin : fopen(o->input, "rb");
   if (!r->file) quit(EXIT_BAD_INPUT, "%s: %s", o->input, strerror(errno));
+  struct stat about;
+  if (fstat(fileno(r->file), &about) == 0 && S_ISREG(about.st_mode)) r->file_bytes = about.st_size;
+  show_progress("reading the input");
   open_lengths(&r->lengths, r->file, piped ? "standard input" : o->input, o->column);
   return r;
 }
@@ -74,8 +79,9 @@ static void fill(batch_reader *r, dcp_batch *batch) {
   const text *t = &r->lengths.text;
   dcp_error error;
   for (const entry *e; (e = look_ahead(r))->kind != END_OF_INPUT; r->has_ahead = false) {
-    bool good = (e->kind == BATCH ? r->packed == 0 : r->packed > 0 || r->batches == 0) ||
-                complain(&error, "the file mixes batches and single lengths");
+    bool good =
+        (e->kind == BATCH ? r->packed == 0 : r->packed > 0 || r->batches == 0) ||
+        complain(&error, "the file mixes batches and single lengths; give each kind a file of its own");
     if (good && e->kind == LENGTH &&
         (dcp_batch_tokens(batch) + smaller(scaled(r, e->length), r->cap) > r->batch_tokens ||
          dcp_batch_sequences(batch) == DCP_MAX_SEQUENCES))
@@ -90,8 +96,17 @@ static void fill(batch_reader *r, dcp_batch *batch) {
   }
 }
 
+progress_text share_read(const batch_reader *r) {
+  progress_text share = {""};
+  if (r->file_bytes > TEXT_BUFFER && r->options->batches < 0)
+    snprintf(share.text, sizeof share.text, "%.0f%% read, ",
+             100.0 * (double)ftello(r->file) / (double)r->file_bytes);
+  return share;
+}
+
 dcp_batch *next_batch(batch_reader *r) {
   if (r->ended || r->batches == r->options->batches) return NULL;
+  show_progress("%sbatch %" PRId64 ": reading the input", share_read(r).text, r->batches + 1);
   if (r->file && look_ahead(r)->kind == END_OF_INPUT) {
     if (r->batches == 0) quit(EXIT_BAD_INPUT, "%s: it has no lengths", r->lengths.text.name);
     return NULL;
@@ -114,6 +129,6 @@ void close_batches(batch_reader *r) {
          r->cut, r->packed, r->cap);
   if (r->has_ahead) json_decref(r->ahead.batch);
   if (r->file && r->file != stdin) fclose(r->file);
-  close_text(&r->lengths.text);
+  if (!r->options->lengths) close_lengths(&r->lengths);
   free(r);
 }

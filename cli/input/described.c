@@ -1,7 +1,7 @@
 #include "input/described.h"
 
 #include "core/names.h"
-#include "input/lengths.h"
+#include "input/field.h"
 #include <math.h>
 
 static bool known_keys(json_t *object, const char *const *names, dcp_error *error) {

@@ -1,103 +1,45 @@
 #include "input/lengths.h"
 
-#include "core/names.h"
-#include <math.h>
-
-static const char *const LENGTH_NAMES[] = {
-    "length",          "lengths",    "len",          "seq_len",    "seq_lens",    "seq_length",
-    "sequence_length", "num_tokens", "n_tokens",     "tokens",     "token_count", "token_length",
-    "input_length",    "input_len",  "total_tokens", "doc_length", NULL};
-
-bool is_length_name(const char *name) {
-  for (const char *const *known = LENGTH_NAMES; *known; known++) {
-    const char *a = name, *b = *known;
-    for (;; a++, b++) {
-      a += strspn(a, " _-");
-      b += strspn(b, "_");
-      if (!*b || tolower((unsigned char)*a) != *b) break;
-    }
-    if (!*b && (!*a || *a == '(')) return true;
-  }
-  return false;
-}
-
-static bool check_length(double value, const char *word, int64_t *length, dcp_error *error) {
-  const char *fault = value < 0               ? "is negative"
-                      : value != floor(value) ? "is not a whole number"
-                      : value > 1e15          ? "is too large"
-                                              : NULL;
-  if (fault && word) return complain(error, "the length %.40s %s", word, fault);
-  if (fault) return complain(error, "the length %.10g %s", value, fault);
-  *length = (int64_t)value;
-  return true;
-}
-
-bool parse_length(const char *word, int64_t *length, dcp_error *error) {
-  char *end;
-  const double value = strtod(word, &end);
-  if (!*word) return complain(error, "the length is missing");
-  if (end != word && !*end && !word[strspn(word, "0123456789+-.eE")])
-    return check_length(value, word, length, error);
-  if (isdigit((unsigned char)*word) && !word[strspn(word, "0123456789,.' ")])
-    return complain(
-        error, "'%.40s' is ambiguous: write one length without separators, or each on its own line", word);
-  return complain(error, "'%.40s' is not a length", word);
-}
-
-bool json_length(const json_t *value, int64_t *length, dcp_error *error) {
-  if (json_is_number(value)) return check_length(json_number_value(value), NULL, length, error);
-  if (json_is_string(value)) return parse_length(json_string_value(value), length, error);
-  return complain(error, "the length must be a number");
-}
+#include "input/field.h"
+#include "input/object.h"
+#include <ctype.h>
 
 void open_lengths(length_reader *r, FILE *file, const char *name, const char *column) {
   *r = (length_reader){.column = column};
   open_text(&r->text, file, name);
+  open_table(&r->table, &r->text, column);
+}
+
+void close_lengths(length_reader *r) {
+  close_table(&r->table);
+  close_text(&r->text);
+  free(r->sample.values);
 }
 
 /* ---- JSON ---- */
 
-/* A list of tokens stands for its length. */
-static bool length_of_record(const length_reader *r, json_t *object, int64_t *length, dcp_error *error) {
-  static const char *const EXPECTED[] = {"sequences", "length", "input_ids", NULL};
-  const char *key, *found = NULL;
-  json_t *value;
-  dcp_error hint = {""};
-  json_object_foreach(object, key, value) {
-    if (r->column ? strcmp(key, r->column) != 0 : !is_length_name(key) && strcmp(key, "input_ids") != 0) {
-      if (!strstr(hint.message, "did you mean")) dcp_find_name(EXPECTED, key, strlen(key), "key", &hint);
-      continue;
-    }
-    int64_t own = (int64_t)json_array_size(value);
-    if (json_is_array(value) &&
-        (json_is_array(json_array_get(value, 0)) || (strstr(key, "len") && !strstr(key, "ids"))))
-      return complain(error, "\"%.40s\" is a list, and each record must be one sequence", key);
-    if (!json_is_array(value) && !json_length(value, &own, error)) return false;
-    if (found && own != *length)
-      return complain(error, "both \"%.40s\" and \"%.40s\" could be the length; choose with --column", found,
-                      key);
-    found = key;
-    *length = own;
-  }
-  if (found) return true;
-  if (r->column) return complain(error, "there is no key \"%.40s\"", r->column);
-  if (strstr(hint.message, "did you mean")) return complain(error, "%s", hint.message);
-  return complain(error,
-                  "expected \"length\", \"input_ids\" or \"sequences\"; or name the key with --column");
+static bool is_needed(const char *key, const void *column) {
+  return strcmp(key, "sequences") == 0 || is_sample_key(key, column);
+}
+
+static bool next_of_sample(length_reader *r, entry *next) {
+  *next = (entry){LENGTH, r->sample.count ? r->sample.values[r->taken++] : 0, r->sample_line};
+  return true;
 }
 
 static bool next_object(length_reader *r, entry *next, dcp_error *error) {
   json_t *object;
-  if (!take_object(&r->text, &object, error)) return false;
+  if (!take_object(&r->text, is_needed, r->column, &object, error)) return false;
   if (json_object_get(object, "sequences")) {
     next->kind = BATCH;
     next->batch = object;
     return true;
   }
-  next->kind = LENGTH;
-  const bool good = length_of_record(r, object, &next->length, error);
+  r->taken = 0;
+  r->sample_line = next->line;
+  const bool good = read_sample(object, r->column, &r->sample, error);
   json_decref(object);
-  return good || complain_at(&r->text, next->line, error, "%s", error->message);
+  return good ? next_of_sample(r, next) : complain_at(&r->text, next->line, error, "%s", error->message);
 }
 
 static bool next_line_of_json(length_reader *r, entry *next, dcp_error *error) {
@@ -118,12 +60,13 @@ static bool next_element(length_reader *r, entry *next, dcp_error *error) {
   if (peek_char(t) == '{') return next_object(r, next, error);
   if (peek_char(t) == EOF) return complain_at(t, t->line, error, "the file ends inside the list");
   if (peek_char(t) == '[')
-    return complain_at(t, t->line, error, "expected a length, and not a list inside the list");
+    return complain_at(t, t->line, error, "expected a length, but found a list inside the list");
   if (peek_char(t) == ']') {
     take_char(t);
     skip_blank(t);
     r->form = OBJECTS_FORM;
-    return peek_char(t) == EOF || complain_at(t, t->line, error, "there is more after the list's end");
+    return peek_char(t) == EOF ||
+           complain_at(t, t->line, error, "unexpected text after the list's closing bracket");
   }
   clear_record(t);
   for (int c; (c = peek_char(t)) != EOF && (c == 0 || !strchr(", \t\n]", c)); take_char(t))
@@ -138,7 +81,7 @@ static bool next_element(length_reader *r, entry *next, dcp_error *error) {
 /* ---- NumPy ---- */
 
 static bool begin_npy(length_reader *r, dcp_error *error) {
-  char *header = allocate(NPY_MOST_HEADER, 1);
+  char *header = allocate(NPY_MAX_HEADER, 1);
   int64_t bytes = take_bytes(&r->text, header, NPY_PREAMBLE) ? npy_header_bytes(header) : 0;
   if (bytes > 0 && !take_bytes(&r->text, header + NPY_PREAMBLE, bytes - NPY_PREAMBLE)) bytes = 0;
   bool good = parse_npy_header(header, bytes, &r->npy, error);
@@ -169,20 +112,35 @@ static bool find_form(length_reader *r, dcp_error *error) {
   text *t = &r->text;
   for (int i = 0; i < COUNT(PACKED); i++)
     if (text_starts_with(t, PACKED[i][0]))
-      return complain(error, "%s: this is a %s file; lengths can be text, CSV, JSON or .npy", t->name,
-                      PACKED[i][1]);
+      return complain(
+          error,
+          "%s: this is a %s file; lengths can be text, CSV, JSON or .npy, and dcp estimate reads Parquet",
+          t->name, PACKED[i][1]);
   if (text_starts_with(t, NPY_MAGIC)) {
     r->form = NPY_FORM;
     return begin_npy(r, error);
   }
-  /* The table's reader looks at comments, which may be headers, and comes back here if JSON follows them. */
   r->form = TABLE_FORM;
+  return true;
+}
+
+/* The table's reader looks at the comments, which may be headers, and stops if JSON follows them. */
+static bool next_of_table(length_reader *r, entry *next, dcp_error *error) {
+  bool found;
+  if (!next_row(&r->table, &found, &next->length, &next->line, error)) return false;
+  if (found)
+    next->kind = LENGTH;
+  else if (peek_char(&r->text) == '{')
+    r->form = OBJECTS_FORM;
+  else if (take_char(&r->text) == '[')
+    r->form = LIST_FORM;
   return true;
 }
 
 static bool read_entry(length_reader *r, entry *next, dcp_error *error) {
   if (r->form == UNKNOWN_FORM && !find_form(r, error)) return false;
-  if (r->form == TABLE_FORM && !next_row(r, next, error)) return false;
+  if (r->taken < r->sample.count) return next_of_sample(r, next);
+  if (r->form == TABLE_FORM && !next_of_table(r, next, error)) return false;
   if (r->form == OBJECTS_FORM) return next_line_of_json(r, next, error);
   if (r->form == LIST_FORM) return next_element(r, next, error);
   return r->form != NPY_FORM || next_value(r, next, error);

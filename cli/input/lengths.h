@@ -3,7 +3,8 @@
 #define DCP_CLI_INPUT_LENGTHS_H
 
 #include "input/npy.h"
-#include "input/text.h"
+#include "input/sample.h"
+#include "input/table.h"
 
 typedef struct entry {
   enum { END_OF_INPUT, LENGTH, BATCH } kind;
@@ -11,33 +12,20 @@ typedef struct entry {
   json_t *batch; /* an object with "sequences", which the caller releases */
 } entry;
 
-typedef struct table_layout {
-  char separator;
-  int64_t columns, column; /* `columns` is 0 until the layout is known */
-  bool has_header;
-  double sum; /* of the lengths so far */
-} table_layout;
-
 typedef struct length_reader {
   text text;
   const char *column; /* the user's choice, or NULL */
   enum { UNKNOWN_FORM, TABLE_FORM, OBJECTS_FORM, LIST_FORM, NPY_FORM } form;
-  table_layout table;
+  table table;
   npy_header npy;
+  length_list sample;         /* the lengths of the latest JSON record, */
+  int64_t taken, sample_line; /* of which this many have been given */
   int64_t entries;
 } length_reader;
 
+/* The reader must stay where it is until it is closed. Closing it leaves the file open. */
 void open_lengths(length_reader *reader, FILE *file, const char *name, const char *column);
 bool next_entry(length_reader *reader, entry *next, dcp_error *error);
-
-/* Takes 4096, "4096", 4096.0 and 4.096e3. The message has no place in it. */
-bool parse_length(const char *word, int64_t *length, dcp_error *error);
-bool json_length(const json_t *value, int64_t *length, dcp_error *error);
-
-/* Whether a column or key is usually one of lengths, whatever its case and spacing. */
-bool is_length_name(const char *name);
-
-/* table.c */
-bool next_row(length_reader *reader, entry *next, dcp_error *error);
+void close_lengths(length_reader *reader);
 
 #endif

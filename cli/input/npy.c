@@ -4,8 +4,8 @@ int64_t npy_header_bytes(const char *preamble) {
   const unsigned char *b = (const unsigned char *)preamble;
   if (memcmp(preamble, NPY_MAGIC, 6) != 0 || b[6] < 1 || b[6] > 3) return 0;
   const int64_t bytes =
-      b[6] == 1 ? 10 + b[8] + (b[9] << 8) : 12 + b[8] + (b[9] << 8) + (b[10] || b[11] ? NPY_MOST_HEADER : 0);
-  return bytes > NPY_PREAMBLE && bytes < NPY_MOST_HEADER ? bytes : 0;
+      b[6] == 1 ? 10 + b[8] + (b[9] << 8) : 12 + b[8] + (b[9] << 8) + (b[10] || b[11] ? NPY_MAX_HEADER : 0);
+  return bytes > NPY_PREAMBLE && bytes < NPY_MAX_HEADER ? bytes : 0;
 }
 
 /* What follows `key` and its colon in the header's dictionary, or "". */
@@ -30,7 +30,7 @@ static bool parse_type(const char *at, npy_header *h, dcp_error *error) {
 static bool parse_order(const char *at, npy_header *h, dcp_error *error) {
   h->fortran_order = strncmp(at, "True", strlen("True")) == 0;
   return h->fortran_order || strncmp(at, "False", strlen("False")) == 0 ||
-         complain(error, "its header does not say in which order its values lie");
+         complain(error, "its header is damaged: fortran_order must be True or False");
 }
 
 static bool parse_shape(const char *at, npy_header *h, dcp_error *error) {
@@ -39,7 +39,7 @@ static bool parse_shape(const char *at, npy_header *h, dcp_error *error) {
   for (h->values = 1; *(at += strspn(at, ", L")) != ')';) {
     char *end;
     const long long size = strtoll(at, &end, 10);
-    if (end == at || size < 0 || size > most / larger(h->values, 1) || h->axes == NPY_MOST_AXES)
+    if (end == at || size < 0 || size > most / larger(h->values, 1) || h->axes == NPY_MAX_AXES)
       return complain(error, "its shape is damaged or too large");
     h->values *= h->shape[h->axes++] = size;
     at = end;

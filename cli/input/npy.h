@@ -5,14 +5,14 @@
 #include "common.h"
 
 #define NPY_MAGIC "\x93NUMPY"
-enum { NPY_PREAMBLE = 12, NPY_MOST_HEADER = 1 << 16, NPY_MOST_AXES = 4 };
+enum { NPY_PREAMBLE = 12, NPY_MAX_HEADER = 1 << 16, NPY_MAX_AXES = 4 };
 
 typedef struct npy_header {
   int64_t bytes; /* of the header: where the values start */
   char kind;     /* 'f', 'i' or 'u' */
   int value_bytes, axes;
   bool big_endian, fortran_order;
-  int64_t shape[NPY_MOST_AXES], values;
+  int64_t shape[NPY_MAX_AXES], values;
 } npy_header;
 
 /* The header's size, from its first NPY_PREAMBLE bytes; 0 if they are not those of a .npy file. */

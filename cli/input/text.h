@@ -3,19 +3,21 @@
 #define DCP_CLI_INPUT_TEXT_H
 
 #include "common.h"
-#include <jansson.h>
+#include <iconv.h>
 
-enum { TEXT_BUFFER = 1 << 14, MOST_RECORD_BYTES = 64 << 20 };
+enum { TEXT_BUFFER = 1 << 14, MAX_RECORD_BYTES = 64 << 20 };
 
 typedef struct text {
   FILE *file;
   const char *name;
-  int64_t line;   /* of the next character, from 1 */
-  int unit_bytes; /* 2 for UTF-16 */
-  bool big_endian, after_return;
-  int failure; /* an errno */
-  unsigned char raw[TEXT_BUFFER], pending[4];
-  int raw_next, raw_end, pending_next, pending_end;
+  int64_t line; /* of the next character, from 1 */
+  int failure;  /* an errno */
+  /* Only for UTF-16: the converter, and the bytes that it has yet to take. */
+  iconv_t converter;
+  char wide[TEXT_BUFFER / 2];
+  size_t wide_bytes;
+  char bytes[TEXT_BUFFER];
+  size_t next, end;
   /* The latest record: a row of a table, or a JSON object. Ends with NUL. */
   char *record;
   int64_t record_bytes, record_capacity;
@@ -24,7 +26,7 @@ typedef struct text {
 void open_text(text *t, FILE *file, const char *name);
 void close_text(text *t);
 
-/* The bytes as they are, before any character has been taken. */
+/* For binary files: the bytes as they are. */
 bool text_starts_with(const text *t, const char *magic);
 bool take_bytes(text *t, void *to, int64_t count);
 
@@ -37,9 +39,6 @@ bool add_to_record(text *t, int c, int64_t line, dcp_error *error);
 
 /* Skips white space and comments that start with #. */
 void skip_blank(text *t);
-
-/* Parses the JSON object that starts at the next character. */
-bool take_object(text *t, json_t **object, dcp_error *error);
 
 /* "name:line: cause". Returns false. */
 bool complain_at(const text *t, int64_t line, dcp_error *error, const char *format, ...) PRINTF(4);

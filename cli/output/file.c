@@ -1,6 +1,7 @@
 #include "output/file.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <signal.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -28,6 +29,22 @@ static void guard_drafts(void) {
     if (signal(SIGNALS[i], on_signal) == SIG_IGN) signal(SIGNALS[i], SIG_IGN);
 }
 
+/* stdio forgets why a write failed, so the stream writes through these. */
+static ssize_t write_all(void *file, const char *bytes, size_t count) {
+  const output_file *f = file;
+  for (size_t done = 0; done < count && !quitting();) {
+    const ssize_t written = write(f->descriptor, bytes + done, count - done);
+    if (written < 0 && errno != EINTR) quit_writing(f->path, errno);
+    done += written > 0 ? (size_t)written : 0;
+  }
+  return (ssize_t)count;
+}
+
+static int seek(void *file, off64_t *offset, int whence) {
+  *offset = lseek(((const output_file *)file)->descriptor, *offset, whence);
+  return *offset < 0 ? -1 : 0;
+}
+
 output_file *begin_file(const char *path) {
   if (!path) return NULL;
   struct stat about;
@@ -41,16 +58,17 @@ output_file *begin_file(const char *path) {
   guard_drafts();
   f->next = unfinished;
   unfinished = f;
-  f->stream = fopen(f->draft ? f->draft : path, "wb");
-  if (!f->stream) quit(EXIT_BAD_INPUT, "cannot write %s: %s", path, strerror(errno));
+  f->descriptor = open(f->draft ? f->draft : path, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0666);
+  if (f->descriptor < 0) quit_writing(path, errno);
+  f->stream = fopencookie(f, "w", (cookie_io_functions_t){.write = write_all, .seek = seek});
+  if (!f->stream) quit(EXIT_FAILED, "out of memory");
   return f;
 }
 
 void finish_file(output_file *f) {
   if (!f) return;
-  const bool failed = fflush(f->stream) != 0 || ferror(f->stream);
-  if (fclose(f->stream) != 0 || failed || (f->draft && rename(f->draft, f->path) != 0))
-    quit(EXIT_FAILED, "cannot write %s: %s", f->path, strerror(errno));
+  if (fclose(f->stream) != 0 || close(f->descriptor) != 0 || (f->draft && rename(f->draft, f->path) != 0))
+    quit_writing(f->path, errno);
   output_file *volatile *link = &unfinished;
   while (*link != f) link = &(*link)->next;
   *link = f->next;

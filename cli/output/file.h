@@ -5,7 +5,8 @@
 #include "common.h"
 
 typedef struct output_file {
-  FILE *stream;
+  FILE *stream; /* quits, with the cause, at the first write that fails */
+  int descriptor;
   char *path, *draft; /* no draft for a pipe or a device */
   struct output_file *next;
 } output_file;

@@ -1,6 +1,5 @@
-/* A plan's placement as one line of JSON. It holds only numbers, and can be large, so it is printed directly.
- */
-#include "output/results.h"
+/* A placement holds only numbers, and can be large, so it is printed directly. */
+#include "output/placement.h"
 
 static void write_transfers(FILE *file, const planned *p, dcp_pass pass) {
   const char *comma = "";

@@ -2,7 +2,8 @@
 #ifndef DCP_CLI_OUTPUT_TRACE_H
 #define DCP_CLI_OUTPUT_TRACE_H
 
-#include "output/results.h"
+#include "output/file.h"
+#include "output/totals.h"
 
 typedef struct trace {
   output_file *file;

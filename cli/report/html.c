@@ -75,18 +75,18 @@ void put_bitmap(FILE *out, bitmap *b, const char *description) {
   free(b->pixels);
 }
 
-double round_step(double most, int steps) {
-  const double least = most / steps, decade = pow(10, floor(log10(least)));
-  return decade * (least <= decade ? 1 : least <= 2 * decade ? 2 : least <= 5 * decade ? 5 : 10);
+double round_step(double max, int steps) {
+  const double min = max / steps, decade = pow(10, floor(log10(min)));
+  return decade * (min <= decade ? 1 : min <= 2 * decade ? 2 : min <= 5 * decade ? 5 : 10);
 }
 
 double chart_x(const chart *c, double x) { return LEFT + x * (c->width - LEFT - RIGHT); }
 double chart_y(const chart *c, double y) { return TOP + PLOT_HEIGHT * (1 - y / c->top); }
 
-chart begin_chart(FILE *out, double width, double most, phrase (*name)(double y), const char *x_title) {
-  most = most > 0 && isfinite(most) ? most : 1;
-  const double step = round_step(most, 5);
-  const int steps = (int)ceil(most / step - 1e-9);
+chart begin_chart(FILE *out, double width, double max, phrase (*name)(double y), const char *x_title) {
+  max = max > 0 && isfinite(max) ? max : 1;
+  const double step = round_step(max, 5);
+  const int steps = (int)ceil(max / step - 1e-9);
   const chart c = {out, width, steps * step};
   fprintf(out, "<svg role=\"img\" viewBox=\"0 0 %.0f %d\">", width, TOP + PLOT_HEIGHT + BOTTOM);
   for (int i = 0; i <= steps; i++)

@@ -2,7 +2,8 @@
 #ifndef DCP_CLI_REPORT_HTML_H
 #define DCP_CLI_REPORT_HTML_H
 
-#include "output/results.h"
+#include "common.h"
+#include "output/units.h"
 
 /* As text, whatever it holds. */
 void put_text(FILE *out, const char *text);
@@ -37,7 +38,7 @@ typedef struct chart {
 } chart;
 
 /* `name` writes a value of y. */
-chart begin_chart(FILE *out, double width, double most, phrase (*name)(double y), const char *x_title);
+chart begin_chart(FILE *out, double width, double max, phrase (*name)(double y), const char *x_title);
 double chart_x(const chart *c, double x);
 double chart_y(const chart *c, double y);
 void chart_bar(const chart *c, double x0, double x1, double y, colour fill);
@@ -48,8 +49,8 @@ void end_chart(const chart *c);
 
 phrase in_percent(double share);
 phrase in_times(double factor);
-/* 1, 2 or 5 times a power of ten, such that `most` takes about `steps` of it. */
-double round_step(double most, int steps);
+/* 1, 2 or 5 times a power of ten, such that `max` takes about `steps` of it. */
+double round_step(double max, int steps);
 
 /* One entry of a legend. */
 void put_key(FILE *out, colour fill, const char *name);

@@ -3,17 +3,17 @@
 
 #include <math.h>
 
-enum { SIDE = 440, BAR = 18, GAP = 8, MOST_MASKS = 4, MOST_SHADES = 64, COLOURS = 254, MOST_KEYS = 16 };
+enum { SIDE = 440, BAR = 18, GAP = 8, MAX_MASKS = 4, MAX_SHADES = 64, COLOURS = 254, MAX_KEYS = 16 };
 
 /* Past this, shades could not be told apart, and a colour stands for a node. */
-static bool by_node(const subject *s) { return s->info.devices > MOST_SHADES && s->info.nodes > 1; }
+static bool by_node(const drawn_plan *s) { return s->info.devices > MAX_SHADES && s->info.nodes > 1; }
 
-static int palette_index(const subject *s, int32_t device) {
+static int palette_index(const drawn_plan *s, int32_t device) {
   return 1 + (by_node(s) ? dcp_plan_nodes(s->plan)[device] : device) % COLOURS;
 }
 
 /* A node has a hue, and its devices have shades of it. */
-colour colour_of(const subject *s, int32_t device) {
+colour colour_of(const drawn_plan *s, int32_t device) {
   const int32_t *nodes = dcp_plan_nodes(s->plan);
   if (s->info.nodes == 1 || by_node(s)) {
     const int index = palette_index(s, device) - 1;
@@ -50,22 +50,22 @@ int64_t pairs_in(const dcp_slice *s, int64_t q0, int64_t q1, int64_t k0, int64_t
 static int64_t first_pixel(int64_t token, int64_t length) { return token * SIDE / length; }
 static int64_t end_pixel(int64_t token, int64_t length) { return (token * SIDE + length - 1) / length; }
 
-static void paint(uint8_t *pixels, int64_t row, int64_t start, int64_t end, int64_t length, int index) {
+static void fill_row(uint8_t *pixels, int64_t row, int64_t start, int64_t end, int64_t length, int index) {
   const int64_t first = first_pixel(start, length);
   if (start < end) memset(pixels + row * SIDE + first, index, (size_t)(end_pixel(end, length) - first));
 }
 
-static void paint_devices(const subject *s, int32_t sequence, int64_t length, uint8_t *pixels) {
+static void paint_devices(const drawn_plan *s, int32_t sequence, int64_t length, uint8_t *pixels) {
   int64_t count;
   const dcp_placed_tile *tiles = dcp_plan_placement(s->plan, &count);
   for (const dcp_placed_tile *t = tiles; t < tiles + count; t++)
     for (int64_t row = first_pixel(t->q0, length);
          t->sequence == sequence && t->h0 == 0 && row < end_pixel(t->q1, length); row++)
-      paint(pixels, row, t->k0, t->k1, length, palette_index(s, t->device));
+      fill_row(pixels, row, t->k0, t->k1, length, palette_index(s, t->device));
   const dcp_span *spans = dcp_layout_spans(dcp_plan_layout(s->plan), &count);
   for (const dcp_span *span = spans; span < spans + count; span++)
     for (int64_t row = SIDE + GAP; span->sequence == sequence && row < SIDE + GAP + BAR; row++)
-      paint(pixels, row, span->start, span->end, length, palette_index(s, span->device));
+      fill_row(pixels, row, span->start, span->end, length, palette_index(s, span->device));
 }
 
 static void blank_masked(const dcp_batch *batch, int32_t sequence, int64_t length, uint8_t *pixels) {
@@ -76,13 +76,13 @@ static void blank_masked(const dcp_batch *batch, int32_t sequence, int64_t lengt
     for (int64_t row = first_pixel(s->q0, length); row < end_pixel(s->q1, length); row++) {
       const int64_t first = larger(row * length / SIDE, s->q0),
                     last = smaller(((row + 1) * length - 1) / SIDE, s->q1 - 1);
-      paint(seen, row, larger(s->k0, first + s->lo), smaller(s->k1, last + s->hi + 1), length, 1);
+      fill_row(seen, row, larger(s->k0, first + s->lo), smaller(s->k1, last + s->hi + 1), length, 1);
     }
   for (int i = 0; i < SIDE * SIDE; i++) pixels[i] = seen[i] ? pixels[i] : COLOURS + 1;
   free(seen);
 }
 
-static void draw_mask(FILE *out, const subject *s, int32_t sequence) {
+static void draw_mask(FILE *out, const drawn_plan *s, int32_t sequence) {
   const dcp_batch *batch = dcp_plan_batch(s->plan);
   const int64_t length = dcp_batch_length(batch, sequence);
   bitmap b = {SIDE,
@@ -101,10 +101,10 @@ static void draw_mask(FILE *out, const subject *s, int32_t sequence) {
           length == 1 ? "" : "s", 100 * (double)pairs / fmax((double)dcp_batch_pairs(batch), 1));
 }
 
-static void draw_legend(FILE *out, const subject *s) {
+static void draw_legend(FILE *out, const drawn_plan *s) {
   const int32_t *nodes = dcp_plan_nodes(s->plan);
   const bool of_nodes = s->info.nodes > 1;
-  if ((of_nodes ? s->info.nodes : s->info.devices) > MOST_KEYS) return;
+  if ((of_nodes ? s->info.nodes : s->info.devices) > MAX_KEYS) return;
   fputs("<p>", out);
   for (int32_t group = 0; group < (of_nodes ? s->info.nodes : s->info.devices); group++) {
     fputs("<span class=\"key\">", out);
@@ -116,15 +116,15 @@ static void draw_legend(FILE *out, const subject *s) {
   fputs("</p>", out);
 }
 
-void draw_masks(FILE *out, const subject *s) {
+void draw_masks(FILE *out, const drawn_plan *s) {
   const dcp_batch *batch = dcp_plan_batch(s->plan);
-  int32_t longest[MOST_MASKS + 1], count = 0;
+  int32_t longest[MAX_MASKS + 1], count = 0;
   for (int32_t i = 0; i < dcp_batch_sequences(batch); i++) {
     int32_t at = count;
     for (; at > 0 && dcp_batch_length(batch, longest[at - 1]) < dcp_batch_length(batch, i); at--)
       longest[at] = longest[at - 1];
     longest[at] = i;
-    count += count < MOST_MASKS && dcp_batch_length(batch, i) > 0;
+    count += count < MAX_MASKS && dcp_batch_length(batch, i) > 0;
   }
   fprintf(out,
           "<h3>Who computes what under %s</h3><p>The longest sequences, with queries down and keys across, "

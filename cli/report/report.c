@@ -1,10 +1,11 @@
 /* Gathers what the page needs, and writes its text and its figures over all batches. */
 #include "report/report.h"
 
+#include "output/file.h"
 #include "report/pictures.h"
 #include <math.h>
 
-enum { OCTAVES = 27, WIDTH = 470, MOST_BARS = 400 };
+enum { OCTAVES = 27, WIDTH = 470, MAX_BARS = 400 };
 
 static const char STYLE[] =
     "body{font:15px/1.45 system-ui,sans-serif;color:#1c2430;background:#fff;max-width:980px;margin:0 "
@@ -37,7 +38,7 @@ typedef struct record {
   char name[32];
   double (*seconds)[2]; /* by batch: predicted, and measured */
   int64_t count, capacity;
-  subject drawn;
+  drawn_plan drawn;
 } record;
 
 struct report {
@@ -45,7 +46,7 @@ struct report {
   const dcp_cluster *rates;
   int64_t batches, drawn_batch;
   double sequences[OCTAVES], work[OCTAVES]; /* by the length's octave: up to 1, 2, 4 and so on */
-  record records[MOST_STRATEGIES];
+  record records[MAX_STRATEGIES];
 };
 
 report *open_report(const options *o, const dcp_cluster *rates) {
@@ -58,7 +59,7 @@ report *open_report(const options *o, const dcp_cluster *rates) {
 
 static record *record_of(report *page, const char *name) {
   record *r = page->records;
-  while (r + 1 < page->records + MOST_STRATEGIES && r->name[0] && strcmp(r->name, name) != 0) r++;
+  while (r + 1 < page->records + MAX_STRATEGIES && r->name[0] && strcmp(r->name, name) != 0) r++;
   snprintf(r->name, sizeof r->name, "%s", name);
   return r;
 }
@@ -76,8 +77,8 @@ static void count_lengths(report *page, const dcp_batch *batch) {
   }
 }
 
-static subject keep_subject(const report *page, const planned *p, const measurement *m) {
-  subject s = {dcp_plan_retain(p->plan), p->info, .measured = m != NULL};
+static drawn_plan keep_plan(const report *page, const planned *p, const measurement *m) {
+  drawn_plan s = {dcp_plan_retain(p->plan), p->info, .measured = m != NULL};
   for (int pass = 0; pass < 2; pass++) {
     int64_t count = 0;
     dcp_error error;
@@ -99,25 +100,25 @@ void add_to_report(report *page, const planned *p, const measurement *m) {
   r->seconds = make_room(r->seconds, r->count, &r->capacity, sizeof *r->seconds);
   r->seconds[r->count][0] = predicted_seconds(p);
   r->seconds[r->count++][1] = m ? m->seconds[0] + m->seconds[1] : 0;
-  if (p->batch == page->drawn_batch && p->plan && !r->drawn.plan) r->drawn = keep_subject(page, p, m);
+  if (p->batch == page->drawn_batch && p->plan && !r->drawn.plan) r->drawn = keep_plan(page, p, m);
 }
 
 /* ---- The page ---- */
 
 /* What the page compares. `ours` is auto, if that is there. */
-typedef struct contest {
+typedef struct comparison {
   const strategy_totals *ours, *rival;
   bool measured;
-} contest;
+} comparison;
 
-static contest contest_of(const results *r) {
+static comparison comparison_of(const summary *r) {
   const strategy_totals *ours = find_totals(r, "auto");
   ours = ours ? ours : find_totals(r, "hypergraph");
   const bool measured = ours && ours->runs == r->batches && best_static(r, true);
   const strategy_totals *rival = best_static(r, measured);
-  if (!ours) return (contest){rival ? rival : r->totals};
-  return (contest){ours, r->devices > 1 && ours->batches == r->batches && ours->predicted > 0 ? rival : NULL,
-                   measured};
+  if (!ours) return (comparison){rival ? rival : r->totals};
+  return (comparison){
+      ours, r->devices > 1 && ours->batches == r->batches && ours->predicted > 0 ? rival : NULL, measured};
 }
 
 static void put_paragraph(FILE *out, const char *start, const char *text, const char *end) {
@@ -126,7 +127,7 @@ static void put_paragraph(FILE *out, const char *start, const char *text, const 
   fprintf(out, "%s</p>", end);
 }
 
-static void put_headline(FILE *out, const results *r, contest c, const char *where) {
+static void put_headline(FILE *out, const summary *r, comparison c, const char *where) {
   char text[1024];
   fprintf(out, "<span class=\"kind\">%s</span>", c.measured ? "Measured" : "Predicted, not measured");
   if (c.rival)
@@ -158,7 +159,7 @@ static void put_headline(FILE *out, const results *r, contest c, const char *whe
     put_paragraph(out, strstr(text, "NOT") ? "<span class=\"wrong\">" : "<span>", text, "</span>");
 }
 
-static void put_strategies(FILE *out, const results *r, contest c, bool ran) {
+static void put_strategies(FILE *out, const summary *r, comparison c, bool ran) {
   char text[256];
   double slowest = 1e-30;
   for (int i = 0; i < r->strategies; i++)
@@ -199,17 +200,17 @@ static phrase name_octave(int octave) {
 
 static void draw_lengths(FILE *out, const report *page) {
   int first = 0, end = OCTAVES;
-  double sequences = 1e-30, work = 1e-30, most = 0;
+  double sequences = 1e-30, work = 1e-30, max = 0;
   while (first + 1 < end && page->sequences[first] == 0) first++;
   while (first + 1 < end && page->sequences[end - 1] == 0) end--;
   for (int i = first; i < end; i++) sequences += page->sequences[i], work += page->work[i];
   for (int i = first; i < end; i++)
-    most = fmax(most, fmax(page->sequences[i] / sequences, page->work[i] / work));
+    max = fmax(max, fmax(page->sequences[i] / sequences, page->work[i] / work));
   fputs("<figure><figcaption>", out);
   put_key(out, GREY, "share of sequences");
   put_key(out, BLUE, "share of attention's work");
   fputs("</figcaption>", out);
-  const chart c = begin_chart(out, WIDTH, most, in_percent, "length, up to");
+  const chart c = begin_chart(out, WIDTH, max, in_percent, "length, up to");
   const double slot = 1.0 / (end - first);
   for (int i = first; i < end; i++) {
     const double middle = (i - first + 0.5) * slot;
@@ -222,7 +223,7 @@ static void draw_lengths(FILE *out, const report *page) {
 }
 
 static void draw_gains(FILE *out, const record *ours, const record *rival, bool measured) {
-  const int64_t count = ours->count, bars = smaller(count, MOST_BARS);
+  const int64_t count = ours->count, bars = smaller(count, MAX_BARS);
   double *gains = allocate(count, sizeof *gains);
   for (int64_t i = 0; i < count; i++)
     gains[i] = ours->seconds[i][measured] > 0 ? rival->seconds[i][measured] / ours->seconds[i][measured] : 1;
@@ -241,29 +242,29 @@ static void draw_gains(FILE *out, const record *ours, const record *rival, bool 
   free(gains);
 }
 
-static void draw_batch(FILE *out, report *page, contest c) {
-  subject subjects[2] = {record_of(page, c.ours->name)->drawn};
-  if (!subjects[0].plan) return;
-  if (c.rival) subjects[1] = record_of(page, c.rival->name)->drawn;
-  const int count = subjects[1].plan && subjects[1].info.devices == subjects[0].info.devices &&
-                            subjects[1].info.nodes == subjects[0].info.nodes
+static void draw_batch(FILE *out, report *page, comparison c) {
+  drawn_plan plans[2] = {record_of(page, c.ours->name)->drawn};
+  if (!plans[0].plan) return;
+  if (c.rival) plans[1] = record_of(page, c.rival->name)->drawn;
+  const int count = plans[1].plan && plans[1].info.devices == plans[0].info.devices &&
+                            plans[1].info.nodes == plans[0].info.nodes
                         ? 2
                         : 1;
-  const dcp_batch *batch = dcp_plan_batch(subjects->plan);
+  const dcp_batch *batch = dcp_plan_batch(plans->plan);
   fprintf(out,
           "<h2>Batch %" PRId64
           "</h2><p>Sequences: %s. Tokens: %s. <code>--report-batch</code> chooses another.</p>",
           page->drawn_batch + 1, with_commas(dcp_batch_sequences(batch)).text,
           with_commas(dcp_batch_tokens(batch)).text);
-  draw_masks(out, subjects);
-  draw_timelines(out, subjects, count);
-  draw_loads(out, subjects, count);
-  if (subjects->info.devices > 1) draw_traffic(out, subjects, count);
+  draw_masks(out, plans);
+  draw_timelines(out, plans, count);
+  draw_loads(out, plans, count);
+  if (plans->info.devices > 1) draw_traffic(out, plans, count);
 }
 
-void finish_report(report *page, const results *r, const char *where) {
+void finish_report(report *page, const summary *r, const char *where) {
   FILE *out = page->file->stream;
-  const contest c = contest_of(r);
+  const comparison c = comparison_of(r);
   if (page->drawn_batch >= r->batches)
     quit(EXIT_BAD_INPUT, "--report-batch is %" PRId64 ", and the input ends with batch %" PRId64,
          page->drawn_batch + 1, r->batches);
@@ -282,7 +283,7 @@ void finish_report(report *page, const results *r, const char *where) {
   draw_batch(out, page, c);
   fputs("</body></html>\n", out);
   finish_file(page->file);
-  for (record *each = page->records; each < page->records + MOST_STRATEGIES; each++) {
+  for (record *each = page->records; each < page->records + MAX_STRATEGIES; each++) {
     free(each->seconds);
     dcp_plan_release(each->drawn.plan);
     for (int pass = 0; pass < 2; pass++) free(each->drawn.timelines[pass]);

@@ -3,7 +3,7 @@
 #ifndef DCP_CLI_REPORT_REPORT_H
 #define DCP_CLI_REPORT_REPORT_H
 
-#include "output/results.h"
+#include "output/totals.h"
 
 typedef struct report report;
 
@@ -11,6 +11,6 @@ typedef struct report report;
 report *open_report(const options *o, const dcp_cluster *rates);
 void add_to_report(report *page, const planned *p, const measurement *m);
 /* Writes and frees it. */
-void finish_report(report *page, const results *r, const char *where);
+void finish_report(report *page, const summary *r, const char *where);
 
 #endif

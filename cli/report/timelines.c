@@ -3,19 +3,19 @@
 
 #include <math.h>
 
-enum { WIDTH = 960, LEFT = 70, PLOT = WIDTH - LEFT - 24, TOP = 18, BAND = 17, MOST_BANDS = 8 };
+enum { WIDTH = 960, LEFT = 70, PLOT = WIDTH - LEFT - 24, TOP = 18, BAND = 17, MAX_BANDS = 8 };
 
 /* By dcp_opcode. */
 static const colour COLOURS[] = {BLUE, GREEN, GREEN, ORANGE, 0xd5d9df};
 
-static int64_t instructions_before(const subject *s, int pass, int32_t device) {
+static int64_t instructions_before(const drawn_plan *s, int pass, int32_t device) {
   int64_t count = 0;
   for (int32_t d = 0; d < device; d++)
     count += dcp_plan_program(s->plan, d, (dcp_pass)pass)->instruction_count;
   return count;
 }
 
-static double pass_seconds(const subject *s, int pass) {
+static double pass_seconds(const drawn_plan *s, int pass) {
   double end = 0;
   for (int64_t i = instructions_before(s, pass, s->info.devices) - 1; i >= 0; i--)
     end = fmax(end, s->timelines[pass][i].end);
@@ -24,7 +24,7 @@ static double pass_seconds(const subject *s, int pass) {
 
 /* One kind of instruction. A column of pixels is filled as high as that kind's share of its time, so the size
  * is bounded and thousands of short instructions still add up. */
-static void draw_kind(FILE *out, const subject *s, int32_t device, int opcode, double forward, double span,
+static void draw_kind(FILE *out, const drawn_plan *s, int32_t device, int opcode, double forward, double span,
                       double top) {
   double filled[PLOT + 1] = {0};
   for (int pass = 0; pass < 2; pass++) {
@@ -48,9 +48,9 @@ static void draw_kind(FILE *out, const subject *s, int32_t device, int opcode, d
   fputs("z\"/>", out);
 }
 
-static void draw_timeline(FILE *out, const subject *s, double span) {
+static void draw_timeline(FILE *out, const drawn_plan *s, double span) {
   static const int KINDS[] = {DCP_OP_WAIT, DCP_OP_ATTENTION, DCP_OP_REDUCE, DCP_OP_LAUNCH};
-  const int32_t devices = s->info.devices, bands = (int32_t)smaller(devices, MOST_BANDS),
+  const int32_t devices = s->info.devices, bands = (int32_t)smaller(devices, MAX_BANDS),
                 bottom = TOP + bands * BAND;
   const double forward = pass_seconds(s, DCP_FORWARD), step = round_step(span, 8),
                turn = LEFT + PLOT * forward / span;
@@ -77,18 +77,18 @@ static void draw_timeline(FILE *out, const subject *s, double span) {
       turn, bottom, turn - 5, turn + 5);
 }
 
-void draw_timelines(FILE *out, const subject *subjects, int count) {
+void draw_timelines(FILE *out, const drawn_plan *plans, int count) {
   fputs("<h3>Timeline</h3><p>", out);
   put_key(out, COLOURS[DCP_OP_ATTENTION], "attention");
   put_key(out, COLOURS[DCP_OP_REDUCE], "packing and merging");
   put_key(out, COLOURS[DCP_OP_WAIT], "waiting");
   put_key(out, COLOURS[DCP_OP_LAUNCH], "messages under way");
-  if (subjects->info.devices > MOST_BANDS)
-    fprintf(out, "%d of the %s devices are shown.", MOST_BANDS, with_commas(subjects->info.devices).text);
+  if (plans->info.devices > MAX_BANDS)
+    fprintf(out, "%d of the %s devices are shown.", MAX_BANDS, with_commas(plans->info.devices).text);
   fputs("</p>", out);
-  for (const subject *s = subjects; s < subjects + count; s++) {
+  for (const drawn_plan *s = plans; s < plans + count; s++) {
     double span = 1e-9;
-    for (const subject *other = subjects; other < subjects + count; other++)
+    for (const drawn_plan *other = plans; other < plans + count; other++)
       if (other->measured == s->measured) span = fmax(span, pass_seconds(other, 0) + pass_seconds(other, 1));
     draw_timeline(out, s, span);
   }

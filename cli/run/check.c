@@ -144,16 +144,16 @@ static void check_rows(checker *c, const query_stats *all) {
 }
 
 /* Every query's statistics, in batch order. */
-static query_stats *share_stats(const checker *c, int64_t most_rows) {
+static query_stats *share_stats(const checker *c, int64_t max_rows) {
   const shard *s = c->shard;
   const int64_t heads = s->op->heads;
-  query_stats *by_rank = gather(s->rank, c->stats, most_rows * heads * (int64_t)sizeof *by_rank);
+  query_stats *by_rank = gather(s->rank, c->stats, max_rows * heads * (int64_t)sizeof *by_rank);
   query_stats *all = allocate(dcp_batch_tokens(dcp_plan_batch(s->plan)) * heads, sizeof *all);
   int64_t count;
   const dcp_span *spans = dcp_layout_spans(dcp_plan_layout(s->plan), &count);
   for (int64_t i = 0; i < count; i++)
     memcpy(all + (s->first_token[spans[i].sequence] + spans[i].start) * heads,
-           by_rank + (spans[i].device * most_rows + spans[i].row) * heads,
+           by_rank + (spans[i].device * max_rows + spans[i].row) * heads,
            (size_t)((spans[i].end - spans[i].start) * heads) * sizeof *all);
   free(by_rank);
   return all;
@@ -188,13 +188,13 @@ verdict check_results(const shard *s) {
   const double scale = isnan(s->call.softmax_scale) ? 1 / sqrt(s->op->head_dim) : s->call.softmax_scale;
   checker c = {
       .shard = s, .reference = {s->inputs, s->op, scale, s->call.softcap}, .samples = count_samples(s)};
-  double most_rows = (double)larger(s->tokens, 1);
-  largest_of_all(s->rank, &most_rows, 1);
-  c.stats = allocate((int64_t)most_rows * s->op->heads, sizeof *c.stats);
+  double max_rows = (double)larger(s->tokens, 1);
+  largest_of_all(s->rank, &max_rows, 1);
+  c.stats = allocate((int64_t)max_rows * s->op->heads, sizeof *c.stats);
   c.spoiled = allocate(dcp_batch_sequences(dcp_plan_batch(s->plan)), sizeof *c.spoiled);
   find_spoiled(&c);
   check_rows(&c, NULL);
-  query_stats *all = share_stats(&c, (int64_t)most_rows);
+  query_stats *all = share_stats(&c, (int64_t)max_rows);
   check_rows(&c, all);
   check_sinks(&c);
   free(all);

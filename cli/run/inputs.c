@@ -18,7 +18,7 @@ static void open_file(inputs *in, input which) {
     quit(EXIT_BAD_INPUT, "%s: it has %d axes, and must be %s", path, h->axes,
          which == IN_SINKS ? "[heads]" : "[tokens, heads, dimension]");
   if (in->files[which].bytes - h->bytes < h->values * h->value_bytes)
-    quit(EXIT_BAD_INPUT, "%s: it is cut off", path);
+    quit(EXIT_BAD_INPUT, "%s: it is cut off, with fewer values than its header says", path);
 }
 
 static void check_shapes(const inputs *in, const dcp_operator *op, int64_t tokens, const char *source) {

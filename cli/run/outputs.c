@@ -28,7 +28,7 @@ static void write_chunks(const shard *s, FILE *file, const float *all, int64_t f
     if (start >= end) continue;
     const int64_t token = s->first_token[span->sequence] + span->start + start - span->row;
     if (fseeko(file, NPY_WRITTEN_HEADER + token * width * (int64_t)sizeof *all, SEEK_SET) != 0)
-      quit(EXIT_FAILED, "cannot write the outputs: %s", strerror(errno));
+      quit_writing("the outputs", errno);
     fwrite(all + (span->device * rows + start - first) * width, sizeof *all, (size_t)((end - start) * width),
            file);
   }
@@ -40,11 +40,11 @@ static void write_tensor(const shard *s, const char *folder, const char *name, c
   const int64_t shape[] = {dcp_batch_tokens(dcp_plan_batch(s->plan)), t->heads, t->dim},
                 width = t->heads * t->dim;
   output_file *file = r->index == 0 ? begin_array(folder, name, shape, axes) : NULL;
-  double most = (double)s->tokens;
-  largest_of_all(r, &most, 1);
-  const int64_t rows = larger(smaller(GATHERED_VALUES / width / r->count / r->count, (int64_t)most), 1);
+  double max = (double)s->tokens;
+  largest_of_all(r, &max, 1);
+  const int64_t rows = larger(smaller(GATHERED_VALUES / width / r->count / r->count, (int64_t)max), 1);
   float *mine = allocate(rows * width, sizeof *mine);
-  for (int64_t first = 0; first < (int64_t)most; first += rows) {
+  for (int64_t first = 0; first < (int64_t)max; first += rows) {
     for (int64_t row = first; row < smaller(first + rows, s->tokens); row++)
       for (int64_t head = 0; head < t->heads; head++)
         read_result(t, row, head, mine + (row - first) * width + head * t->dim);
@@ -72,8 +72,7 @@ static void make_folder(const char *folder) {
   for (size_t end = 1; end <= strlen(folder); end++) {
     if (folder[end] && folder[end] != '/') continue;
     snprintf(path, sizeof path, "%.*s", (int)end, folder);
-    if (mkdir(path, 0777) != 0 && errno != EEXIST)
-      quit(EXIT_BAD_INPUT, "cannot make %s: %s", path, strerror(errno));
+    if (mkdir(path, 0777) != 0 && errno != EEXIST) quit_writing(path, errno);
   }
 }
 

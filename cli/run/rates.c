@@ -178,14 +178,14 @@ static int32_t find_peer(const dcp_cluster *c, bool far, int32_t self, int32_t *
 }
 
 static bool measure_link(const rank *r, dcp_cluster *c, bool far, double *gbs, double *latency) {
-  enum { SMALL = 64, TURNS = 20, MOST_BYTES = 1 << 26 };
+  enum { SMALL = 64, TURNS = 20, MAX_BYTES = 1 << 26 };
   int32_t peer;
   const int32_t pairs = find_peer(c, far, r->index, &peer);
   if (pairs == 0) return false;
   *latency = time_exchange(r, peer, SMALL, TURNS, false);
   int64_t bytes = 1 << 16;
   double seconds;
-  while ((seconds = time_exchange(r, peer, bytes, 2, false)) < PROBE_SECONDS / 2 && bytes < MOST_BYTES)
+  while ((seconds = time_exchange(r, peer, bytes, 2, false)) < PROBE_SECONDS / 2 && bytes < MAX_BYTES)
     bytes *= 4;
   *gbs = 1e-9 * (double)bytes * pairs / fmax(seconds - *latency, seconds / 2);
   /* What a transfer takes from a GPU's compute does not show on the host. */

@@ -101,14 +101,14 @@ static bool next_key(const reference *r, int64_t q, int32_t head, key_walk *w, p
 }
 
 static void find_lse(const reference *r, int64_t q, int32_t head, pair *p, query_stats *stats) {
-  double most = r->inputs->sinks ? r->inputs->sinks[head] : -INFINITY, sum = most > -INFINITY;
+  double max = r->inputs->sinks ? r->inputs->sinks[head] : -INFINITY, sum = max > -INFINITY;
   *stats = (query_stats){0};
   for (key_walk w = {0}; next_key(r, q, head, &w, p);) {
-    sum = p->score > most ? sum * exp(most - p->score) + 1 : sum + exp(p->score - most);
-    most = fmax(most, p->score);
+    sum = p->score > max ? sum * exp(max - p->score) + 1 : sum + exp(p->score - max);
+    max = fmax(max, p->score);
     stats->lse_doubt = fmax(stats->lse_doubt, p->score_doubt);
   }
-  stats->lse = most + log(sum);
+  stats->lse = max + log(sum);
   if (sum > 0) stats->lse_doubt += DOT_DOUBT * fabs(stats->lse);
 }
 

@@ -33,17 +33,17 @@ void split_time(const shard *s, measurement *m) {
 void gather_timelines(const shard *s, const double starts[2], measurement *m) {
   const int32_t devices = s->rank->count;
   for (int pass = 0; pass < 2; pass++) {
-    int64_t count, most = 1;
+    int64_t count, max = 1;
     for (int32_t d = 0; d < devices; d++)
-      most = larger(most, dcp_plan_program(s->plan, d, (dcp_pass)pass)->instruction_count);
+      max = larger(max, dcp_plan_program(s->plan, d, (dcp_pass)pass)->instruction_count);
     const dcp_interval *times = dcp_context_timeline(s->context, (dcp_pass)pass, &count);
-    dcp_interval *mine = allocate(most, sizeof *mine);
+    dcp_interval *mine = allocate(max, sizeof *mine);
     for (int64_t i = 0; i < count; i++)
       mine[i] = (dcp_interval){times[i].begin - starts[pass], times[i].end - starts[pass]};
-    dcp_interval *all = gather(s->rank, mine, most * (int64_t)sizeof *mine), *end = all;
+    dcp_interval *all = gather(s->rank, mine, max * (int64_t)sizeof *mine), *end = all;
     for (int32_t d = 0; d < devices; d++, end += count) {
       count = dcp_plan_program(s->plan, d, (dcp_pass)pass)->instruction_count;
-      memmove(end, all + d * most, (size_t)count * sizeof *all);
+      memmove(end, all + d * max, (size_t)count * sizeof *all);
     }
     free(mine);
     if (s->rank->index == 0)

@@ -2,7 +2,7 @@
 #ifndef DCP_CLI_RUN_TIMELINE_H
 #define DCP_CLI_RUN_TIMELINE_H
 
-#include "output/results.h"
+#include "output/totals.h"
 #include "run/shard.h"
 
 /* All ranks call these after both passes. This one sets the split of time in `m`. */

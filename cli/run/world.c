@@ -39,6 +39,7 @@ void open_world(world *w, const options *o) {
   if (o->backend && choose_name("--backend", o->backend, BACKENDS) == 1)
     require(dcp_cuda_gpus(&w->gpus, &error), &error);
   if (transport == NCCL && w->gpus == 0) quit(EXIT_BAD_INPUT, "--transport nccl needs --backend cuda");
+  if (o->fused_backward && w->gpus == 0) quit(EXIT_BAD_INPUT, "--fused-backward needs --backend cuda");
   if (transport != MPI && (transport == THREADS || o->command == BENCH || !launched())) return;
   require(dcp_transport_mpi_create(NULL, timeout_of(o), &w->job, &error), &error);
   joined = w->job;
@@ -84,7 +85,8 @@ static bool uses_nccl(const world *w) {
   if (w->job) largest_of_all(r, &shared, 1);
   if (transport == NCCL && shared != 0 && !w->job)
     quit(EXIT_BAD_INPUT,
-         "nccl needs a GPU for each of the %d devices, and there are %d; with --transport threads they share",
+         "nccl needs a GPU for each of the %d devices, but there are %d; use --transport threads to share "
+         "them",
          r->count, w->gpus);
   return transport == NCCL || shared == 0;
 }
@@ -92,20 +94,25 @@ static bool uses_nccl(const world *w) {
 void size_world(world *w, int32_t devices) {
   const options *o = w->options;
   if (w->job && devices != w->job->ranks)
-    quit(EXIT_BAD_INPUT, "the plan is for %d devices, and the job has %d ranks", devices, w->job->ranks);
+    quit(EXIT_BAD_INPUT,
+         "the plan is for %d devices, but the job has %d ranks; start one rank for each device", devices,
+         w->job->ranks);
   if (w->ranks && w->ranks->count == devices) return;
   dismiss_ranks(w);
   w->local = w->job ? 1 : devices;
   w->ranks = allocate(w->local, sizeof *w->ranks);
   dcp_transport **ends = allocate(w->local, sizeof(dcp_transport *));
   dcp_error error;
+  dcp_cuda_options cuda;
+  dcp_cuda_options_init(&cuda, sizeof cuda);
+  cuda.fused_backward = o->fused_backward;
   ends[0] = w->job;
   if (!w->job) require(dcp_transport_threads_create(devices, ends, &error), &error);
   for (int32_t i = 0; i < w->local; i++) {
     rank *r = &w->ranks[i];
     *r = (rank){ends[i]->rank, devices, 0, NULL, ends[i], ends[i], timeout_of(o)};
     if (w->gpus) r->gpu = count_neighbours(w, r->index, r->index) % w->gpus;
-    require(w->gpus ? dcp_backend_cuda_create(r->gpu, &r->backend, &error)
+    require(w->gpus ? dcp_backend_cuda_create_with(r->gpu, &cuda, &r->backend, &error)
                     : dcp_backend_cpu_create((int32_t)or_else(o->threads, 1), o->isa, &r->backend, &error),
             &error);
   }

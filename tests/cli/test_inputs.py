@@ -35,6 +35,12 @@ FORMS = {
     "total": "name,length\na,4096\nb,512\nc,77\nTotal,4685\n",
     "excel hint": "sep=;\nlength;name\n4096;a\n512;b\n77;c\n",
     "tsv": "name\tlength\na, b\t4096\nc\t512\nd\t77\n",
+    "latin-1": "name;length\ncafé;4096\nÿ;512\nÜ;77\n".encode("latin-1"),
+    "long utf-16": ("text,length\n" + "".join(f"{'⬊😀' * 3001},{n}\r\n" for n in LENGTHS)).encode("utf-16"),
+    "utf-16 with half a pair": "a,length\n\ud800,4096\nb,512\n\udc00,77".encode("utf-16", "surrogatepass"),
+    "text that was never quoted": 'text\tlength\n"Hi" she said\t4096\nb\t512\nc\t77\n',
+    "excel formulas": 'length\n="4096"\n="512"\n\'77\n',
+    "empty text between spaces": 'name length id\n"" 4096 1\n"a b"  512 2\nc 77 3\n',
     "spaces": "id length\n1 4096\n2  512\n3   77\n",
     "pandas series": ",0\n0,4096\n1,512\n2,77\n",
     "numpy header": "# id,length\n1,4096\n2,512\n3,77\n",
@@ -84,6 +90,15 @@ def test_a_column_can_be_chosen(dcp, tmp_path, content, column):
         ("[1, 2", "input:1: the file ends inside the list"),
         ("[1,024]", "separators"),
         ('{"lenght": 3}', "did you mean 'length'"),
+        ('{"length": 3, "length": 4}', 'the key "length" comes twice'),
+        ('{"length": NaN}', 'input:1: not valid JSON in "length"'),
+        ('{"a": 1 "attention_mask": [0], "input_ids": [7]}', "input:1: not valid JSON"),
+        ('{"length": 3,\n}', "input:2: not valid JSON"),
+        ('{"length": 3, "text": "cut of', "input:1: not valid JSON: a quote is never closed"),
+        ('{"input_ids": [7, 7], "attention_mask": [1]}', '"attention_mask" has 1 values for 2 tokens'),
+        ('{"input_ids": [7, 7], "seq_lengths": [1, 2]}', '"seq_lengths" does not add up to the record\'s 2 tokens'),
+        ('{"input_ids": [7, 7], "length": 3}', "choose with --column"),
+        ('{"text": "hello", "id": 1}', "the record has 'text', 'id'"),
         ('{"sequences": []}\n{"length": 3}', "input:2: the file mixes"),
         ('\n{"sequences": [{"length": 5, "msk": "full"}]}', "input:2: sequence 0: unknown key 'msk'"),
         ('{"sequences": [3, {"length": 5, "slices": [[0, 6, 0, 5, null, 0]]}]}', "input:1: sequence 1, slice 0"),
@@ -98,6 +113,69 @@ def test_a_column_can_be_chosen(dcp, tmp_path, content, column):
 def test_what_is_wrong_or_ambiguous_is_refused(dcp, tmp_path, content, message):
     (tmp_path / "input").write_bytes(content.encode() if isinstance(content, str) else content)
     assert message in dcp.refuses("plan", "input")
+
+
+@pytest.mark.parametrize(
+    "field",
+    [
+        rb'"score": NaN, "low": -Infinity, "high": 1e999',
+        rb'"id": 123456789012345678901234567890',
+        rb'"text": "\ud83d and \udc00 and \u0000", "\ud800": 1',
+        b'"text": "caf\xe9 \t"',
+        rb'"a": 1, "a": {"length": [NaN, "]}\\"], "b": 1, "b": 2}',
+        b'"deep": ' + b"[" * 3000 + b"]" * 3000,
+    ],
+    ids=["not finite", "huge", "surrogates", "not utf-8", "repeated", "deep"],
+)
+def test_fields_that_are_not_read_can_hold_anything(dcp, tmp_path, field):
+    content = b'{%s, "length": 4096}\n{"length": 512, %s}\n' % (field, field)
+    assert read(dcp, tmp_path, content) == [[4096, 512]]
+
+
+@pytest.mark.parametrize(
+    ("beside", "lengths"),
+    [
+        ({"attention_mask": [1, 1, 1, 1, 0, 0]}, [4]),
+        ({"attention_mask": [False, False, False, True, True, True]}, [3]),
+        ({"attention_mask": [0.0, 1.0, 1.0, 0.0, 1.0, 0.0]}, [3]),
+        ({"attention_mask": None}, [6]),
+        ({"attention_mask": [1, 1, 0, 0, 0, 0], "length": 6}, [2]),
+        ({"attention_mask": [1, 1, 0, 0, 0, 0], "length": 2}, [2]),
+        ({"attention_mask": [1, 1, 2, 2, 2, 0]}, [2, 3]),
+        ({"position_ids": [0, 1, 0, 0, 1, 2]}, [2, 1, 3]),
+        ({"position_ids": [0, 1, 0, 1, 0, 0], "attention_mask": [1, 1, 1, 1, 0, 0]}, [2, 2]),
+        ({"seq_lengths": [4, 2]}, [4, 2]),
+        ({"seq_lengths": [3, 2], "attention_mask": [1, 1, 1, 1, 1, 0]}, [3, 2]),
+        ({"cu_seqlens": [0, 1, 6], "attention_mask": [1, 1, 1, 1, 0, 0]}, [1, 3]),
+    ],
+)
+def test_padding_is_not_counted_and_packed_rows_are_split(dcp, tmp_path, beside, lengths):
+    content = json.dumps({**beside, "input_ids": [7] * 6}) + '\n{"length": 9}'
+    assert read(dcp, tmp_path, content) == [[*lengths, 9]]
+
+
+def test_a_chosen_list_of_tokens_has_its_own_mask(dcp, tmp_path):
+    record = {"chosen_input_ids": [7] * 3, "chosen_attention_mask": [1, 1, 0], "attention_mask": [1]}
+    assert read(dcp, tmp_path, json.dumps(record), "--column", "chosen_input_ids") == [[2]]
+
+
+@pytest.mark.parametrize(
+    ("content", "column", "message"),
+    [
+        ("id,size,text\n1,2,a\n", "sise", "there is no column 'sise'; the columns are 'id', 'size', 'text'"),
+        ("A title, 2024\nname;size;kind\na;2;b\n", "n", "the columns are 'name', 'size', 'kind'"),
+        ("name\tsize\n" + "a\t2\n" * 50, "n", "the columns are 'name', 'size'"),
+        ("# id size\n1 2\n", "n", "the columns are 'id', 'size'"),
+        ("id,size\n1,2\n", 5, "'id', 'size'"),
+        ("1,2\n", 5, "column 5 is missing or holds no lengths"),
+        ("1\n2\n", "n", "the file has no header"),
+        ('{"size": 2, "text": NaN}', "n", "the record has 'size', 'text'"),
+        (",".join(f"column{i}" for i in range(200)), "n", "'column9', "),
+    ],
+)
+def test_a_wrong_column_lists_the_columns(dcp, tmp_path, content, column, message):
+    (tmp_path / "input").write_text(content)
+    assert message in dcp.refuses("plan", "input", "--column", column)
 
 
 def test_lengths_are_scaled_capped_and_packed_in_order(dcp, tmp_path):
@@ -121,4 +199,4 @@ def test_a_batch_file_is_taken_as_it_is(dcp):
 
 def test_a_garbled_order_of_values_is_refused(dcp, tmp_path):
     (tmp_path / "input").write_bytes(npy(np.arange(9)).replace(b"False", b"Flase"))
-    assert "in which order" in dcp.refuses("plan", "input")
+    assert "fortran_order must be" in dcp.refuses("plan", "input")

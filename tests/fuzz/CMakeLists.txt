@@ -1,8 +1,7 @@
 file(GLOB readers CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/cli/input/*.c)
 add_library(fuzzed_readers STATIC EXCLUDE_FROM_ALL ${readers} ${PROJECT_SOURCE_DIR}/cli/common.c)
 target_include_directories(fuzzed_readers PUBLIC ${PROJECT_SOURCE_DIR}/cli)
-pkg_check_modules(JANSSON REQUIRED IMPORTED_TARGET jansson)
-target_link_libraries(fuzzed_readers PUBLIC dcp_archive PkgConfig::JANSSON)
+target_link_libraries(fuzzed_readers PUBLIC dcp_archive dcp_file_formats)
 
 # Without clang and ASan they are only compiled, for the linters.
 foreach(name lengths masks profile npy plans)

@@ -25,7 +25,7 @@ static void read_all(const uint8_t *data, size_t size, const char *column) {
     dcp_batch_destroy(batch);
     json_decref(next.batch);
   }
-  close_text(&reader.text);
+  close_lengths(&reader);
   fclose(file);
 }
 

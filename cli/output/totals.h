@@ -1,8 +1,8 @@
-/* Where the results of plan and run go: the table or JSON, and the files that the flags name. */
-#ifndef DCP_CLI_OUTPUT_RESULTS_H
-#define DCP_CLI_OUTPUT_RESULTS_H
+/* Each strategy's figures over all batches, and the sentences about them that the table and the report share.
+ */
+#ifndef DCP_CLI_OUTPUT_TOTALS_H
+#define DCP_CLI_OUTPUT_TOTALS_H
 
-#include "output/file.h"
 #include "plans.h"
 
 /* Of a run. Times are by dcp_pass. */
@@ -25,48 +25,32 @@ typedef struct strategy_totals {
   double token_imbalance, scratch_bytes, error; /* the worst */
 } strategy_totals;
 
-typedef struct results {
+typedef struct summary {
   const options *options;
-  output_file *placement, *saved;
-  struct report *report;
-  strategy_totals totals[MOST_STRATEGIES];
+  strategy_totals totals[MAX_STRATEGIES];
   int strategies;
   int64_t batches, sequences, tokens;
   int32_t devices, nodes;
   dcp_operator op;
   double tolerance;
   bool sampled;
-} results;
+} summary;
 
-void open_results(results *r, const options *o, const setting *s);
 /* `m` is NULL if the plan was not run. */
-void add_result(results *r, const planned *p, const measurement *m);
-/* `where` says what ran the plans, or is NULL. */
-void close_results(results *r, const char *where);
+void add_to_summary(summary *r, const planned *p, const measurement *m);
 
-/* table.c */
-const strategy_totals *find_totals(const results *r, const char *strategy);
+const strategy_totals *find_totals(const summary *r, const char *strategy);
 static inline double seconds_of(const strategy_totals *t, bool measured) {
   return measured ? t->measured[0] + t->measured[1] : t->predicted;
 }
 /* The fastest static scheme among those that took every batch, or NULL. */
-const strategy_totals *best_static(const results *r, bool measured);
+const strategy_totals *best_static(const summary *r, bool measured);
 /* These write a sentence, or part of one. */
-void describe_input(const results *r, char *text, size_t size);
-void describe_model(const results *r, char *text, size_t size);
-void describe_check(const results *r, char *text, size_t size);
+void describe_input(const summary *r, char *text, size_t size);
+void describe_model(const summary *r, char *text, size_t size);
+void describe_check(const summary *r, char *text, size_t size);
 /* False if no time was estimated. */
-bool describe_estimates(const results *r, char *text, size_t size);
-bool describe_spread(const results *r, char *text, size_t size);
-void print_table(const results *r, const char *where);
-/* placement.c */
-void write_placement(FILE *file, const planned *p);
-
-/* Such as "12.3 ms" and "4.56 MB". */
-typedef struct phrase {
-  char text[32];
-} phrase;
-phrase in_seconds(double seconds);
-phrase in_bytes(double bytes);
+bool describe_estimates(const summary *r, char *text, size_t size);
+bool describe_spread(const summary *r, char *text, size_t size);
 
 #endif
