@@ -60,6 +60,31 @@ DCP_API dcp_status dcp_batch_add_ranges(dcp_batch *batch, int64_t length, const 
 DCP_API dcp_status dcp_batch_add_block_sparse(dcp_batch *batch, int64_t length, int64_t block_tokens,
                                               const uint8_t *bitmap, int causal, dcp_error *error);
 
+/* Rows of tokens, merged where they begin alike, so that a shared prefix is computed once. The result is a
+ * forest of segments. Their tokens, in the segments' order, are the merged batch. Immutable. */
+typedef struct dcp_prefixes dcp_prefixes;
+
+/* Tokens [start, start + tokens) of `row`, and of every other row that shares them. `parent` is the segment
+ * that ends at `start`, or -1 at the root of a tree. */
+typedef struct dcp_segment {
+  int64_t row, start, tokens, parent;
+} dcp_segment;
+
+/* `keys` has one number for each token of each row, row after row: its id, or a hash of all that makes it
+ * what it is. A run of fewer than `min_tokens` equal keys is not worth a segment, and is not shared. */
+DCP_API dcp_status dcp_prefixes_create(const int64_t *keys, const int64_t *lengths, int64_t rows,
+                                       int64_t min_tokens, dcp_prefixes **prefixes, dcp_error *error);
+DCP_API void dcp_prefixes_destroy(dcp_prefixes *prefixes);
+/* In depth-first order, with trees and branches in the order of their first rows. None is empty. */
+DCP_API const dcp_segment *dcp_prefixes_segments(const dcp_prefixes *prefixes, int64_t *count);
+/* For each of the rows' tokens, its index in the merged batch. */
+DCP_API const int64_t *dcp_prefixes_indices(const dcp_prefixes *prefixes, int64_t *count);
+
+/* Appends the tree whose root is segment `root`. Each token sees what it would see in its own row: the last
+ * `window` keys, its own included, or with 0 all up to itself. */
+DCP_API dcp_status dcp_batch_add_prefixes(dcp_batch *batch, const dcp_prefixes *prefixes, int64_t root,
+                                          int64_t window, dcp_error *error);
+
 DCP_API int64_t dcp_batch_sequences(const dcp_batch *batch);
 DCP_API int64_t dcp_batch_tokens(const dcp_batch *batch);
 /* Unmasked pairs of one head. */
