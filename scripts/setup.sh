@@ -12,12 +12,13 @@ for purpose; do
     command -v cc >/dev/null || packages="$packages gcc libc6-dev"
     command -v cmake >/dev/null || packages="$packages cmake"
     pkg-config --exists jansson 2>/dev/null || packages="$packages pkg-config libjansson-dev"
+    [ -f /usr/include/csv.h ] || packages="$packages libcsv-dev"
     ;;
   emulated) command -v c++ >/dev/null || packages="$packages g++" ;;
   test)
     packages="$packages g++ git libcmocka-dev libopenmpi-dev openmpi-bin iproute2 libsimde-dev python3-venv"
     packages="$packages clang clang-format clang-tidy libclang-rt-dev redis-server python3-dev time"
-    packages="$packages fonts-dejavu-core"
+    packages="$packages fonts-dejavu-core patchelf"
     command -v chromium >/dev/null || packages="$packages chromium"
     [ "$(uname -m)" = aarch64 ] || packages="$packages qemu-user gcc-aarch64-linux-gnu libc6-dev-arm64-cross"
     requirements="$requirements scripts/requirements-test.txt"

@@ -1,5 +1,6 @@
 """How a batch's tokens hang together, and what they see in one layer."""
 
+import bisect
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from . import masks
+from .masks import MaskLike, prefix_tree
 
 Ints = NDArray[np.int64]
 Slice = tuple[int, int, int, int, int, int]
@@ -40,11 +41,14 @@ class Forest:
     """The batch as segments: runs of consecutive tokens, each of which continues its parent, or starts a document.
 
     A root and its descendants lie side by side, with parents first, and are one sequence of the plan. A plain document
-    is one segment. A segment may be empty. `blocks` are [start, end) in the batch, each within one segment.
+    is one segment. A segment may be empty.
     """
 
-    def __init__(self, sizes: Iterable[int], parents: Iterable[int], blocks: Iterable[tuple[int, int]] = ()) -> None:
-        self.sizes, self.parents, self.blocks = list(sizes), list(parents), list(blocks)
+    def __init__(self, sizes: Iterable[int], parents: Iterable[int]) -> None:
+        self.sizes, self.parents = list(sizes), list(parents)
+        #: Ranges of the batch, each within one segment: blocks whose tokens see one another, and padding that none sees.
+        self.blocks: list[tuple[int, int]] = []
+        self.unseen: list[tuple[int, int]] = []
         #: Each segment's first token in the batch, and then the batch's tokens.
         self.starts = [0, *itertools.accumulate(self.sizes)]
         #: The tokens of each segment's ancestors.
@@ -71,26 +75,34 @@ class Forest:
                 counts[self.parents[index]] += counts[index]
         return counts
 
-    def masks(self, mask: LayerMask) -> list[masks.MaskLike]:
+    def masks(self, mask: LayerMask) -> list[MaskLike]:
         """For each sequence."""
-        blocks: list[list[Slice]] = [[] for _ in self.trees]
-        if mask.block_back is not None:
-            firsts = [self.starts[tree.start] for tree in self.trees]
-            for start, end in self.blocks:
-                index = int(np.searchsorted(firsts, start, "right")) - 1
-                start, end = start - firsts[index], end - firsts[index]
-                blocks[index].append((start, end, start, end, -mask.block_back, FAR))
-        is_causal = mask[:3] == CAUSAL[:3]
-        return [
-            self._causal(tree) if is_causal and not more else [*self.slices(tree, mask), *more]
-            for tree, more in zip(self.trees, blocks, strict=True)
-        ]
+        blocks = self._by_tree([] if mask.block_back is None else self.blocks)
+        found: list[MaskLike] = []
+        for tree, own, unseen in zip(self.trees, blocks, self._by_tree(self.unseen), strict=True):
+            if mask[:3] == CAUSAL[:3] and not own and not unseen:
+                found.append(self._causal(tree))
+                continue
+            slices = [*self.slices(tree, mask), *((*block, *block, -(mask.block_back or 0), FAR) for block in own)]
+            edges = [0, *itertools.chain(*unseen), FAR]
+            seen = [(0, FAR, start, end, -FAR, FAR) for start, end in zip(edges[::2], edges[1::2], strict=True)]
+            found.append(intersect(slices, seen))
+        return found
 
-    def _causal(self, tree: range) -> masks.MaskLike:
+    def _by_tree(self, ranges: list[tuple[int, int]]) -> list[list[tuple[int, int]]]:
+        """Counted from the start of each."""
+        firsts = [self.starts[tree.start] for tree in self.trees]
+        found: list[list[tuple[int, int]]] = [[] for _ in firsts]
+        for start, end in ranges:
+            index = bisect.bisect_right(firsts, start) - 1
+            found[index].append((start - firsts[index], end - firsts[index]))
+        return found
+
+    def _causal(self, tree: range) -> MaskLike:
         if len(tree) == 1:
             return "causal"
         parents = [max(parent - tree.start, -1) for parent in self.parents[tree.start : tree.stop]]
-        return masks.prefix_tree(self.sizes[tree.start : tree.stop], parents)
+        return prefix_tree(self.sizes[tree.start : tree.stop], parents)
 
     def slices(self, tree: range, mask: LayerMask) -> Iterator[Slice]:
         """Of one sequence, without its blocks. Windows and chunks count positions, and so skip other branches."""

@@ -24,6 +24,7 @@ __all__ = [
     "named",
     "prefix_tree",
     "ranges",
+    "shared_prefixes",
     "shared_question",
 ]
 
@@ -100,6 +101,27 @@ def prefix_tree(segment_tokens: Sequence[int], parents: Sequence[int]) -> Mask:
         raise ValueError(f"there are {len(segment_tokens)} segments and {len(parents)} parents")
     arguments = _wholes(segment_tokens), _wholes(parents), c_int64(len(parents))
     return _built("prefix_tree", int(sum(segment_tokens)), *arguments)
+
+
+def shared_prefixes(rows: Sequence[Any], window: int | None = None) -> tuple[Mask, torch.Tensor, torch.Tensor]:
+    """Merges rows of token ids where they begin alike, to any depth, so that shared tokens are computed once.
+
+    Returns the mask of the merged sequence, `sources` and `indices`. With `x` holding a value for each token of each
+    row, row after row, `x[sources]` is in merged order, and `y[indices]` takes a result back. Each token sees what it
+    would in its own row: all up to itself, or the last `window` keys.
+    """
+    from . import _forest, _prefixes  # they build on this module
+
+    if window is not None and window < 1:
+        raise ValueError(f"window ({window}) must be at least 1")
+    ids = [torch.as_tensor(row, device="cpu") for row in rows]
+    if any(row.dim() != 1 or (len(row) and row.is_floating_point()) for row in ids):
+        raise ValueError("each row must be one list of whole numbers")
+    keys = torch.cat([torch.zeros(0, dtype=torch.int64), *(row.long() for row in ids)])
+    forest, indices, sources = _prefixes.merge(keys.numpy(), [len(row) for row in ids])
+    mask, everything = _forest.LayerMask(back=(window or _forest.FAR) - 1), range(len(forest.sizes))
+    made = from_slices(list(forest.slices(everything, mask)))
+    return Mask(f"{len(rows)} merged rows", len(sources), made._add), torch.tensor(sources), torch.tensor(indices)
 
 
 def ranges(keys: Any) -> Mask:

@@ -1,0 +1,205 @@
+"""The wrappers round a model's parts, which decide the path of each call.
+
+The model is a head on a backbone, its stack of text layers. Between them, a vision-language model has a part that
+merges images into the text's embeddings.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch.nn import Module
+
+from .. import _config
+from . import _adapters, _families, _head, _loss, _planned, _pooled, _probe, _trl
+from ._attention import attend
+from ._masks import make_mask
+from ._state import NAME, Arguments, State, running_call, state_of
+
+_CACHES = ("cache", "past_key_values", "cache_params")
+Forward = Callable[..., Any]
+
+
+def _refusal(model: Module, reason: object) -> ValueError:
+    return ValueError(f"DCP cannot run {type(model).__name__}: {reason}")
+
+
+def _parts_of(wrapped: Module) -> list[Any]:
+    """The transformers models that hold the text's embedding: the whole first, and the backbone last."""
+    from transformers import PreTrainedModel
+
+    models = [each for each in wrapped.modules() if isinstance(each, PreTrainedModel)]
+    if not models:
+        raise _refusal(wrapped, "it is not a transformers model, and holds none; use dcp_attn.attention in it instead")
+    if getattr(models[0].config, "is_encoder_decoder", False):
+        raise _refusal(models[0], "it has an encoder and a decoder, and DCP has no cross-attention")
+    try:
+        embedding = models[0].get_input_embeddings()
+    except NotImplementedError:
+        embedding = None
+    parts = [each for each in models if any(part is embedding for part in each.modules())]
+    if not parts or parts[-1].get_output_embeddings() is not None:
+        raise _refusal(models[0], "it has no stack of text layers apart from its head")
+    return parts
+
+
+def _labels_of(model: Module) -> _config.Labels:
+    names = " ".join(kind.__name__ for kind in type(model).__mro__)
+    if "ForSequenceClassification" in names:
+        return "sample"
+    return "own" if "ForMaskedLM" in names or "ForTokenClassification" in names else "next"
+
+
+def install(wrapped: Module) -> State:
+    from transformers import AttentionInterface, AttentionMaskInterface
+
+    AttentionInterface.register(NAME, attend)
+    AttentionMaskInterface.register(NAME, torch.compiler.disable(make_mask))
+    if state := state_of(wrapped):
+        _remember(state)  # a copy has a config of its own
+        return state
+    model, *between, backbone = parts if len(parts := _parts_of(wrapped)) > 1 else parts * 2
+    _adapters.refuse_the_unservable(model)
+    state = model._dcp = State(model, backbone, _labels_of(model))
+    stock = backbone.forward
+    _patch_families(state)
+    state.wrap(backbone, _backbone)
+    for part in between:
+        state.wrap(part, _between)
+    if model is not backbone:
+        state.wrap(model, _whole)
+    if hasattr(model, "generate"):
+        state.wrap(model, _as_stock, "generate")
+    try:
+        if _has_weights(model):
+            _prove(state, stock, may_wait=True)
+    except BaseException:
+        state.remove()
+        raise
+    _remember(state)
+    return state
+
+
+def _remember(state: State) -> None:
+    _config.remember(state.model.config, state.proof.layers if state.proof else (), state.labels)
+
+
+def _has_weights(model: Module) -> bool:
+    """Sharded ones can only be gathered inside a call that all ranks make."""
+    is_sharded = any(
+        hasattr(p, name) for p in model.parameters() for name in ("full_tensor", "ds_id", "_fsdp_flattened")
+    )
+    has_fsdp = any("FSDP" in kind or "FullySharded" in kind for kind in _probe.kinds_of(model))
+    return not (is_sharded or has_fsdp or any(p.is_meta for p in model.parameters()))
+
+
+def _patch_families(state: State) -> None:
+    for module in state.backbone.modules():
+        if not any(module in mixer.modules() for mixer in state.mixers) and (patch := _families.patch_for(module)):
+            state.wrap(module, functools.partial(_inner, patch))
+            state.mixers += [module] * patch.mixes_tokens
+
+
+def _prove(state: State, stock: Forward, may_wait: bool = False) -> None:
+    try:
+        state.proof, attentions = _probe.prove(state, stock)
+    except ValueError as error:
+        if may_wait and isinstance(error, _probe.NotRunnable):
+            return  # its kernels may need a GPU, or its weights be loaded later
+        raise _refusal(state.model, error) from error
+    for module in attentions:
+        if not state.wraps(module):
+            state.wrap(module, functools.partial(_inner, None))
+
+
+@functools.cache
+def _positional(kind: Any) -> list[str]:
+    return list(inspect.signature(kind.forward).parameters)[1:]
+
+
+def _by_name(module: Module, args: tuple[Any, ...], kwargs: Arguments) -> Arguments:
+    return dict(zip(_positional(type(module)), args, strict=False)) | kwargs  # type: ignore[arg-type]
+
+
+def _stays_here(state: State, arguments: Arguments) -> bool:
+    has_cache = any(arguments.get(name) is not None for name in _CACHES)
+    if has_cache and not state.is_stock and (arguments.get("dcp_plan") or state.request.plan):
+        raise ValueError("a call with dcp_plan cannot have a cache: pass the loader's inputs as they are")
+    return state.is_stock or has_cache
+
+
+def _as_stock(state: State, module: Module, stock: Forward, *args: Any, **kwargs: Any) -> Any:
+    with state.setting(is_stock=True):
+        return stock(*args, **kwargs)
+
+
+@torch.compiler.disable(recursive=False)
+def _inner(
+    patch: _families.Patch | None, state: State, module: Module, stock: Forward, *args: Any, **kwargs: Any
+) -> Any:
+    """Round attention and a family's modules, which need their call again when they are recomputed."""
+    call = None if state.is_stock else running_call() or state.recomputed_call()
+    if call is None or (patch is None and call is running_call()):
+        return stock(*args, **kwargs)
+    with state.running(call):
+        return stock(*args, **kwargs) if patch is None else _families.apply(patch, call, module, stock, args, kwargs)
+
+
+@torch.compiler.disable
+def _check(state: State, stock: Forward) -> None:
+    if not state.is_checked and (state.proof is None or state.proof.kinds != _probe.kinds_of(state.backbone)):
+        _prove(state, stock)
+        _remember(state)
+    state.is_checked = True
+    _trl.take_over(state)
+
+
+@torch.compiler.disable(recursive=False)
+def _backbone(state: State, module: Module, stock: Forward, *args: Any, **kwargs: Any) -> Any:
+    arguments = _by_name(module, args, kwargs)
+    if _stays_here(state, arguments):
+        return stock(*args, **kwargs)
+    _check(state, stock)
+    request, plan = state.request, arguments.pop("dcp_plan", None) or state.request.plan
+    as_tuple = not (module.config.return_dict if (given := arguments.pop("return_dict", None)) is None else given)  # type: ignore[union-attr]
+    if request.run:
+        output = request.run(stock, arguments)
+    elif plan is not None or state.pooling is None:
+        output = _planned.run_backbone(state, stock, arguments, plan)
+    else:
+        output = _pooled.run_backbone(state, stock, arguments)
+    if request.finish:
+        output.last_hidden_state = request.finish(output.last_hidden_state)
+    return output.to_tuple() if as_tuple else output
+
+
+@torch.compiler.disable(recursive=False)
+def _between(state: State, module: Module, stock: Forward, *args: Any, **kwargs: Any) -> Any:
+    """Masks that are made here must be DCP's too."""
+    arguments = _by_name(module, args, kwargs)
+    if _stays_here(state, arguments):
+        return _as_stock(state, module, stock, *args, **kwargs)
+    plan = kwargs.pop("dcp_plan", None) or state.request.plan
+    request = replace(state.request, plan=plan, input_ids=arguments.get("input_ids"))
+    with state.setting(request=request), state.attention(NAME):
+        return stock(*args, **kwargs)
+
+
+@torch.compiler.disable(recursive=False)
+def _whole(state: State, model: Module, stock: Forward, *args: Any, **kwargs: Any) -> Any:
+    arguments = _by_name(model, args, kwargs)
+    wants_cache = arguments.get("use_cache") and not torch.is_grad_enabled() and "dcp_plan" not in arguments
+    if _stays_here(state, arguments) or (wants_cache and arguments.get("labels") is None):
+        return _as_stock(state, model, stock, *args, **kwargs)
+    if state.head is None:
+        state.head = _head.examine(state, stock)
+    as_tuple = not (model.config.return_dict if (given := arguments.pop("return_dict", None)) is None else given)  # type: ignore[union-attr]
+    inner = functools.partial(_between, state, model, stock, return_dict=True)
+    if arguments.get("dcp_plan") is not None or state.pooling is None:
+        output = _planned.run_model(state, state.head, inner, arguments)
+    else:
+        output = _loss.run_model(state, state.head, inner, arguments)
+    return output.to_tuple() if as_tuple else output

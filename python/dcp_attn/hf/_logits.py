@@ -1,0 +1,91 @@
+"""Logits that are computed only if somebody reads them."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import register_optimizer_step_post_hook
+from torch.utils._pytree import tree_map_only
+
+# What DDP, FSDP and Accelerate ask of every output, and what needs no values.
+_PROPERTIES = (
+    "shape",
+    "dtype",
+    "device",
+    "ndim",
+    "requires_grad",
+    "grad_fn",
+    "is_cuda",
+    "is_cpu",
+    "layout",
+    "is_sparse",
+)
+_DESCRIBING = {getattr(Tensor, name).__get__ for name in _PROPERTIES}
+_DESCRIBING |= {
+    Tensor.size,
+    Tensor.dim,
+    Tensor.numel,
+    Tensor.__len__,
+    Tensor.is_floating_point,
+    torch.is_floating_point,
+}
+
+
+@cache
+def _optimiser_steps() -> list[int]:
+    steps = [0]
+    register_optimizer_step_post_hook(lambda *_: steps.__setitem__(0, steps[0] + 1))
+    return steps
+
+
+class LazyLogits(Tensor):
+    _compute: Callable[[], Tensor]
+
+    @staticmethod
+    def __new__(
+        cls, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, compute: Callable[[], Tensor]
+    ) -> "LazyLogits":
+        made: LazyLogits = Tensor._make_wrapper_subclass(cls, shape, dtype=dtype, device=device)
+        made._compute = cache(compute)
+        return made
+
+    @classmethod
+    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        with torch._C.DisableTorchFunctionSubclass():
+            if function in _DESCRIBING:
+                return function(*args, **kwargs or {})
+            if function in (Tensor.float, Tensor.clone) and not kwargs:
+                x = args[0]
+                dtype = torch.float32 if function is Tensor.float else x.dtype
+                return LazyLogits(x.shape, dtype, x.device, lambda: x._compute().to(dtype))
+        return cls.__torch_dispatch__(function, types, args, kwargs)
+
+    @classmethod
+    def __torch_dispatch__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
+        args, kwargs = tree_map_only(LazyLogits, lambda x: x._compute(), (args, kwargs or {}))
+        return function(*args, **kwargs)
+
+
+def lazy_logits(embedding: Any, hidden: Tensor, transform: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+    """`like` has the logits' width and type."""
+    steps, kind = _optimiser_steps(), hidden.device.type
+    step, with_gradients, autocast = steps[0], torch.is_grad_enabled(), torch.is_autocast_enabled(kind)
+
+    def compute() -> Tensor:
+        if steps[0] != step:
+            raise ValueError(
+                "given labels, DCP computes logits only when they are first read, and the weights have since changed: "
+                "read output.logits before optimizer.step()"
+            )
+        with torch.set_grad_enabled(with_gradients), torch.autocast(kind, like.dtype, enabled=autocast):
+            if not hasattr(getattr(embedding, "weight", None), "full_tensor"):
+                return transform(embedding(hidden))
+            # FSDP has sharded the weights again.
+            weight, bias = (
+                p if p is None else p.full_tensor().to(hidden.dtype) for p in (embedding.weight, embedding.bias)
+            )
+            return transform(torch.nn.functional.linear(hidden, weight, bias))
+
+    return LazyLogits((*hidden.shape[:-1], like.shape[-1]), like.dtype, hidden.device, compute)

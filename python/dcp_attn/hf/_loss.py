@@ -1,0 +1,70 @@
+"""The whole model under `parallelize`. The backbone does the sharing; this spares a large batch its full logits."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._samples import IGNORED
+from .._trace import span
+from . import _cross_entropy
+from ._experts import balance_term
+from ._head import Head, replaced_forward
+from ._logits import lazy_logits
+from ._planned import with_loss
+from ._pooled import settings_of
+from ._state import Arguments, State
+from ._targets import Targets, shifted_labels
+
+Forward = Callable[..., Any]
+_FEW_LOGITS = 1 << 22  # 16 MB in fp32, for which the model's own loss is as good
+
+
+def _can_chunk(head: Head, embedding: Any, arguments: Arguments) -> bool:
+    keeps_all = isinstance(kept := arguments.get("logits_to_keep", 0), int) and not kept
+    is_flattened = hasattr(getattr(embedding, "weight", None), "_fsdp_flattened")  # and so gone after the call
+    is_plain = head.loss == "next" and head.scale_and_cap is not None and "ignore_index" not in arguments
+    return is_plain and keeps_all and not is_flattened
+
+
+def _chunked(state: State, head: Head, inner: Forward, arguments: Arguments, targets: Targets, vocabulary: int) -> Any:
+    """The loss is found in place of the output embedding's forward, where FSDP has gathered its weights."""
+    embedding, found = state.model.get_output_embeddings(), {}
+    project = embedding.forward
+
+    @torch.compiler.disable
+    def loss_in_place(hidden: Tensor) -> Tensor:
+        with span("loss"):
+            (own, borrowed), labels = targets.spread(hidden), targets.labels(hidden.device)
+            lent = targets.give_back(_cross_entropy.per_row(project, head, borrowed, labels[1], vocabulary))
+            total = _cross_entropy.summed(embedding, project, head, own, labels[0], vocabulary) + lent.sum()
+        found.update(hidden=hidden, total=total.view(1, 1, 1), like=project(hidden.detach()[:0]).detach())
+        return found["total"]
+
+    with replaced_forward(embedding, loss_in_place):
+        output = inner(**{name: x for name, x in arguments.items() if name not in ("labels", "shift_labels")})
+    count = arguments.get("num_items_in_batch") if head.takes_count else None
+    count = count.to(found["total"].device) if isinstance(count, Tensor) else count
+    loss = found["total"].view(()) / (max(targets.count, 1) if count is None else count)
+    logits = lazy_logits(embedding, found["hidden"], head.logits, found["like"])
+    return with_loss(output, loss + balance_term(state.model, output), logits=logits)
+
+
+@torch.compiler.disable(recursive=False)
+def run_model(state: State, head: Head, inner: Forward, arguments: Arguments) -> Any:
+    labels = arguments.get("labels")
+    if not isinstance(labels, Tensor) or state.labels == "sample" or labels.dim() != 2:
+        return inner(**arguments)
+    assert state.pooling is not None
+    if not labels.numel() and head.takes_count and arguments.get("num_items_in_batch") is None:
+        arguments["num_items_in_batch"] = 1  # an empty batch has the loss 0, and not 0 / 0
+    labelled = (labels if head.loss == "own" else shifted_labels(arguments)) != IGNORED
+    with state.setting(request=replace(state.request, labelled=labelled)):
+        if _can_chunk(head, state.model.get_output_embeddings(), arguments):
+            group, timeout = settings_of(state.pooling)
+            targets, vocabulary = Targets(group, arguments, timeout), state.model.config.get_text_config().vocab_size
+            if targets.largest_batch * vocabulary > _FEW_LOGITS:
+                return _chunked(state, head, inner, arguments, targets, vocabulary)
+        return inner(**arguments)

@@ -1,0 +1,67 @@
+"""The backbone's arguments and outputs that are not a matter of one path."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+from torch.nn import Module
+
+from .._layers import ForestPlan
+from ._state import Arguments, State
+
+# What says where documents are, which the plan now does; and what is meant for the head or the loss.
+_SPENT = frozenset(
+    (
+        *("attention_mask", "cu_seq_lens_q", "cu_seq_lens_k", "max_length_q", "max_length_k", "seq_idx"),
+        *("labels", "shift_labels", "num_items_in_batch", "loss_weight", "logits_to_keep", "use_cache"),
+        "cache_position",
+    )
+)
+
+
+def for_backbone(arguments: Arguments) -> Arguments:
+    return {name: value for name, value in arguments.items() if name not in _SPENT and value is not None}
+
+
+def refuse_layer_drop(backbone: Module) -> None:
+    if backbone.training and getattr(backbone, "layerdrop", 0):
+        raise ValueError("with layerdrop, each rank would skip other layers: set it to 0 in the config")
+
+
+def move_outputs(state: State, output: Any, tokens: int, move: Callable[[Tensor], Tensor]) -> Any:
+    """`move` takes [tokens, ...] of this rank to [rows, tokens, ...]."""
+    moved: dict[int, Tensor] = {}
+
+    def each(name: str, x: Any) -> Any:
+        if isinstance(x, tuple | list):
+            return tuple(each(name, item) for item in x)
+        if x is None or id(x) in moved:
+            return moved.get(id(x))
+        if isinstance(x, Tensor) and x.dim() > 2 and x.shape[:2] == (1, tokens):
+            return moved.setdefault(id(x), move(x[0]))
+        if isinstance(x, Tensor) and x.dim() == 2 and len(x) == tokens:
+            return moved.setdefault(id(x), move(x).flatten(0, 1))
+        if isinstance(x, Tensor) and x.dim() == 4 and x.shape[1:3] == (1, tokens):  # several streams, as in Gemma 3n
+            return moved.setdefault(id(x), move(x[:, 0].transpose(0, 1)).movedim(2, 0))
+        raise ValueError(f"DCP cannot return the model's output {name}, which is not one value for each token")
+
+    for name, value in list(output.items()):
+        if name != "pooler_output":
+            output[name] = each(name, value)
+    if output.get("pooler_output") is not None:
+        output["pooler_output"] = state.backbone.pooler(output.last_hidden_state)
+    return output
+
+
+def note_stats(state: State, batch: ForestPlan, given: int, real: int, seconds: float, is_reused: bool = False) -> None:
+    infos = [plan._info for plan in batch.layers]
+    state.stats = {
+        "tokens_given": given,
+        "tokens_real": real,
+        "tokens_computed": sum(batch.lengths),
+        "token_imbalance": infos[0].token_imbalance,
+        "compute_imbalance": max(info.compute_imbalance for info in infos),
+        "bytes": sum(sum(info.bytes) for info in infos),
+        "plan_seconds": seconds,
+        "plan_reused": int(is_reused),
+    }
