@@ -130,7 +130,8 @@ DCP_API dcp_plan *dcp_plan_retain(dcp_plan *plan);
 DCP_API void dcp_plan_release(dcp_plan *plan);
 
 /* The time of both passes under "ring", "zigzag", "ulysses", "usp" or "allgather", in closed form, for plans
- * too large to make. It takes work to be even and tiles to cost nothing, so it is mostly too low. */
+ * too large to make. It takes work to be even and tiles to cost nothing, so it is mostly too low. Under
+ * "auto" it is a lower bound: no plan with even tokens is predicted faster. */
 DCP_API dcp_status dcp_plan_estimate(const dcp_batch *batch, const dcp_operator *op,
                                      const dcp_cluster *cluster, const dcp_plan_options *options,
                                      double *seconds, dcp_error *error);
@@ -139,7 +140,7 @@ typedef struct dcp_plan_info {
   size_t size;
   const char *strategy; /* as asked for */
   const char *method;   /* what made the placement: "search", or a strategy's name */
-  uint64_t hash;        /* of the operator, the layout and all instructions */
+  uint64_t hash;        /* of all that the instructions follow from */
   int32_t devices, nodes;
   double predicted_seconds[2]; /* by dcp_pass */
   int64_t bytes[2];            /* in all messages */

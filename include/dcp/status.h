@@ -35,7 +35,8 @@ DCP_API const char *dcp_version(void);
 #define DCP_MAX_TOKENS (INT64_C(1) << 26)    /* in one batch */
 #define DCP_MAX_SEQUENCES (INT64_C(1) << 21) /* in one batch */
 #define DCP_MAX_SLICES (INT64_C(1) << 22)    /* in one batch */
-#define DCP_MAX_TILES (INT64_C(1) << 23)     /* in one plan */
+#define DCP_MAX_TILES (INT64_C(1) << 23)     /* of one device */
+#define DCP_MAX_TRANSFERS (INT64_C(1) << 24) /* of rows between two devices, in one plan */
 #define DCP_MAX_DEVICES 16384
 #define DCP_MAX_HEADS 1024
 #define DCP_MAX_HEAD_DIM 256

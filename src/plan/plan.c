@@ -1,28 +1,41 @@
 #include "plan/plan.h"
 
 #include "core/hash.h"
+#include "plan/lower/lower.h"
+#include <assert.h>
 #include <stdlib.h>
 
 /* Tables are hashed and saved as they lie in memory, so they must have no padding. */
 _Static_assert(sizeof(dcp_ref) == 16 && sizeof(dcp_instruction) == 24 && sizeof(dcp_block) == 112 &&
                    sizeof(dcp_tile) == 32 && sizeof(dcp_reduction) == 56 && sizeof(dcp_part) == 40 &&
                    sizeof(dcp_copy) == 48 && sizeof(dcp_message) == 24 && sizeof(dcp_span) == 32 &&
-                   sizeof(dcp_placed_tile) == 48 && sizeof(dcp_slice) == 48,
+                   sizeof(dcp_placed_tile) == 48 && sizeof(dcp_slice) == 48 && sizeof(dcp_mesh) == 28 &&
+                   sizeof(dcp_route) == 32 && sizeof(dcp_local_step) == 16,
                "the tables' layout is part of the saved format");
 
-dcp_status dcp_plan_allocate(int32_t devices, dcp_plan **out) {
+dcp_status dcp_plan_allocate(const dcp_operator *op, int32_t devices, const int32_t *nodes, dcp_plan **out) {
   dcp_plan *plan = calloc(1, sizeof *plan);
   if (!plan) return DCP_ERR_MEMORY;
+  dcp_schedule *s = &plan->schedule;
   atomic_init(&plan->references, 1);
-  plan->info = (dcp_plan_info){
-      .size = sizeof plan->info, .strategy = plan->strategy, .method = plan->method, .devices = devices};
-  if (DCP_NEW(&plan->arena, plan->nodes, devices) ||
-      DCP_NEW(&plan->arena, plan->programs, 2 * (int64_t)devices)) {
+  plan->op = s->op = *op;
+  if (dcp_topology_init(&s->topology, &s->arena, devices, nodes, 0) ||
+      DCP_NEW(&s->arena, plan->workspace_bytes, devices) || DCP_NEW(&s->arena, plan->programs, devices)) {
     dcp_plan_release(plan);
     return DCP_ERR_MEMORY;
   }
+  plan->info = (dcp_plan_info){.size = sizeof plan->info,
+                               .strategy = plan->strategy,
+                               .method = plan->method,
+                               .devices = devices,
+                               .nodes = s->topology.nodes};
   *out = plan;
   return DCP_OK;
+}
+
+static void free_programs(dcp_programs *programs) {
+  if (programs) dcp_arena_clear(&programs->arena);
+  free(programs);
 }
 
 dcp_plan *dcp_plan_retain(dcp_plan *plan) {
@@ -34,7 +47,8 @@ void dcp_plan_release(dcp_plan *plan) {
   if (!plan || atomic_fetch_sub(&plan->references, 1) > 1) return;
   dcp_batch_destroy(plan->batch);
   dcp_layout_destroy(plan->layout);
-  dcp_arena_clear(&plan->arena);
+  for (int32_t d = 0; d < plan->info.devices; d++) free_programs(atomic_load(&plan->programs[d]));
+  dcp_arena_clear(&plan->schedule.arena);
   free(plan);
 }
 
@@ -84,44 +98,61 @@ static double program_pairs(const dcp_program *program) {
   return pairs;
 }
 
-void dcp_plan_tally(dcp_plan *plan) {
+void dcp_plan_set_balance(dcp_plan *plan, double max_pairs) {
+  const dcp_batch *batch = plan->schedule.batch;
+  const double devices = plan->info.devices, fullest = (double)dcp_layout_fullest(plan->layout);
+  plan->info.compute_imbalance =
+      batch->pairs > 0 ? max_pairs * devices / ((double)batch->pairs * plan->op.heads) : 1;
+  plan->info.token_imbalance = batch->tokens > 0 ? fullest * devices / (double)batch->tokens : 1;
+}
+
+void dcp_plan_count(dcp_plan *plan) {
   dcp_plan_info *info = &plan->info;
-  double pairs = 0, most_pairs = 0, tokens = 0;
+  double max_pairs = 0;
   for (int32_t d = 0; d < info->devices; d++) {
     for (int pass = 0; pass < 2; pass++) {
       const dcp_program *program = dcp_program_of(plan, d, pass);
-      info->scratch_bytes = dcp_max(info->scratch_bytes, program->workspace_bytes);
+      plan->workspace_bytes[d] = dcp_max(plan->workspace_bytes[d], program->workspace_bytes);
       for (const dcp_message *m = program->messages; m < program->messages + program->message_count; m++) {
         if (!m->is_send) continue;
         info->messages[pass]++;
         info->bytes[pass] += m->bytes;
-        if (plan->nodes[m->peer] != plan->nodes[d]) info->inter_node_bytes[pass] += m->bytes;
+        if (dcp_between_nodes(&plan->schedule.topology, d, m->peer)) info->inter_node_bytes[pass] += m->bytes;
       }
     }
-    const double own = program_pairs(dcp_program_of(plan, d, DCP_FORWARD));
-    pairs += own;
-    most_pairs = dcp_fmax(most_pairs, own);
-    tokens += (double)plan->layout->tokens[d];
-    info->nodes = (int32_t)dcp_max(info->nodes, plan->nodes[d] + 1);
+    info->scratch_bytes = dcp_max(info->scratch_bytes, plan->workspace_bytes[d]);
+    max_pairs = dcp_fmax(max_pairs, program_pairs(dcp_program_of(plan, d, DCP_FORWARD)));
   }
-  info->compute_imbalance = pairs > 0 ? most_pairs * info->devices / pairs : 1;
-  info->token_imbalance = tokens > 0 ? (double)dcp_layout_fullest(plan->layout) * info->devices / tokens : 1;
+  dcp_plan_set_balance(plan, max_pairs);
+}
+
+#define HASH_LIST(hash, list) dcp_hash(hash, (list).items, (list).count *(int64_t)sizeof *(list).items)
+
+static uint64_t hash_programs(uint64_t hash, const dcp_plan *plan) {
+  for (int64_t i = 0; i < 2 * (int64_t)plan->info.devices; i++) {
+    dcp_table tables[DCP_TABLES];
+    dcp_program_tables(dcp_program_of(plan, i / 2, (int)(i % 2)), tables);
+    for (int t = 0; t < DCP_TABLES; t++)
+      hash = dcp_hash(hash, tables[t].items, tables[t].count * tables[t].item_bytes);
+  }
+  return hash;
+}
+
+/* Of all that lowering depends on. */
+static uint64_t hash_schedule(uint64_t hash, const dcp_schedule *s) {
+  hash = dcp_hash(hash, s->topology.node_of, s->topology.devices * (int64_t)sizeof(int32_t));
+  hash = dcp_hash(hash, &s->first_return, sizeof s->first_return);
+  hash = HASH_LIST(HASH_LIST(hash, s->batch->sequences), s->batch->slices);
+  hash = HASH_LIST(HASH_LIST(hash, s->tiles), s->meshes);
+  return HASH_LIST(HASH_LIST(hash, s->routes), s->local_steps);
 }
 
 uint64_t dcp_plan_hash(const dcp_plan *plan) {
   const dcp_operator *op = &plan->op;
   const int32_t shape[] = {op->heads, op->kv_heads,      op->head_dim,      op->value_dim,
                            op->dtype, op->fp32_partials, plan->info.devices};
-  const dcp_spans *spans = &plan->layout->spans;
-  uint64_t hash =
-      dcp_hash(dcp_hash(0, shape, sizeof shape), spans->items, spans->count * (int64_t)sizeof(dcp_span));
-  for (int64_t i = 0; i < 2 * (int64_t)plan->info.devices; i++) {
-    dcp_table tables[DCP_TABLES];
-    dcp_program_tables(&plan->programs[i], tables);
-    for (int t = 0; t < DCP_TABLES; t++)
-      hash = dcp_hash(hash, tables[t].items, tables[t].count * tables[t].item_bytes);
-  }
-  return hash;
+  const uint64_t hash = HASH_LIST(dcp_hash(0, shape, sizeof shape), plan->layout->spans);
+  return plan->only_programs ? hash_programs(hash, plan) : hash_schedule(hash, &plan->schedule);
 }
 
 void dcp_plan_describe(const dcp_plan *plan, dcp_plan_info *info, size_t size) {
@@ -131,26 +162,38 @@ void dcp_plan_describe(const dcp_plan *plan, dcp_plan_info *info, size_t size) {
 const dcp_batch *dcp_plan_batch(const dcp_plan *plan) { return plan->batch; }
 const dcp_operator *dcp_plan_operator(const dcp_plan *plan) { return &plan->op; }
 const dcp_layout *dcp_plan_layout(const dcp_plan *plan) { return plan->layout; }
-const int32_t *dcp_plan_nodes(const dcp_plan *plan) { return plan->nodes; }
+const int32_t *dcp_plan_nodes(const dcp_plan *plan) { return plan->schedule.topology.node_of; }
 
 const dcp_placed_tile *dcp_plan_placement(const dcp_plan *plan, int64_t *count) {
-  *count = plan->placement.count;
-  return plan->placement.items;
+  *count = plan->schedule.tiles.count;
+  return plan->schedule.tiles.items;
 }
 
+/* Two threads may lower one device at the same time. They get the same, and the first keeps it. */
 dcp_status dcp_plan_lower(const dcp_plan *plan, int32_t device, dcp_error *error) {
   if (!plan || device < 0 || device >= plan->info.devices)
     return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the plan is NULL, or has no device %d", device);
+  if (atomic_load(&plan->programs[device])) return DCP_OK;
+  assert(!plan->only_programs);
+  dcp_programs *programs = calloc(1, sizeof *programs), *none = NULL;
+  const dcp_status status =
+      programs ? dcp_lower(&plan->schedule, device, &programs->arena, programs->of, error) : DCP_ERR_MEMORY;
+  if (status != DCP_OK || !atomic_compare_exchange_strong(&plan->programs[device], &none, programs))
+    free_programs(programs);
+  return dcp_finish(status, error);
+}
+
+dcp_status dcp_plan_lower_all(const dcp_plan *plan, dcp_error *error) {
+  for (int32_t d = 0; d < plan->info.devices; d++) DCP_TRY(dcp_plan_lower(plan, d, error));
   return DCP_OK;
 }
 
 const dcp_program *dcp_plan_program(const dcp_plan *plan, int32_t device, dcp_pass pass) {
-  if (device < 0 || device >= plan->info.devices || (pass != DCP_FORWARD && pass != DCP_BACKWARD))
+  if ((pass != DCP_FORWARD && pass != DCP_BACKWARD) || dcp_plan_lower(plan, device, NULL) != DCP_OK)
     return NULL;
-  return dcp_program_of(plan, device, (int)pass);
+  return &atomic_load(&plan->programs[device])->of[pass];
 }
 
 int64_t dcp_plan_workspace_bytes(const dcp_plan *plan, int32_t device) {
-  const dcp_program *programs = dcp_plan_program(plan, device, DCP_FORWARD);
-  return programs ? dcp_max(programs[0].workspace_bytes, programs[1].workspace_bytes) : -1;
+  return device >= 0 && device < plan->info.devices ? plan->workspace_bytes[device] : -1;
 }

@@ -1,34 +1,44 @@
-/* A plan as data. The planner and the loader fill one in; after that nothing changes it. */
+/* A plan as data. The planner or the loader fills in its schedule, and after that nothing changes it. The
+ * instructions of a device are lowered from it when they are first asked for. */
 #ifndef DCP_PLAN_PLAN_H
 #define DCP_PLAN_PLAN_H
 
-#include "plan/layout.h"
-#include "plan/operator.h"
+#include "plan/schedule/schedule.h"
 #include <stdatomic.h>
 
 enum { DCP_STRATEGY_CHARS = 24, DCP_TABLES = 7 };
 
-typedef DCP_LIST(dcp_placed_tile) dcp_placed_tiles;
+/* The instructions of one device. */
+typedef struct dcp_programs {
+  dcp_arena arena;
+  dcp_program of[2]; /* by pass */
+} dcp_programs;
 
 struct dcp_plan {
   atomic_int references;
-  dcp_arena arena;
   dcp_batch *batch;
   dcp_layout *layout;
   dcp_operator op;
-  int32_t *nodes;        /* [devices] */
-  dcp_program *programs; /* [devices][2] */
-  dcp_placed_tiles placement;
+  dcp_schedule schedule;
+  bool only_programs;                /* saved in format 1: its schedule has just the topology and the tiles */
+  _Atomic(dcp_programs *) *programs; /* [devices] NULL until lowered */
+  int64_t *workspace_bytes;          /* [devices] */
   dcp_plan_info info;
   char strategy[DCP_STRATEGY_CHARS], method[DCP_STRATEGY_CHARS];
 };
 
-/* A plan with one reference, empty programs, and no batch or layout yet. */
-dcp_status dcp_plan_allocate(int32_t devices, dcp_plan **plan);
+/* A plan with one reference, and no batch or layout yet. `nodes` labels the devices. */
+dcp_status dcp_plan_allocate(const dcp_operator *op, int32_t devices, const int32_t *nodes, dcp_plan **plan);
 
-/* Derives the counts of bytes, messages, scratch and balance from the instructions. */
-void dcp_plan_tally(dcp_plan *plan);
+dcp_status dcp_plan_lower_all(const dcp_plan *plan, dcp_error *error);
+
+/* For a loaded plan, all lowered: counts bytes, messages, scratch and balance from the instructions. */
+void dcp_plan_count(dcp_plan *plan);
+/* From the busiest device's pairs, and the layout. */
+void dcp_plan_set_balance(dcp_plan *plan, double max_pairs);
 uint64_t dcp_plan_hash(const dcp_plan *plan);
+
+dcp_status dcp_plan_check_tiles(const dcp_plan *plan, dcp_error *error);
 
 /* A program's tables as plain bytes, in the order of its fields. */
 typedef struct dcp_table {
@@ -49,7 +59,7 @@ int64_t dcp_find_counterpart(const dcp_program *peer, const dcp_instruction *lau
                              const dcp_message *message);
 
 static inline const dcp_program *dcp_program_of(const dcp_plan *plan, int64_t device, int pass) {
-  return &plan->programs[2 * device + pass];
+  return dcp_plan_program(plan, (int32_t)device, (dcp_pass)pass);
 }
 
 #endif

@@ -1,8 +1,10 @@
 /* The saved form of a plan. docs/formats.md describes it. */
 #include "core/hash.h"
 #include "plan/plan.h"
+#include <stdlib.h>
 
-enum { FORMAT_VERSION = 1 };
+/* Format 1 holds the instructions of every device, and format 2 the schedule that they are lowered from. */
+enum { FORMAT_PROGRAMS = 1, FORMAT_SCHEDULE = 2 };
 static const char MAGIC[8] = {'D', 'C', 'P', 'P', 'L', 'A', 'N', '\n'};
 
 /* The same in every version, so that any release can tell which version a file has. */
@@ -12,7 +14,8 @@ typedef struct preamble {
 } preamble;
 
 typedef struct header {
-  int32_t heads, kv_heads, head_dim, value_dim, dtype, fp32_partials, devices, unused;
+  int32_t heads, kv_heads, head_dim, value_dim, dtype, fp32_partials, devices;
+  int32_t first_return; /* unused in format 1 */
   char strategy[DCP_STRATEGY_CHARS], method[DCP_STRATEGY_CHARS];
   double predicted_seconds[2];
   int64_t sequences;
@@ -34,9 +37,21 @@ static void put_table(writer *w, dcp_table table) {
   put(w, table.items, table.count * table.item_bytes);
 }
 
+#define PUT_LIST(w, list) put_table(w, (dcp_table){(list).items, (list).count, sizeof *(list).items})
+
+static void put_programs(writer *w, const dcp_plan *plan) {
+  for (int64_t i = 0; i < 2 * (int64_t)plan->info.devices; i++) {
+    const dcp_program *program = dcp_program_of(plan, i / 2, (int)(i % 2));
+    dcp_table tables[DCP_TABLES];
+    dcp_program_tables(program, tables);
+    put(w, &program->workspace_bytes, sizeof(int64_t));
+    for (int t = 0; t < DCP_TABLES; t++) put_table(w, tables[t]);
+  }
+}
+
 static void put_plan(writer *w, const dcp_plan *plan, int64_t bytes) {
   const dcp_operator *op = &plan->op;
-  preamble first = {.version = FORMAT_VERSION, .bytes = bytes};
+  preamble first = {.version = plan->only_programs ? FORMAT_PROGRAMS : FORMAT_SCHEDULE, .bytes = bytes};
   header h = {op->heads,
               op->kv_heads,
               op->head_dim,
@@ -44,6 +59,7 @@ static void put_plan(writer *w, const dcp_plan *plan, int64_t bytes) {
               op->dtype,
               op->fp32_partials,
               .devices = plan->info.devices,
+              .first_return = plan->schedule.first_return,
               .sequences = plan->batch->sequences.count};
   memcpy(first.magic, MAGIC, sizeof MAGIC);
   memcpy(h.strategy, plan->strategy, sizeof h.strategy);
@@ -51,20 +67,21 @@ static void put_plan(writer *w, const dcp_plan *plan, int64_t bytes) {
   memcpy(h.predicted_seconds, plan->info.predicted_seconds, sizeof h.predicted_seconds);
   put(w, &first, sizeof first);
   put(w, &h, sizeof h);
-  put(w, plan->nodes, h.devices * (int64_t)sizeof *plan->nodes);
+  put(w, dcp_plan_nodes(plan), h.devices * (int64_t)sizeof(int32_t));
   for (int64_t i = 0; i < h.sequences; i++) {
     dcp_table slices = {.item_bytes = sizeof(dcp_slice)};
     slices.items = dcp_batch_slices(plan->batch, i, &slices.count);
     put(w, &plan->batch->sequences.items[i].length, sizeof(int64_t));
     put_table(w, slices);
   }
-  put_table(w, (dcp_table){plan->layout->spans.items, plan->layout->spans.count, sizeof(dcp_span)});
-  put_table(w, (dcp_table){plan->placement.items, plan->placement.count, sizeof(dcp_placed_tile)});
-  for (int64_t i = 0; i < 2 * (int64_t)h.devices; i++) {
-    dcp_table tables[DCP_TABLES];
-    dcp_program_tables(&plan->programs[i], tables);
-    put(w, &plan->programs[i].workspace_bytes, sizeof(int64_t));
-    for (int t = 0; t < DCP_TABLES; t++) put_table(w, tables[t]);
+  PUT_LIST(w, plan->layout->spans);
+  PUT_LIST(w, plan->schedule.tiles);
+  if (plan->only_programs) {
+    put_programs(w, plan);
+  } else {
+    PUT_LIST(w, plan->schedule.meshes);
+    PUT_LIST(w, plan->schedule.routes);
+    PUT_LIST(w, plan->schedule.local_steps);
   }
   const uint64_t checksum = w->data ? dcp_hash(0, w->data, w->at) : 0;
   put(w, &checksum, sizeof checksum);
@@ -123,6 +140,16 @@ static dcp_status take_array(reader *r, dcp_arena *arena, size_t item_bytes, voi
   return DCP_OK;
 }
 
+/* Reads one of a schedule's lists. */
+#define TAKE_LIST(r, schedule, name)                                                                         \
+  do {                                                                                                       \
+    void *list_items = NULL;                                                                                 \
+    DCP_TRY(take_array(r, &(schedule)->arena, sizeof *(schedule)->name.items, &list_items,                   \
+                       &(schedule)->name.count));                                                            \
+    (schedule)->name.items = list_items;                                                                     \
+    (schedule)->name.capacity = (schedule)->name.count;                                                      \
+  } while (0)
+
 static dcp_status take_name(const reader *r, char *name, const char *saved) {
   size_t length = 0;
   while (length < DCP_STRATEGY_CHARS &&
@@ -134,22 +161,26 @@ static dcp_status take_name(const reader *r, char *name, const char *saved) {
   return DCP_OK;
 }
 
-static dcp_status take_shape(reader *r, const header *h, dcp_plan *plan) {
-  const dcp_operator op = {sizeof op,    h->heads, h->kv_heads,     h->head_dim,
-                           h->value_dim, h->dtype, h->fp32_partials};
-  DCP_TRY(dcp_operator_import(&op, &plan->op, r->error));
+static dcp_status take_shape(reader *r, const header *h, dcp_plan **out) {
+  const dcp_operator saved = {sizeof saved, h->heads, h->kv_heads,     h->head_dim,
+                              h->value_dim, h->dtype, h->fp32_partials};
+  dcp_operator op;
+  int32_t *nodes;
+  DCP_TRY(dcp_operator_import(&saved, &op, r->error));
+  if (h->devices < 1 || h->devices > DCP_MAX_DEVICES)
+    return damaged(r, "its number of devices is out of range");
+  DCP_TRY(DCP_NEW(&r->arena, nodes, h->devices));
+  DCP_TRY(take(r, nodes, h->devices * (int64_t)sizeof *nodes));
+  DCP_TRY(dcp_plan_allocate(&op, h->devices, nodes, out));
+  dcp_plan *plan = *out;
+  if (memcmp(nodes, dcp_plan_nodes(plan), (size_t)h->devices * sizeof *nodes) != 0)
+    return damaged(r, "its nodes are not numbered in order");
   DCP_TRY(take_name(r, plan->strategy, h->strategy));
   DCP_TRY(take_name(r, plan->method, h->method));
   for (int pass = 0; pass < 2; pass++) {
     if (!(h->predicted_seconds[pass] >= 0 && h->predicted_seconds[pass] < 1e100))
       return damaged(r, "its predicted time is not a time");
     plan->info.predicted_seconds[pass] = h->predicted_seconds[pass];
-  }
-  DCP_TRY(take(r, plan->nodes, h->devices * (int64_t)sizeof *plan->nodes));
-  for (int32_t d = 0, nodes = 0; d < h->devices; d++) {
-    if (plan->nodes[d] < 0 || plan->nodes[d] > nodes)
-      return damaged(r, "its nodes are not numbered in order");
-    nodes += plan->nodes[d] == nodes;
   }
   return DCP_OK;
 }
@@ -166,30 +197,49 @@ static dcp_status take_tokens(reader *r, const header *h, dcp_plan *plan) {
   }
   DCP_TRY(take_array(r, &r->arena, sizeof(dcp_span), &items, &count));
   DCP_TRY(dcp_layout_create(plan->batch, h->devices, items, count, &plan->layout, r->error));
-  DCP_TRY(take_array(r, &plan->arena, sizeof(dcp_placed_tile), &items, &count));
-  plan->placement = (dcp_placed_tiles){items, count, count};
+  plan->schedule.batch = plan->batch;
+  plan->schedule.layout = plan->layout;
+  TAKE_LIST(r, &plan->schedule, tiles);
+  return dcp_plan_check_tiles(plan, r->error);
+}
+
+static dcp_status take_programs(reader *r, dcp_plan *plan) {
+  plan->only_programs = true;
+  for (int32_t d = 0; d < plan->info.devices; d++) {
+    dcp_programs *programs = calloc(1, sizeof *programs);
+    if (!programs) return DCP_ERR_MEMORY;
+    atomic_store(&plan->programs[d], programs);
+    for (dcp_program *p = programs->of; p < programs->of + 2; p++) {
+      dcp_table tables[DCP_TABLES];
+      dcp_program_tables(p, tables);
+      DCP_TRY(take(r, &p->workspace_bytes, sizeof p->workspace_bytes));
+      for (int t = 0; t < DCP_TABLES; t++) DCP_TRY(take_table(r, &tables[t]));
+      DCP_TRY(dcp_program_store(&programs->arena, p, tables));
+    }
+  }
   return DCP_OK;
 }
 
-static dcp_status take_plan(reader *r, dcp_plan **out) {
+static dcp_status take_schedule(reader *r, const header *h, dcp_schedule *s) {
+  s->first_return = h->first_return;
+  TAKE_LIST(r, s, meshes);
+  TAKE_LIST(r, s, routes);
+  TAKE_LIST(r, s, local_steps);
+  DCP_TRY(dcp_schedule_analyse(s, r->error));
+  DCP_TRY(dcp_schedule_check(s, r->error));
+  return dcp_schedule_time_readers(s);
+}
+
+static dcp_status take_plan(reader *r, int64_t version, dcp_plan **out) {
   header h;
   DCP_TRY(take(r, &h, sizeof h));
-  if (h.devices < 1 || h.devices > DCP_MAX_DEVICES)
-    return damaged(r, "its number of devices is out of range");
-  DCP_TRY(dcp_plan_allocate(h.devices, out));
+  DCP_TRY(take_shape(r, &h, out));
   dcp_plan *plan = *out;
-  DCP_TRY(take_shape(r, &h, plan));
   DCP_TRY(take_tokens(r, &h, plan));
-  for (dcp_program *p = plan->programs; p < plan->programs + 2 * (int64_t)h.devices; p++) {
-    dcp_table tables[DCP_TABLES];
-    dcp_program_tables(p, tables);
-    DCP_TRY(take(r, &p->workspace_bytes, sizeof p->workspace_bytes));
-    for (int t = 0; t < DCP_TABLES; t++) DCP_TRY(take_table(r, &tables[t]));
-    DCP_TRY(dcp_program_store(&plan->arena, p, tables));
-  }
+  DCP_TRY(version == FORMAT_PROGRAMS ? take_programs(r, plan) : take_schedule(r, &h, &plan->schedule));
   if (r->at != r->end) return damaged(r, "it has bytes left over");
   DCP_TRY(dcp_plan_verify(plan, r->error));
-  dcp_plan_tally(plan);
+  dcp_plan_count(plan);
   plan->info.hash = dcp_plan_hash(plan);
   return DCP_OK;
 }
@@ -201,10 +251,10 @@ static dcp_status check_envelope(const char *data, int64_t bytes, preamble *firs
     return DCP_FAIL(error, DCP_ERR_PLAN, "this is not a saved plan");
   if (bytes < least) return DCP_FAIL(error, DCP_ERR_PLAN, "the saved plan is cut short");
   memcpy(first, data, sizeof *first);
-  if (first->version != FORMAT_VERSION)
+  if (first->version != FORMAT_PROGRAMS && first->version != FORMAT_SCHEDULE)
     return DCP_FAIL(error, DCP_ERR_UNSUPPORTED,
-                    "the plan was saved in format %" PRId64 ", and DCP %s reads format %d", first->version,
-                    DCP_VERSION, FORMAT_VERSION);
+                    "the plan was saved in format %" PRId64 ", and DCP %s reads formats 1 to %d",
+                    first->version, DCP_VERSION, FORMAT_SCHEDULE);
   if (first->bytes < least || first->bytes > bytes)
     return DCP_FAIL(error, DCP_ERR_PLAN,
                     "the saved plan is cut short: it has %" PRId64 " of %" PRId64 " bytes", bytes,
@@ -224,7 +274,7 @@ dcp_status dcp_plan_load(const void *data, int64_t bytes, int64_t *used, dcp_pla
   const char *start = data;
   reader r = {.at = start + sizeof first, .end = start + first.bytes - sizeof(uint64_t), .error = &why};
   dcp_plan *plan = NULL;
-  const dcp_status status = take_plan(&r, &plan);
+  const dcp_status status = take_plan(&r, first.version, &plan);
   dcp_arena_clear(&r.arena);
   if (status != DCP_OK) dcp_plan_release(plan);
   if (status == DCP_ERR_MEMORY) return dcp_finish(status, error);

@@ -4,12 +4,12 @@
 
 #include "planner/problem.h"
 
-/* Zero is empty. Fill `spans` and `tiles`, in any order, and then seal it. */
+/* Zero is empty. Fill `spans` and `tiles`, in any order. Clear `arena` afterwards. */
 typedef struct dcp_placement {
   dcp_arena arena;
   dcp_spans spans;
   dcp_placed_tiles tiles;
-  dcp_layout *layout;
+  DCP_LIST(dcp_mesh) meshes; /* of a static scheme: one for all sequences, or one for each */
 } dcp_placement;
 
 static inline dcp_status dcp_place_tokens(dcp_placement *p, int64_t sequence, int64_t start, int64_t end,
@@ -21,9 +21,5 @@ static inline dcp_status dcp_place_tokens(dcp_placement *p, int64_t sequence, in
 static inline dcp_status dcp_place_tile(dcp_placement *p, dcp_placed_tile tile) {
   return tile.q0 < tile.q1 && tile.k0 < tile.k1 ? DCP_PUSH(&p->arena, p->tiles, tile) : DCP_OK;
 }
-
-/* Makes the layout, and sorts the tiles by sequence. */
-dcp_status dcp_placement_seal(dcp_placement *placement, const dcp_problem *problem, dcp_error *error);
-void dcp_placement_clear(dcp_placement *placement);
 
 #endif

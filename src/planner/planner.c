@@ -1,11 +1,13 @@
 /* The planner's public functions. */
 #include "core/names.h"
-#include "planner/schedule/routers.h"
+#include "planner/cost/bound.h"
 #include "planner/search/search.h"
 #include "planner/strategies.h"
+#include <assert.h>
 
-static const char *const NAMES[DCP_STRATEGIES + 1] = {"auto", "hypergraph", "ring",   "zigzag", "ulysses",
-                                                      "usp",  "allgather",  "hybrid", NULL};
+static const char *const NAMES[DCP_STRATEGIES + 1] = {"auto",    "hypergraph", "ring",      "zigzag",
+                                                      "ulysses", "usp",        "allgather", "hybrid",
+                                                      "packed",  "document",   NULL};
 
 const char *dcp_strategy_name(int32_t index) {
   return index >= 0 && index < DCP_STRATEGIES ? NAMES[index] : NULL;
@@ -18,21 +20,15 @@ static dcp_status find_strategy(const dcp_problem *p, dcp_strategy *strategy, dc
   return DCP_OK;
 }
 
-static dcp_status plan_hypergraph(const dcp_problem *p, dcp_plan **plan, dcp_error *error) {
-  dcp_placement placement = {0};
-  dcp_status status = dcp_place_hypergraph(p, &placement, error);
-  if (status == DCP_OK) status = dcp_schedule_divisions(p, &placement, plan, error);
-  dcp_placement_clear(&placement);
-  return status;
-}
-
-static dcp_status run_strategy(const dcp_problem *p, dcp_strategy strategy, dcp_plan **plan,
-                               dcp_error *error) {
+dcp_status dcp_enter_strategy(dcp_contest *c, dcp_strategy strategy) {
+  c->method = NAMES[strategy];
   switch (strategy) {
-  case DCP_AUTO: return dcp_plan_auto(p, plan, error);
-  case DCP_HYPERGRAPH: return plan_hypergraph(p, plan, error);
-  case DCP_HYBRID: return dcp_plan_hybrid(p, plan, error);
-  default: return dcp_plan_static(p, strategy, plan, error);
+  case DCP_AUTO: return dcp_enter_auto(c);
+  case DCP_HYPERGRAPH: return dcp_enter_hypergraph(c);
+  case DCP_HYBRID: return dcp_enter_hybrid(c);
+  case DCP_PACKED: return dcp_enter_packed(c);
+  case DCP_DOCUMENT: return dcp_enter_document(c);
+  default: return dcp_enter_static(c, strategy);
   }
 }
 
@@ -40,7 +36,12 @@ static dcp_status make_plan(const dcp_problem *p, dcp_plan **made, dcp_error *er
   dcp_strategy strategy;
   dcp_error why = {""};
   DCP_TRY(find_strategy(p, &strategy, error));
-  const dcp_status status = run_strategy(p, strategy, made, &why);
+  dcp_contest contest = {p, &why, strategy == DCP_AUTO,
+                         strategy == DCP_AUTO || p->options.scratch_bytes ? p->scratch_bytes : INT64_MAX};
+  dcp_status status = dcp_enter_strategy(&contest, strategy);
+  *made = contest.best;
+  if (status == DCP_OK && !contest.best) status = contest.refusal;
+  assert(status != DCP_OK || contest.best);
   if (status != DCP_OK)
     return DCP_FAIL(error, status, "%s cannot plan this batch: %s", NAMES[strategy], why.message);
   dcp_plan *plan = *made;
@@ -49,9 +50,10 @@ static dcp_status make_plan(const dcp_problem *p, dcp_plan **made, dcp_error *er
                     "%s needs %" PRId64 " bytes of scratch, and scratch_bytes allows %" PRId64,
                     NAMES[strategy], plan->info.scratch_bytes, p->options.scratch_bytes);
   snprintf(plan->strategy, sizeof plan->strategy, "%s", NAMES[strategy]);
-  if (strategy != DCP_AUTO) snprintf(plan->method, sizeof plan->method, "%s", NAMES[strategy]);
   plan->info.hash = dcp_plan_hash(plan);
-  return dcp_batch_clone(p->batch, &plan->batch);
+  DCP_TRY(dcp_batch_clone(p->batch, &plan->batch));
+  plan->schedule.batch = plan->batch;
+  return DCP_OK;
 }
 
 dcp_status dcp_plan_create(const dcp_batch *batch, const dcp_operator *op, const dcp_cluster *cluster,
@@ -72,10 +74,10 @@ dcp_status dcp_plan_create(const dcp_batch *batch, const dcp_operator *op, const
 static dcp_status estimate(const dcp_problem *p, double *seconds, dcp_error *error) {
   dcp_strategy strategy;
   dcp_error why = {"only the static schemes that split every sequence alike have a closed form"};
-  double tiles;
   DCP_TRY(find_strategy(p, &strategy, error));
+  if (strategy == DCP_AUTO) return *seconds = dcp_lower_bound(p), DCP_OK;
   const dcp_status status = strategy >= DCP_RING && strategy <= DCP_ALLGATHER
-                                ? dcp_estimate_static(p, strategy, seconds, &tiles, &why)
+                                ? dcp_estimate_static(p, strategy, seconds, &why)
                                 : DCP_ERR_UNSUPPORTED;
   return status == DCP_OK ? DCP_OK
                           : DCP_FAIL(error, status, "%s has no estimate: %s", NAMES[strategy], why.message);
@@ -120,8 +122,10 @@ static dcp_status search_layout(dcp_problem *p, const dcp_batch *const *batches,
   dcp_placement placements[DCP_MOST_PLACEMENTS] = {0};
   int found;
   dcp_status status = dcp_search(&sketches, placements, &found, error);
-  if (status == DCP_OK) status = copy_layout(p, placements[0].layout, layout, error);
-  for (int i = 0; i < DCP_MOST_PLACEMENTS; i++) dcp_placement_clear(&placements[i]);
+  const dcp_spans *spans = &placements[0].spans;
+  if (status == DCP_OK)
+    status = dcp_layout_create(p->batch, p->devices, spans->items, spans->count, layout, error);
+  for (int i = 0; i < DCP_MOST_PLACEMENTS; i++) dcp_arena_clear(&placements[i].arena);
   return status;
 }
 

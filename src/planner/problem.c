@@ -1,6 +1,7 @@
 #include "planner/problem.h"
 
-#include "core/sort.h"
+#include "planner/tuning.h"
+#include <string.h>
 
 static const dcp_plan_options DEFAULTS = {.size = sizeof(dcp_plan_options),
                                           .effort = DCP_EFFORT_DEFAULT,
@@ -55,32 +56,6 @@ static dcp_status check_layout(const dcp_problem *p, const dcp_layout *layout, d
   return DCP_OK;
 }
 
-/* Numbers the nodes in order of first appearance, and lists each one's devices. */
-static dcp_status find_nodes(dcp_problem *p) {
-  const dcp_cluster *c = &p->cluster;
-  dcp_keyed *order;
-  DCP_TRY(DCP_NEW(&p->arena, order, p->devices));
-  for (int32_t d = 0; d < p->devices; d++) {
-    const int32_t label = c->nodes ? c->nodes[d] : c->devices_per_node ? d / c->devices_per_node : 0;
-    order[d] = (dcp_keyed){(uint32_t)label, d};
-  }
-  DCP_TRY(dcp_sort(order, p->devices));
-  uint64_t label = UINT64_MAX, first = 0;
-  for (int32_t i = 0; i < p->devices; i++) {
-    if (order[i].key != label) first = (uint64_t)order[i].index;
-    label = order[i].key;
-    order[i].key = first;
-  }
-  DCP_TRY(dcp_sort(order, p->devices));
-  for (int32_t i = 0; i < p->devices; i++) {
-    p->nodes += i == 0 || order[i].key != order[i - 1].key;
-    p->by_node[i] = (int32_t)order[i].index;
-    p->node_of[order[i].index] = p->nodes - 1;
-    p->node_start[p->nodes] = i + 1;
-  }
-  return DCP_OK;
-}
-
 static void share_tokens(dcp_problem *p) {
   const int64_t tokens = p->batch->tokens, multiple = p->options.token_multiple, units = tokens / multiple;
   for (int32_t d = 0; d < p->devices; d++)
@@ -102,12 +77,16 @@ static void derive_costs(dcp_problem *p) {
   p->pair_seconds[DCP_FORWARD] = 2.0 * (op->head_dim + op->value_dim) / (1e12 * p->cluster.forward_tflops);
   p->pair_seconds[DCP_BACKWARD] =
       2.0 * (3 * op->head_dim + 2 * op->value_dim) / (1e12 * p->cluster.backward_tflops);
-  /* Eight times the fp32 sums of a device's own tokens, and no less than is harmless. */
+  const dcp_cluster *c = &p->cluster;
+  p->intra_byte_seconds = 1 / (1e9 * c->intra_node_gbs);
+  p->node_byte_seconds = dcp_fmax(c->link_groups, 1) / (1e9 * c->inter_node_gbs);
+  p->nic_byte_seconds = dcp_fmax(c->nics_per_node, 1) / (1e9 * c->inter_node_gbs);
   const int64_t own =
       p->options.layout ? dcp_layout_fullest(p->options.layout) : p->quota[0] + p->spare_tokens;
   const int64_t sums = 4 * own * (op->heads + op->kv_heads) * (op->head_dim + op->value_dim);
-  p->scratch_bytes =
-      p->options.scratch_bytes ? p->options.scratch_bytes : dcp_max(8 * sums, INT64_C(256) << 20);
+  p->scratch_bytes = p->options.scratch_bytes
+                         ? p->options.scratch_bytes
+                         : dcp_max(DCP_TUNING.scratch_per_own_sums * sums, DCP_TUNING.harmless_scratch);
 }
 
 dcp_status dcp_problem_init(dcp_problem *p, const dcp_batch *batch, const dcp_operator *op,
@@ -119,25 +98,25 @@ dcp_status dcp_problem_init(dcp_problem *p, const dcp_batch *batch, const dcp_op
   DCP_TRY(import_options(options, &p->options, error));
   p->devices = p->cluster.devices;
   if (p->options.layout) DCP_TRY(check_layout(p, p->options.layout, error));
-  DCP_TRY(DCP_NEW(&p->arena, p->node_of, p->devices));
-  DCP_TRY(DCP_NEW(&p->arena, p->by_node, p->devices));
-  DCP_TRY(DCP_NEW(&p->arena, p->node_start, p->devices + 1));
+  DCP_TRY(
+      dcp_topology_init(&p->topology, &p->arena, p->devices, p->cluster.nodes, p->cluster.devices_per_node));
+  p->nodes = p->topology.nodes;
   DCP_TRY(DCP_NEW(&p->arena, p->quota, p->devices));
-  DCP_TRY(find_nodes(p));
   share_tokens(p);
   derive_costs(p);
   return DCP_OK;
 }
 
-bool dcp_problem_allows(const dcp_problem *p, const dcp_layout *layout) {
-  if (p->options.layout) return dcp_layout_equal(layout, p->options.layout);
-  int64_t most = 0, least = INT64_MAX, odd = 0;
+bool dcp_problem_allows(const dcp_problem *p, const int64_t *tokens) {
+  const dcp_plan_options *o = &p->options;
+  if (o->layout) return memcmp(tokens, o->layout->tokens, (size_t)p->devices * sizeof *tokens) == 0;
+  int64_t allowed = 0, fullest = 0, emptiest = INT64_MAX, odd = 0;
   for (int32_t d = 0; d < p->devices; d++) {
-    most = dcp_max(most, p->quota[d] + p->spare_tokens);
-    least = dcp_min(least, layout->tokens[d]);
-    odd += layout->tokens[d] % p->options.token_multiple != 0;
+    allowed = dcp_max(allowed, p->quota[d] + p->spare_tokens);
+    fullest = dcp_max(fullest, tokens[d]);
+    emptiest = dcp_min(emptiest, tokens[d]);
+    odd += tokens[d] % o->token_multiple != 0;
   }
-  const bool even = p->options.token_imbalance > 0 || p->options.token_multiple > 1 || least + 1 >= most;
-  return dcp_layout_fullest(layout) <= most && even &&
-         odd <= (p->batch->tokens % p->options.token_multiple != 0);
+  const bool even = o->token_imbalance > 0 || o->token_multiple > 1 || emptiest + 1 >= allowed;
+  return fullest <= allowed && even && odd <= (p->batch->tokens % o->token_multiple != 0);
 }

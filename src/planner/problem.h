@@ -12,32 +12,22 @@ typedef struct dcp_problem {
   dcp_cluster cluster;
   dcp_plan_options options;
   int32_t devices, nodes;
-  int32_t *node_of;      /* [devices] */
-  int32_t *by_node;      /* [devices] sorted by node */
-  int32_t *node_start;   /* [nodes + 1] into by_node */
+  dcp_topology topology;
   int64_t *quota;        /* [devices] tokens, when they are spread evenly */
   int64_t spare_tokens;  /* that a device may hold beyond its quota */
   int64_t scratch_bytes; /* the bound for "auto" */
   /* By pass and side, for one token and head: what a device that borrows it receives, and sends back. */
   double fetch_bytes[2][2], return_bytes[2][2];
-  double pair_seconds[2]; /* by pass, for one head */
+  double pair_seconds[2];                                         /* by pass, for one head */
+  double intra_byte_seconds, node_byte_seconds, nic_byte_seconds; /* a byte on each kind of link */
 } dcp_problem;
 
 /* Clear `problem->arena` afterwards, also if this fails. */
 dcp_status dcp_problem_init(dcp_problem *problem, const dcp_batch *batch, const dcp_operator *op,
                             const dcp_cluster *cluster, const dcp_plan_options *options, dcp_error *error);
 
-/* Whether a layout keeps to the options' limits on tokens. */
-bool dcp_problem_allows(const dcp_problem *problem, const dcp_layout *layout);
-
-static inline int32_t dcp_node_size(const dcp_problem *p, int64_t node) {
-  return p->node_start[node + 1] - p->node_start[node];
-}
-
-/* Links are numbered by device, for traffic inside a node, and then by node. */
-static inline int32_t dcp_link_of(const dcp_problem *p, int32_t device, bool between_nodes) {
-  return between_nodes ? p->devices + p->node_of[device] : device;
-}
+/* Whether these counts, by device, keep to the options' limits on tokens. */
+bool dcp_problem_allows(const dcp_problem *problem, const int64_t *tokens);
 
 /* Both ways and in both passes, for one borrowed token and head. */
 static inline double dcp_round_trip_bytes(const dcp_problem *p, int side) {
@@ -50,9 +40,29 @@ static inline double dcp_slice_work(const dcp_problem *p, const dcp_slice *s) {
   return (double)dcp_slice_pairs(s) + p->cluster.edge_pairs * (double)(s->q1 - s->q0 + s->k1 - s->k0);
 }
 
-static inline double dcp_tile_seconds(const dcp_problem *p, int pass, const dcp_tile *tile, int32_t heads) {
-  const dcp_slice slice = dcp_tile_slice(tile);
-  return dcp_slice_work(p, &slice) * heads * p->pair_seconds[pass] + p->cluster.tile_seconds;
+/* One attention instruction. GPU kernels give each block of queries to a processor in the forward pass, and
+ * each block of keys in the backward pass, so with too few of them some processors are idle. */
+static inline double dcp_attention_seconds(const dcp_problem *p, int pass, const dcp_work *work) {
+  const dcp_cluster *c = &p->cluster;
+  const double pairs = work->pairs + c->edge_pairs * (work->rows[DCP_QUERIES] + work->rows[DCP_KEYS]);
+  const double rows = dcp_fmax(work->rows[pass == DCP_FORWARD ? DCP_QUERIES : DCP_KEYS], 1);
+  return c->launch_seconds + work->tiles * c->tile_seconds +
+         pairs * p->pair_seconds[pass] * (rows < c->fill_rows ? c->fill_rows / rows : 1);
+}
+
+/* One reduction or copy instruction, if there is anything to read and write. */
+static inline double dcp_memory_seconds(const dcp_problem *p, double bytes) {
+  return bytes > 0 ? p->cluster.launch_seconds + bytes / (1e9 * p->cluster.memory_gbs) : 0;
+}
+
+static inline double dcp_plan_seconds(const dcp_plan *plan) {
+  return plan->info.predicted_seconds[DCP_FORWARD] + plan->info.predicted_seconds[DCP_BACKWARD];
+}
+
+/* Of two plans the faster is better; or the smaller, if one needs more scratch than `bound`. */
+static inline bool dcp_is_better(double seconds, int64_t scratch_bytes, const dcp_plan *than, int64_t bound) {
+  const int64_t mine = dcp_max(scratch_bytes, bound), theirs = dcp_max(than->info.scratch_bytes, bound);
+  return mine < theirs || (mine == theirs && seconds < dcp_plan_seconds(than));
 }
 
 #endif

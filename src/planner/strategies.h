@@ -1,8 +1,8 @@
-/* The strategies. Each makes a plan that lacks only its batch, names and hash. */
+/* The strategies. Each enters its placements in a contest. */
 #ifndef DCP_PLANNER_STRATEGIES_H
 #define DCP_PLANNER_STRATEGIES_H
 
-#include "planner/placement.h"
+#include "planner/contest.h"
 
 typedef enum dcp_strategy {
   DCP_AUTO,
@@ -13,22 +13,23 @@ typedef enum dcp_strategy {
   DCP_USP,
   DCP_ALLGATHER,
   DCP_HYBRID,
+  DCP_PACKED,
+  DCP_DOCUMENT,
   DCP_STRATEGIES
 } dcp_strategy;
 
-/* Names its method in the plan. */
-dcp_status dcp_plan_auto(const dcp_problem *problem, dcp_plan **plan, dcp_error *error);
+dcp_status dcp_enter_strategy(dcp_contest *contest, dcp_strategy strategy);
 
-/* The paper's placement. */
-dcp_status dcp_place_hypergraph(const dcp_problem *problem, dcp_placement *placement, dcp_error *error);
-
+dcp_status dcp_enter_auto(dcp_contest *contest);
+dcp_status dcp_enter_hypergraph(dcp_contest *contest);
 /* From DCP_RING to DCP_ALLGATHER. */
-dcp_status dcp_plan_static(const dcp_problem *problem, dcp_strategy strategy, dcp_plan **plan,
-                           dcp_error *error);
-/* Without making the plan: a time that it is unlikely to beat, and about how many tiles it has. */
-dcp_status dcp_estimate_static(const dcp_problem *problem, dcp_strategy strategy, double *seconds,
-                               double *tiles, dcp_error *error);
+dcp_status dcp_enter_static(dcp_contest *contest, dcp_strategy strategy);
+dcp_status dcp_enter_hybrid(dcp_contest *contest);
+dcp_status dcp_enter_packed(dcp_contest *contest);
+dcp_status dcp_enter_document(dcp_contest *contest);
 
-dcp_status dcp_plan_hybrid(const dcp_problem *problem, dcp_plan **plan, dcp_error *error);
+/* From DCP_RING to DCP_ALLGATHER: the closed form of the best mesh. */
+dcp_status dcp_estimate_static(const dcp_problem *problem, dcp_strategy strategy, double *seconds,
+                               dcp_error *error);
 
 #endif

@@ -1,5 +1,7 @@
 /* Plans at real sizes, which are verified and not run. */
+#include "core/hash.h"
 #include "plan/plan.h"
+#include "plan/schedule/transfers.h"
 #include "planner/hypergraph/graph.h"
 #include "support/unit.h"
 
@@ -19,27 +21,189 @@ static void begin_real(scenario *s, uint64_t seed, int32_t nodes, int32_t per_no
     MUST(dcp_batch_add(s->batch, draw(s, 1, tokens >> draw(s, 1, 6)), mask, NULL));
 }
 
+/* The strategy must apply. */
 static dcp_plan_info plan_info(scenario *s, const char *strategy) {
   s->options.strategy = strategy;
   dcp_plan *plan = plan_scenario(s);
-  const dcp_plan_info info = plan ? info_of(plan) : (dcp_plan_info){.predicted_seconds = {INFINITY}};
+  assert_non_null(plan);
+  const dcp_plan_info info = info_of(plan);
   dcp_plan_release(plan);
   return info;
 }
 
 static double seconds_of(dcp_plan_info info) { return info.predicted_seconds[0] + info.predicted_seconds[1]; }
 
-TEST(auto_is_never_predicted_slower_than_an_even_static_scheme) {
-  for (uint64_t seed = 0; seed < 18; seed++) {
+/* A random cluster, operator and batch, of real sizes. Every third batch has equal lengths, which suit the
+ * static schemes. */
+static void begin_random_real(scenario *s, uint64_t seed) {
+  static const char *const PRESETS[] = {"p4de", "h100", "b200"};
+  static const int32_t HEADS[][2] = {{8, 2}, {32, 8}, {16, 16}, {8, 1}};
+  begin_real(s, seed, 1, 1, 0, NULL);
+  s->cluster.devices_per_node = 1 << draw(s, 0, 3);
+  s->cluster.devices = 2 << draw(s, 0, 3);
+  MUST(dcp_cluster_preset(&s->cluster, PRESETS[draw(s, 0, 2)], NULL));
+  const int32_t *heads = HEADS[draw(s, 0, 3)];
+  s->op.heads = heads[0];
+  s->op.kv_heads = heads[1];
+  const int64_t tokens = s->cluster.devices * (512 << draw(s, 0, 4)), equal = tokens >> draw(s, 0, 4);
+  const char *mask = MASKS[draw(s, 0, 1) ? 0 : draw(s, 1, DCP_COUNT(MASKS) - 1)];
+  for (int64_t left = tokens; left > 0; left = tokens - dcp_batch_tokens(s->batch)) {
+    const int64_t longest = tokens >> draw(s, 0, 5);
+    MUST(dcp_batch_add(s->batch, seed % 3 ? dcp_min(draw(s, 1, longest), left) : equal, mask, NULL));
+  }
+}
+
+TEST(auto_lies_between_the_lower_bound_and_every_rival_with_even_tokens) {
+  int compared[16] = {0}, tight_bounds = 0;
+  for (uint64_t seed = 0; seed < 36; seed++) {
     scenario s;
-    begin_real(&s, seed, 1 + (int32_t)seed % 4, 1 << seed % 3, 4000 << seed % 5, MASKS[seed % 6]);
+    dcp_plan *plan;
+    double bound;
+    begin_random_real(&s, seed);
+    s.options.effort = DCP_EFFORT_LOW;
+    s.options.scratch_bytes = INT64_C(8) << 30;
     const double ours = seconds_of(plan_info(&s, "auto"));
-    const char *const statics[] = {"ring", "zigzag", "ulysses", "usp", "allgather"};
-    for (int i = 0; i < DCP_COUNT(statics); i++) {
-      const dcp_plan_info theirs = plan_info(&s, statics[i]);
-      if (theirs.scratch_bytes <= 256 << 20 && seconds_of(theirs) < ours)
-        fail_msg("seed %" PRIu64 ": %s is faster", seed, statics[i]);
+    MUST(dcp_plan_estimate(s.batch, &s.op, &s.cluster, &s.options, &bound, NULL));
+    if (bound > ours) fail_msg("seed %" PRIu64 ": the bound is %g times auto", seed, bound / ours);
+    tight_bounds += bound > 0.5 * ours;
+    for (int32_t i = 2; (s.options.strategy = dcp_strategy_name(i)); i++) {
+      if (dcp_plan_create(s.batch, &s.op, &s.cluster, &s.options, &plan, NULL) != DCP_OK) continue;
+      const dcp_plan_info theirs = info_of(plan);
+      dcp_plan_release(plan);
+      compared[i] += theirs.token_imbalance == 1;
+      if (theirs.token_imbalance == 1 && seconds_of(theirs) < ours)
+        fail_msg("seed %" PRIu64 ": %s is faster", seed, s.options.strategy);
     }
+    end_scenario(&s);
+  }
+  for (int32_t i = 2; dcp_strategy_name(i); i++) assert_true(compared[i] >= 2);
+  assert_true(tight_bounds >= 12);
+}
+
+typedef struct transfer_hash {
+  int32_t device;
+  uint64_t hash;
+  int64_t count;
+} transfer_hash;
+
+static dcp_status hash_transfer(void *context, const dcp_transfer *t) {
+  transfer_hash *h = context;
+  if (t->source != h->device && t->device != h->device && t->destination != h->device) return DCP_OK;
+  h->hash = dcp_hash(h->hash, t, offsetof(dcp_transfer, along_ring));
+  h->count++;
+  return DCP_OK;
+}
+
+static void assert_same_program(const dcp_program *a, const dcp_program *b) {
+  dcp_table tables[2][DCP_TABLES];
+  dcp_program_tables(a, tables[0]);
+  dcp_program_tables(b, tables[1]);
+  assert_int_equal(a->workspace_bytes, b->workspace_bytes);
+  for (int t = 0; t < DCP_TABLES; t++) {
+    assert_int_equal(tables[0][t].count, tables[1][t].count);
+    assert_memory_equal(tables[0][t].items, tables[1][t].items,
+                        (size_t)(tables[0][t].count * tables[0][t].item_bytes));
+  }
+}
+
+static dcp_plan *saved_and_loaded(scenario *s, const dcp_plan *plan) {
+  const int64_t bytes = dcp_plan_saved_bytes(plan);
+  char *data = zeros(s, bytes, 1);
+  dcp_plan *loaded;
+  MUST(dcp_plan_save(plan, data, bytes, NULL));
+  MUST(dcp_plan_load(data, bytes, NULL, &loaded, NULL));
+  return loaded;
+}
+
+/* The whole is a loaded plan: all its devices are lowered and verified, and its figures are counted from
+ * their instructions. */
+TEST(one_rank_alone_gets_its_part_of_the_whole_plan) {
+  int64_t transfers = 0;
+  for (uint64_t seed = 0; seed < 120; seed++) {
+    scenario s;
+    dcp_plan *alone;
+    random_scenario(&s, 500 + seed, (dcp_dtype)(seed % 3), 12);
+    if (dcp_plan_create(s.batch, &s.op, &s.cluster, &s.options, &alone, NULL) == DCP_OK) {
+      dcp_plan *whole = saved_and_loaded(&s, alone);
+      const int32_t self = (int32_t)draw(&s, 0, s.cluster.devices - 1);
+      for (int pass = 0; pass < 2; pass++)
+        assert_same_program(dcp_plan_program(alone, self, (dcp_pass)pass),
+                            dcp_plan_program(whole, self, (dcp_pass)pass));
+      for (int32_t d = 0; d < s.cluster.devices; d++) {
+        assert_true((atomic_load(&alone->programs[d]) != NULL) == (d == self));
+        assert_int_equal(dcp_plan_workspace_bytes(alone, d), dcp_plan_workspace_bytes(whole, d));
+      }
+      transfer_hash mine = {self}, among_all = {self};
+      MUST(dcp_schedule_visit(&alone->schedule, self, hash_transfer, &mine));
+      MUST(dcp_schedule_visit(&alone->schedule, DCP_ALL_DEVICES, hash_transfer, &among_all));
+      assert_int_equal(mine.hash, among_all.hash);
+      transfers += mine.count;
+      const dcp_plan_info priced = info_of(alone), counted = info_of(whole);
+      assert_memory_equal(&priced.hash, &counted.hash, sizeof priced - offsetof(dcp_plan_info, hash));
+      dcp_plan_release(whole);
+      dcp_plan_release(alone);
+    }
+    end_scenario(&s);
+  }
+  assert_true(transfers > 1000);
+}
+
+TEST(a_saved_ring_grows_with_its_devices_and_not_their_square) {
+  int64_t bytes[2];
+  for (int i = 0; i < 2; i++) {
+    scenario s;
+    dcp_plan *plan;
+    begin_real(&s, 0, i ? 16 : 2, 8, 0, NULL);
+    s.options.strategy = "zigzag";
+    MUST(dcp_batch_add(s.batch, 1 << 20, NULL, NULL));
+    MUST(dcp_plan_create(s.batch, &s.op, &s.cluster, &s.options, &plan, NULL));
+    bytes[i] = dcp_plan_saved_bytes(plan);
+    dcp_plan_release(plan);
+    end_scenario(&s);
+  }
+  assert_true(bytes[1] <= 8 * bytes[0]);
+}
+
+TEST(the_baselines_that_know_documents_send_only_their_keys) {
+  scenario s;
+  begin_real(&s, 0, 1, 2, 0, NULL);
+  for (int i = 0; i < 3; i++) MUST(dcp_batch_add(s.batch, i == 1 ? 1000 : 8000, NULL, NULL));
+  const dcp_plan_info packed = plan_info(&s, "packed"), document = plan_info(&s, "document");
+  assert_true(packed.bytes[DCP_BACKWARD] == 0 && packed.token_imbalance == 9000.0 / 8500);
+  /* The row is cut in the middle of the short document, whose first half then travels. */
+  assert_true(document.bytes[DCP_FORWARD] == INT64_C(500) * 1024 && document.token_imbalance == 1);
+  end_scenario(&s);
+}
+
+/* Forward, a ring of 2 nodes sends one message each way. Nothing else takes any time. */
+TEST(nics_shared_links_the_host_and_a_small_launch_cost_what_they_should) {
+  const double message = 8192 * 1024 / 400e9, compute = 8192.0 * 8192 * 8 * 512 / 1e14;
+  const struct {
+    double nics, groups, round, fill, tflops, seconds;
+  } cases[] = {{0, 0, 0, 0, 1e9, message},
+               {8, 0, 0, 0, 1e9, 8 * message},
+               {2, 4, 0, 0, 1e9, 4 * message},
+               {0, 0, 0.01, 0, 1e9, 0.01},
+               {0, 0, 0, 8192 * 8, 100, 2 * compute},
+               {0, 0, 0, 8192 * 24, 100, 6 * compute}};
+  for (int i = 0; i < DCP_COUNT(cases); i++) {
+    scenario s;
+    begin_real(&s, 0, 2, 1, 0, NULL);
+    s.cluster = (dcp_cluster){sizeof s.cluster,
+                              2,
+                              1,
+                              NULL,
+                              cases[i].tflops,
+                              1,
+                              1e9,
+                              1,
+                              400,
+                              .round_seconds = cases[i].round,
+                              .fill_rows = cases[i].fill,
+                              .nics_per_node = cases[i].nics,
+                              .link_groups = cases[i].groups};
+    MUST(dcp_batch_add(s.batch, 16384, "full", NULL));
+    assert_true(fabs(plan_info(&s, "ring").predicted_seconds[DCP_FORWARD] / cases[i].seconds - 1) < 1e-3);
     end_scenario(&s);
   }
 }
@@ -100,27 +264,39 @@ TEST(the_simulator_gives_the_time_worked_out_by_hand) {
   end_scenario(&s);
 }
 
-TEST(the_modelled_timeline_ends_at_the_predicted_time) {
-  for (uint64_t seed = 0; seed < 30; seed++) {
+static double timeline_end(scenario *s, const dcp_plan *plan, dcp_pass pass) {
+  int64_t count = 0;
+  double end = 0;
+  for (int32_t d = 0; d < s->cluster.devices; d++)
+    count += dcp_plan_program(plan, d, pass)->instruction_count;
+  dcp_interval *times = zeros(s, count, sizeof *times);
+  MUST(dcp_plan_timeline(plan, &s->cluster, pass, times, NULL));
+  for (int64_t i = 0; i < count; i++) {
+    assert_true(times[i].begin >= 0 && times[i].begin <= times[i].end && times[i].end > 0);
+    end = fmax(end, times[i].end);
+  }
+  return end;
+}
+
+/* The price knows only the schedule, and the timeline only the instructions. */
+TEST(the_timeline_of_the_instructions_ends_near_the_predicted_time) {
+  enum { CASES = 60 };
+  double errors = 0;
+  for (uint64_t seed = 0; seed < CASES; seed++) {
     scenario s;
-    random_scenario(&s, seed, DCP_FP32, 8);
+    begin_random_real(&s, 100 + seed);
+    s.options.effort = DCP_EFFORT_LOW;
+    s.options.strategy = dcp_strategy_name((int32_t)(seed % 2 || seed / 2 % 10 == 4 ? 0 : seed / 2 % 10));
     dcp_plan *plan = plan_scenario(&s);
-    for (int pass = 0; plan && pass < 2; pass++) {
-      int64_t count = 0;
-      double end = 0;
-      for (int32_t d = 0; d < s.cluster.devices; d++)
-        count += dcp_plan_program(plan, d, (dcp_pass)pass)->instruction_count;
-      dcp_interval *times = zeros(&s, count, sizeof *times);
-      MUST(dcp_plan_timeline(plan, &s.cluster, (dcp_pass)pass, times, NULL));
-      for (int64_t i = 0; i < count; i++) {
-        assert_true(times[i].begin >= 0 && times[i].begin <= times[i].end && times[i].end > 0);
-        end = fmax(end, times[i].end);
-      }
-      assert_true(end == info_of(plan).predicted_seconds[pass]);
-    }
+    const double ratio = (timeline_end(&s, plan, DCP_FORWARD) + timeline_end(&s, plan, DCP_BACKWARD)) /
+                         seconds_of(info_of(plan));
+    if (ratio < 0.7 || ratio > 1.3)
+      fail_msg("seed %" PRIu64 ": the timeline takes %g times the price", seed, ratio);
+    errors += fabs(ratio - 1);
     dcp_plan_release(plan);
     end_scenario(&s);
   }
+  assert_true(errors / CASES < 0.04);
 }
 
 TEST(a_row_crosses_to_a_node_once) {
@@ -144,6 +320,7 @@ TEST(token_counts_keep_to_the_options) {
     s.options.token_multiple = seed % 3 == 1 ? 128 : 1;
     s.options.token_imbalance = seed % 3 == 2 ? 0.2 : 0;
     dcp_plan *plan = plan_scenario(&s);
+    assert_non_null(plan);
     const double mean = (double)dcp_batch_tokens(s.batch) / s.cluster.devices;
     int odd = 0;
     for (int32_t d = 0; d < s.cluster.devices; d++) {
@@ -177,8 +354,8 @@ TEST(three_million_tokens_do_not_overflow) {
   MUST(dcp_batch_add(s.batch, 3000000, NULL, NULL));
   assert_int_equal(dcp_batch_pairs(s.batch), INT64_C(4500001500000));
   const dcp_plan_info info = plan_info(&s, "auto");
-  const double limit = 4500001500000.0 * 8 * 14 * 128 / 200e12 / 8;
-  assert_true(seconds_of(info) > limit && seconds_of(info) < 1.05 * limit);
+  const double even = 4500001500000.0 * 128 * (4 / 200e12 + 10 / 170e12);
+  assert_true(seconds_of(info) > even && seconds_of(info) < 1.05 * even);
   assert_true(info.bytes[DCP_BACKWARD] > INT64_C(1) << 33);
   end_scenario(&s);
 }
@@ -305,11 +482,15 @@ TEST(an_older_callers_shorter_options_still_work) {
 
 int main(void) {
   const struct CMUnitTest tests[] = {
-      cmocka_unit_test(auto_is_never_predicted_slower_than_an_even_static_scheme),
+      cmocka_unit_test(auto_lies_between_the_lower_bound_and_every_rival_with_even_tokens),
+      cmocka_unit_test(one_rank_alone_gets_its_part_of_the_whole_plan),
+      cmocka_unit_test(a_saved_ring_grows_with_its_devices_and_not_their_square),
+      cmocka_unit_test(the_baselines_that_know_documents_send_only_their_keys),
+      cmocka_unit_test(nics_shared_links_the_host_and_a_small_launch_cost_what_they_should),
       cmocka_unit_test(short_sequences_stay_whole_and_a_long_one_is_shared_evenly),
       cmocka_unit_test(static_schemes_keep_their_traffic_whatever_the_mask),
       cmocka_unit_test(the_simulator_gives_the_time_worked_out_by_hand),
-      cmocka_unit_test(the_modelled_timeline_ends_at_the_predicted_time),
+      cmocka_unit_test(the_timeline_of_the_instructions_ends_near_the_predicted_time),
       cmocka_unit_test(a_row_crosses_to_a_node_once),
       cmocka_unit_test(token_counts_keep_to_the_options),
       cmocka_unit_test(the_plan_does_not_depend_on_the_threads),

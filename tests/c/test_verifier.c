@@ -9,17 +9,21 @@ typedef struct fixture {
   dcp_program *program; /* the backward pass of device 1 */
 } fixture;
 
-static int make_plan(void **state) {
+static int make_plan_by(void **state, const char *strategy) {
   fixture *f = *state = calloc(1, sizeof *f);
   begin_scenario(&f->scenario, 0, 3);
   f->scenario.op = (dcp_operator){sizeof(dcp_operator), 2, 1, 4, 4, DCP_FP32, 0};
-  f->scenario.options.strategy = "zigzag";
+  f->scenario.options.strategy = strategy;
+  f->scenario.cluster.devices_per_node = 2;
   add_causal(&f->scenario, 36);
   draw_inputs(&f->scenario);
   f->plan = plan_scenario(&f->scenario);
-  f->program = &f->plan->programs[3];
+  f->program = (dcp_program *)dcp_plan_program(f->plan, 1, DCP_BACKWARD);
   return 0;
 }
+
+static int make_plan(void **state) { return make_plan_by(state, "zigzag"); }
+static int make_routed_plan(void **state) { return make_plan_by(state, "document"); }
 
 static int drop_plan(void **state) {
   fixture *f = *state;
@@ -132,6 +136,11 @@ TEST(a_damaged_or_short_file_is_refused) {
   }
 }
 
+static bool same_mask(const dcp_batch *a, const dcp_batch *b) {
+  return a->slices.count == b->slices.count &&
+         memcmp(a->slices.items, b->slices.items, (size_t)a->slices.count * sizeof(dcp_slice)) == 0;
+}
+
 /* With the checksum put right, only the verifier stands in the way. What it lets through must be right. */
 TEST(a_forged_plan_is_refused_or_right) {
   fixture *f = *state;
@@ -141,7 +150,7 @@ TEST(a_forged_plan_is_refused_or_right) {
   const char *data = saved_form(f, &bytes);
   int32_t *words = zeros(s, bytes, 1);
   for (int64_t i = 0; i < bytes / 4 - 2; i++)
-    for (int change = 0; change < 2; change++, tries++) {
+    for (int change = 0; change < 6; change++, tries++) {
       const int32_t changes[] = {1, -1, 16, 64, -64, 1 << 16, 1 << 24, INT32_MIN};
       memcpy(words, data, (size_t)bytes);
       words[i] = (int32_t)((uint32_t)words[i] + (uint32_t)changes[draw(s, 0, DCP_COUNT(changes) - 1)]);
@@ -152,7 +161,7 @@ TEST(a_forged_plan_is_refused_or_right) {
       const bool runs = dcp_plan_workspace_bytes(plan, 0) + dcp_plan_workspace_bytes(plan, 1) +
                             dcp_plan_workspace_bytes(plan, 2) <
                         1 << 20;
-      if (runs && accepted++ % 4 == 0 &&
+      if (runs && accepted++ % 4 == 0 && same_mask(dcp_plan_batch(plan), s->batch) &&
           memcmp(dcp_plan_operator(plan), &s->op, offsetof(dcp_operator, fp32_partials)) == 0) {
         const results got = run_plan(s, plan);
         if (error_of(s, &got, &expected) > 2e-5) fail_msg("word %" PRId64 " changes the result", i);
@@ -175,6 +184,7 @@ int main(void) {
       WITH_PLAN(a_saved_plan_loads_as_it_was),
       WITH_PLAN(a_damaged_or_short_file_is_refused),
       WITH_PLAN(a_forged_plan_is_refused_or_right),
+      cmocka_unit_test_setup_teardown(a_forged_plan_is_refused_or_right, make_routed_plan, drop_plan),
   };
   return cmocka_run_group_tests(tests, NULL, NULL);
 }

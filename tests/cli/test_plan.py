@@ -14,7 +14,7 @@ def test_the_placement_covers_each_token_and_pair_once(dcp, tmp_path):
     flags = ["--mask", "window:size=200", "--strategy", "all", "--block-size", 64, "--device-tflops", 0.1]
     results = dcp.json("plan", "--lengths", "700,90,333", "--placement", "p.jsonl", *flags, *CLUSTER)
     placements = [json.loads(line) for line in (tmp_path / "p.jsonl").read_text().splitlines()]
-    assert len(results) == len(placements) == 8
+    assert len(results) == len(placements) == 10
     first, mask = np.cumsum([0, *lengths]), causal(lengths, 200)
     for result, placement in zip(results, placements, strict=True):
         held, covered = np.zeros(first[-1], int), np.zeros((8, first[-1], first[-1]), np.int8)
@@ -113,7 +113,7 @@ def test_a_bad_flag_is_refused(dcp, flags, words):
 
 def test_all_leaves_out_what_cannot_apply(dcp):
     done = dcp("plan", "--lengths", 100, "--devices", 3, "--strategy", "all", "--json")
-    assert len(done.stdout.splitlines()) == 7
+    assert len(done.stdout.splitlines()) == 9
     assert "leaving out ulysses" in done.stderr
 
 

@@ -167,20 +167,21 @@ static dcp_status verify_pass(dcp_machine *m) {
   return check_pairs(m);
 }
 
-static dcp_status check_placement(const dcp_plan *plan, dcp_error *error) {
-  DCP_EACH (t, plan->placement) {
+dcp_status dcp_plan_check_tiles(const dcp_plan *plan, dcp_error *error) {
+  DCP_EACH (t, plan->schedule.tiles) {
     const int64_t length = dcp_batch_length(plan->batch, t->sequence);
     if (t->q0 < 0 || t->q0 >= t->q1 || t->q1 > length || t->k0 < 0 || t->k0 >= t->k1 || t->k1 > length ||
         t->h0 < 0 || t->h0 >= t->h1 || t->h1 > plan->op.heads || t->device < 0 ||
-        t->device >= plan->info.devices)
-      return DCP_FAIL(error, DCP_ERR_PLAN, "a tile of the placement is out of range");
+        t->device >= plan->info.devices || (t > plan->schedule.tiles.items && t[-1].sequence > t->sequence))
+      return DCP_FAIL(error, DCP_ERR_PLAN, "a tile of the placement is out of range or order");
   }
   return DCP_OK;
 }
 
 dcp_status dcp_plan_verify(const dcp_plan *plan, dcp_error *error) {
   if (!plan) return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the plan is NULL");
-  dcp_status status = check_placement(plan, error);
+  DCP_TRY(dcp_plan_check_tiles(plan, error));
+  dcp_status status = dcp_plan_lower_all(plan, error);
   for (int pass = 0; pass < 2 && status == DCP_OK; pass++) {
     dcp_machine machine = {.plan = plan, .error = error, .pass = pass};
     status = verify_pass(&machine);

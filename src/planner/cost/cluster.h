@@ -12,12 +12,4 @@ static inline double dcp_overlapped(double a, double b, double share) {
   return dcp_fmax(a, b) + share * dcp_fmin(a, b);
 }
 
-static inline double dcp_link_seconds(const dcp_cluster *cluster, bool between_nodes, double bytes) {
-  return bytes / (1e9 * (between_nodes ? cluster->inter_node_gbs : cluster->intra_node_gbs));
-}
-
-static inline double dcp_link_latency(const dcp_cluster *cluster, bool between_nodes) {
-  return between_nodes ? cluster->inter_node_latency : cluster->intra_node_latency;
-}
-
 #endif

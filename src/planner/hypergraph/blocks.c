@@ -132,16 +132,16 @@ static int32_t given_owner(const blocker *b, int64_t block) {
 static dcp_status split_node(blocker *b, dcp_arena *arena, const int32_t *node_of, int32_t node,
                              int32_t *image, int32_t *ranks) {
   const dcp_problem *p = b->problem;
-  const int32_t size = dcp_node_size(p, node);
+  const int32_t size = dcp_node_size(&p->topology, node);
   int32_t count = 0, *part;
   dcp_graph g;
   for (int32_t v = 0; v < b->graph.vertices; v++) image[v] = node_of[v] == node ? count++ : -1;
-  for (int32_t i = 0; i <= size; i++) ranks[i] = p->node_start[node] + i;
+  for (int32_t i = 0; i <= size; i++) ranks[i] = p->topology.node_start[node] + i;
   DCP_TRY(dcp_graph_map(arena, &b->graph, image, count, &g));
   DCP_TRY(DCP_NEW(arena, part, count));
   for (int64_t v = 0; p->options.layout && v < b->blocks.count; v++)
     for (int32_t i = 0, owner = image[v] < 0 ? -1 : given_owner(b, v); owner >= 0 && i < size; i++)
-      if (p->by_node[ranks[i]] == owner) g.fixed[image[v]] = i;
+      if (p->topology.by_node[ranks[i]] == owner) g.fixed[image[v]] = i;
   DCP_TRY(split_among(b, &g, ranks, size, p->options.intra_node_imbalance, part));
   for (int32_t v = 0; v < b->graph.vertices; v++)
     if (image[v] >= 0) b->rank[v] = ranks[part[image[v]]];
@@ -156,8 +156,9 @@ static dcp_status assign_vertices(blocker *b) {
   DCP_TRY(DCP_NEW(&b->arena, b->rank, b->graph.vertices));
   DCP_TRY(DCP_NEW(&b->arena, ranks, p->devices + 1));
   for (int64_t v = 0; p->options.layout && v < b->blocks.count; v++)
-    b->graph.fixed[v] = p->node_of[given_owner(b, v)];
-  DCP_TRY(split_among(b, &b->graph, p->node_start, p->nodes, p->options.inter_node_imbalance, node_of));
+    b->graph.fixed[v] = p->topology.node_of[given_owner(b, v)];
+  DCP_TRY(
+      split_among(b, &b->graph, p->topology.node_start, p->nodes, p->options.inter_node_imbalance, node_of));
   dcp_status status = DCP_OK;
   for (int32_t node = 0; node < p->nodes && status == DCP_OK; node++) {
     dcp_arena arena = {0};
@@ -173,12 +174,12 @@ static dcp_status level_tokens(blocker *b, int64_t *over, bool nearby, dcp_place
   const dcp_problem *p = b->problem;
   for (int64_t v = b->blocks.count - 1; v >= 0; v--) {
     dcp_span *s = &b->blocks.items[v];
-    const int32_t from = b->rank[v], node = p->node_of[p->by_node[from]];
-    const int32_t end = nearby ? p->node_start[node + 1] : p->devices;
-    for (int32_t to = nearby ? p->node_start[node] : 0; to < end && over[from] > 0 && s->start < s->end;
-         to++) {
+    const int32_t from = b->rank[v], node = p->topology.node_of[p->topology.by_node[from]];
+    const int32_t end = nearby ? p->topology.node_start[node + 1] : p->devices;
+    for (int32_t to = nearby ? p->topology.node_start[node] : 0;
+         to < end && over[from] > 0 && s->start < s->end; to++) {
       const int64_t tokens = dcp_clamp(-over[to], 0, dcp_min(over[from], s->end - s->start));
-      DCP_TRY(dcp_place_tokens(out, s->sequence, s->end - tokens, s->end, p->by_node[to]));
+      DCP_TRY(dcp_place_tokens(out, s->sequence, s->end - tokens, s->end, p->topology.by_node[to]));
       s->end -= tokens;
       over[from] -= tokens;
       over[to] += tokens;
@@ -196,14 +197,14 @@ static dcp_status place_tokens(blocker *b, dcp_placement *out) {
   }
   int64_t *over;
   DCP_TRY(DCP_NEW(&b->arena, over, p->devices));
-  for (int32_t i = 0; i < p->devices; i++) over[i] = -p->quota[p->by_node[i]] - p->spare_tokens;
+  for (int32_t i = 0; i < p->devices; i++) over[i] = -p->quota[p->topology.by_node[i]] - p->spare_tokens;
   for (int64_t v = 0; v < b->blocks.count; v++)
     over[b->rank[v]] += b->blocks.items[v].end - b->blocks.items[v].start;
   DCP_TRY(level_tokens(b, over, true, out));
   DCP_TRY(level_tokens(b, over, false, out));
   for (int64_t v = 0; v < b->blocks.count; v++) {
     const dcp_span *s = &b->blocks.items[v];
-    DCP_TRY(dcp_place_tokens(out, s->sequence, s->start, s->end, p->by_node[b->rank[v]]));
+    DCP_TRY(dcp_place_tokens(out, s->sequence, s->start, s->end, p->topology.by_node[b->rank[v]]));
   }
   return DCP_OK;
 }
@@ -219,15 +220,18 @@ static dcp_status place(blocker *b, dcp_placement *out) {
     DCP_EACH (pair, b->pairs) {
       const dcp_span *q = &b->blocks.items[pair->queries], *k = &b->blocks.items[pair->keys];
       DCP_TRY(dcp_place_tile(out, (dcp_placed_tile){q->start, q->end, k->start, k->end, q->sequence,
-                                                    p->by_node[*rank++], head, head + group}));
+                                                    p->topology.by_node[*rank++], head, head + group}));
     }
-  DCP_TRY(place_tokens(b, out));
-  return dcp_placement_seal(out, p, b->error);
+  return place_tokens(b, out);
 }
 
-dcp_status dcp_place_hypergraph(const dcp_problem *problem, dcp_placement *placement, dcp_error *error) {
-  blocker b = {.problem = problem, .error = error};
-  const dcp_status status = place(&b, placement);
+dcp_status dcp_enter_hypergraph(dcp_contest *c) {
+  blocker b = {.problem = c->problem, .error = c->error};
+  dcp_placement placement = {0};
+  dcp_status status = place(&b, &placement);
   dcp_arena_clear(&b.arena);
-  return status;
+  if (status == DCP_OK) status = dcp_enter(c, &placement, DCP_DIVISIONS);
+  if (status == DCP_OK && c->is_auto) status = dcp_enter(c, &placement, DCP_PIPELINED);
+  dcp_arena_clear(&placement.arena);
+  return dcp_note_refusal(c, status);
 }

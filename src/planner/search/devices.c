@@ -184,7 +184,8 @@ static dcp_status place(placer *p, const dcp_outcome *outcome) {
   DCP_TRY(DCP_NEW(&p->arena, p->members, devices));
   DCP_TRY(DCP_NEW(&p->arena, p->free_load, devices));
   DCP_TRY(DCP_RESERVE(&p->arena, p->lots, 1));
-  p->jobs = (dcp_jobs){.arena = &p->arena, .sketches = p->board->sketches, .devices = p->problem->by_node};
+  p->jobs =
+      (dcp_jobs){.arena = &p->arena, .sketches = p->board->sketches, .devices = p->problem->topology.by_node};
   DCP_TRY(DCP_NEW(&p->arena, p->jobs.load, devices));
   p->inside = (dcp_board){
       .sketches = p->board->sketches, .groups = p->members, .fixed_owners = p->board->fixed_owners};

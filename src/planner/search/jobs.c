@@ -71,7 +71,7 @@ dcp_status dcp_jobs_pour(dcp_jobs *all, const double *besides) {
 
 static dcp_job *densest(const dcp_jobs *all, int32_t member) {
   const dcp_problem *p = all->sketches->problem;
-  const double row_seconds = dcp_link_seconds(&p->cluster, false, dcp_round_trip_bytes(p, DCP_QUERIES));
+  const double row_seconds = p->intra_byte_seconds * dcp_round_trip_bytes(p, DCP_QUERIES);
   double most = row_seconds / (p->pair_seconds[0] + p->pair_seconds[1]) / p->op.heads;
   dcp_job *best = NULL;
   DCP_EACH (j, all->list) {

@@ -1,6 +1,8 @@
 #include "planner/search/ledger.h"
 
+#include "planner/cost/links.h"
 #include <math.h>
+#include <string.h>
 
 /* ---- The loads of one sequence ---- */
 
@@ -354,8 +356,8 @@ static void set_prices(dcp_ledger *l) {
   l->overlap_share = dcp_fmax(p->cluster.overlap_share, 0.2);
   for (int pass = 0; pass < 2; pass++)
     for (int side = 0; side < 2; side++) {
-      const double heads =
-          dcp_link_seconds(&p->cluster, l->board->between_nodes, dcp_side_heads(&p->op, side));
+      const double heads = dcp_side_heads(&p->op, side) *
+                           dcp_byte_seconds(p, l->board->between_nodes, l->board->groups->devices);
       l->fetch_seconds[pass][side] = heads * p->fetch_bytes[pass][side];
       l->return_seconds[pass][side] = heads * p->return_bytes[pass][side];
       l->volume_price[side] +=

@@ -31,7 +31,7 @@ static dcp_status form_groups(searcher *s, const dcp_sketches *sketches) {
   DCP_TRY(DCP_NEW(&s->arena, groups, count));
   DCP_TRY(DCP_NEW(&s->arena, s->group_of, p->devices));
   for (int32_t d = 0; d < p->devices; d++) {
-    s->group_of[d] = p->nodes > 1 ? p->node_of[d] : d;
+    s->group_of[d] = p->nodes > 1 ? p->topology.node_of[d] : d;
     dcp_group *g = &groups[s->group_of[d]];
     g->devices++;
     g->quota += p->quota[d];
@@ -180,7 +180,6 @@ static dcp_status search(searcher *s, const dcp_sketches *sketches, dcp_placemen
   *count = close && is_fanned(&s->runs[0]) ? 2 : 1;
   for (int i = 0; i < *count; i++) {
     DCP_TRY(dcp_place_on_devices(&s->board, &s->runs[i].pieces, &s->runs[i].outcome, &placements[i]));
-    DCP_TRY(dcp_placement_seal(&placements[i], s->problem, error));
   }
   return DCP_OK;
 }

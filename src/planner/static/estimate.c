@@ -1,71 +1,98 @@
 /* The time of a static scheme in closed form: even compute, and the bytes of its busiest link. */
+#include "planner/cost/links.h"
 #include "planner/static/mesh.h"
+#include "planner/tuning.h"
 
-typedef struct tally {
+typedef struct link_loads {
   const dcp_problem *problem;
-  double *sent; /* [devices + nodes] in chunks */
-} tally;
+  double *seconds; /* by link, per byte of a chunk */
+} link_loads;
 
-static void send(const tally *t, int32_t from, int32_t to, double chunks) {
-  if (from != to)
-    t->sent[dcp_link_of(t->problem, from, t->problem->node_of[from] != t->problem->node_of[to])] += chunks;
+static void send(const link_loads *l, int32_t from, int32_t to, double chunks) {
+  const dcp_path path = dcp_path_of(l->problem, from, dcp_between_nodes(&l->problem->topology, from, to));
+  for (int i = 0; i < path.count && from != to; i++)
+    l->seconds[path.links[i]] += chunks * path.byte_seconds[i];
 }
 
-/* The seconds of the busiest link per byte of a chunk. Starts a new tally. */
-static double busiest(const tally *t) {
-  double most = 0;
-  for (int32_t i = 0; i < t->problem->devices + t->problem->nodes; i++) {
-    most = dcp_fmax(most, dcp_link_seconds(&t->problem->cluster, i >= t->problem->devices, t->sent[i]));
-    t->sent[i] = 0;
+/* Also clears the loads. */
+static double busiest(const link_loads *l) {
+  double seconds = 0;
+  for (int32_t i = 0; i < dcp_link_count(l->problem); i++) {
+    seconds = dcp_fmax(seconds, l->seconds[i]);
+    l->seconds[i] = 0;
   }
-  return most;
+  return seconds;
 }
 
-static double exchange_cost(const tally *t, const dcp_mesh *m) {
+static double exchange_cost(const link_loads *l, const dcp_mesh *m) {
+  const dcp_topology *t = &l->problem->topology;
   for (int32_t place = 0; place < m->ring; place++)
-    for (int32_t a = 0; a < m->ways; a++)
-      for (int32_t b = 0; b < m->ways; b++)
-        send(t, dcp_mesh_device(t->problem, m, a, place), dcp_mesh_device(t->problem, m, b, place), 1);
-  return busiest(t);
+    for (int32_t a = 0; a < m->head_groups; a++)
+      for (int32_t b = 0; b < m->head_groups; b++)
+        send(l, dcp_mesh_device(t, m, a, place), dcp_mesh_device(t, m, b, place), 1);
+  return busiest(l);
 }
 
-static double ring_cost(const tally *t, const dcp_mesh *m) {
+static double ring_cost(const link_loads *l, const dcp_mesh *m) {
+  const dcp_topology *t = &l->problem->topology;
   const int32_t laps = m->ring / m->inner;
-  for (int32_t way = 0; way < m->ways; way++)
+  for (int32_t group = 0; group < m->head_groups; group++)
     for (int32_t place = 0; place < m->ring; place++) {
-      const int32_t device = dcp_mesh_device(t->problem, m, way, place), seat = place % m->inner;
-      send(t, device, dcp_mesh_device(t->problem, m, way, place - seat + (seat + 1) % m->inner),
-           m->ring - laps);
-      send(t, device, dcp_mesh_device(t->problem, m, way, (place + m->inner) % m->ring), laps - 1);
+      const int32_t device = dcp_mesh_device(t, m, group, place), seat = place % m->inner;
+      send(l, device, dcp_mesh_device(t, m, group, place - seat + (seat + 1) % m->inner), m->ring - laps);
+      send(l, device, dcp_mesh_device(t, m, group, (place + m->inner) % m->ring), laps - 1);
     }
-  return busiest(t);
+  return busiest(l);
 }
 
 static double gather_cost(const dcp_problem *p) {
-  const int32_t size = dcp_node_size(p, 0);
-  return dcp_fmax(dcp_link_seconds(&p->cluster, true, p->devices - size),
-                  dcp_link_seconds(&p->cluster, false, (double)p->nodes * (size - 1)));
+  const int32_t size = dcp_node_size(&p->topology, 0);
+  return dcp_fmax(dcp_byte_seconds(p, true, size) * (p->devices - size),
+                  p->intra_byte_seconds * p->nodes * (size - 1));
+}
+
+static double even_compute(const dcp_problem *p, int pass) {
+  return (double)p->batch->pairs * p->op.heads * p->pair_seconds[pass] / p->devices;
 }
 
 dcp_status dcp_mesh_estimate(const dcp_problem *p, const dcp_mesh *m, double *seconds) {
   dcp_arena arena = {0};
-  tally t = {.problem = p};
-  DCP_TRY(DCP_NEW(&arena, t.sent, p->devices + p->nodes));
-  const double exchange = exchange_cost(&t, m), ring = m->gather ? gather_cost(p) : ring_cost(&t, m);
+  link_loads l = {.problem = p};
+  DCP_TRY(DCP_NEW(&arena, l.seconds, dcp_link_count(p)));
+  const double exchange = exchange_cost(&l, m), ring = m->gather ? gather_cost(p) : ring_cost(&l, m);
   dcp_arena_clear(&arena);
-  const double tokens = (double)p->batch->tokens / p->devices, share = p->cluster.overlap_share;
-  const double heads[2] = {(double)p->op.heads / m->ways, dcp_fmax((double)p->op.kv_heads / m->ways, 1)};
+  const double tokens = (double)p->batch->tokens / p->devices, share = p->cluster.overlap_share,
+               groups = m->head_groups;
+  const double heads[2] = {p->op.heads / groups, dcp_fmax(p->op.kv_heads / groups, 1)};
+  const double steps = m->gather ? 1 : m->ring;
   *seconds = 0;
   for (int pass = 0; pass < 2; pass++) {
     double bytes[2];
     for (int side = 0; side < 2; side++)
       bytes[side] = tokens * heads[side] * (p->fetch_bytes[pass][side] + p->return_bytes[pass][side]);
-    const double compute = (double)p->batch->pairs * p->op.heads * p->pair_seconds[pass] / p->devices;
-    const double heads_seconds = exchange * (bytes[DCP_QUERIES] + bytes[DCP_KEYS]);
-    /* Only a device's own tokens can hide the exchange of heads. */
-    *seconds += dcp_overlapped(compute, ring * m->ways * bytes[DCP_KEYS], share) + heads_seconds -
-                (1 - share) * dcp_fmin(heads_seconds, compute / m->ways);
-    *seconds += 2 * p->cluster.launch_seconds * (m->gather ? 1 : m->ring);
+    const double compute = even_compute(p, pass),
+                 heads_seconds = exchange * (bytes[DCP_QUERIES] + bytes[DCP_KEYS]);
+    /* An all-gather is hidden only by the work on a device's own keys, and on its node's while the rest are
+     * relayed. Only a device's own tokens can hide the exchange of heads. */
+    const double keys_seconds = ring * groups * bytes[DCP_KEYS],
+                 hiding = m->gather ? compute / p->nodes : compute;
+    const double busy = dcp_overlapped(hiding, keys_seconds, share) + compute - hiding + heads_seconds -
+                        (1 - share) * dcp_fmin(heads_seconds, compute / groups);
+    *seconds +=
+        dcp_fmax(busy + 2 * p->cluster.launch_seconds * steps, p->cluster.round_seconds * (steps - 1));
   }
+  return DCP_OK;
+}
+
+dcp_status dcp_mesh_may_win(const dcp_contest *c, const dcp_mesh *m, bool *may_win) {
+  const dcp_problem *p = c->problem;
+  double seconds;
+  DCP_TRY(dcp_mesh_estimate(p, m, &seconds));
+  const double compute = even_compute(p, DCP_FORWARD) + even_compute(p, DCP_BACKWARD);
+  /* An all-gather holds all keys, and their gradients in fp32. */
+  const double gathered =
+      (double)p->batch->tokens * p->op.kv_heads * (p->op.head_dim + p->op.value_dim) * sizeof(float);
+  *may_win = !c->best || dcp_is_better(compute + DCP_TUNING.estimate_trust * (seconds - compute),
+                                       m->gather ? (int64_t)gathered : 0, c->best, c->scratch_bytes);
   return DCP_OK;
 }

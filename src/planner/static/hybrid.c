@@ -1,16 +1,18 @@
 /* A parallel degree per sequence, chosen from lengths alone as FlexSP and ByteScale do: each sequence runs
  * as a zigzag ring on the smallest aligned group of devices that can take it. */
 #include "core/sort.h"
-#include "planner/schedule/routers.h"
 #include "planner/static/mesh.h"
 #include "planner/strategies.h"
+#include "planner/tuning.h"
+#include <string.h>
 
 typedef struct packer {
   dcp_arena arena;
   const dcp_problem *problem;
-  dcp_keyed *order; /* the sequences, longest first */
-  dcp_mesh *meshes;
-  double (*load)[2]; /* [devices] squared lengths and tokens, as shares of the mean */
+  dcp_keyed *order;         /* the sequences, longest first */
+  dcp_mesh *meshes, *tried; /* [sequences] of this packing, and of the one before */
+  int64_t *tokens;          /* [devices] */
+  double (*load)[2];        /* [devices] squared lengths and tokens, as shares of the mean */
   double mean[2];
 } packer;
 
@@ -19,15 +21,15 @@ static int32_t best_group(const packer *k, int32_t degree, const double each[2])
   int32_t best = 0;
   double least = 0;
   for (int32_t first = 0; first < k->problem->devices; first += degree) {
-    double most = 0;
+    double growth = 0;
     for (int32_t d = first; d < first + degree; d++) {
       const double work = k->load[d][0] + each[0], tokens = k->load[d][1] + each[1];
-      most = dcp_fmax(most, work * work * work + tokens * tokens * tokens -
-                                k->load[d][0] * k->load[d][0] * k->load[d][0] -
-                                k->load[d][1] * k->load[d][1] * k->load[d][1]);
+      growth = dcp_fmax(growth, work * work * work + tokens * tokens * tokens -
+                                    k->load[d][0] * k->load[d][0] * k->load[d][0] -
+                                    k->load[d][1] * k->load[d][1] * k->load[d][1]);
     }
-    if (first == 0 || most < least) {
-      least = most;
+    if (first == 0 || growth < least) {
+      least = growth;
       best = first;
     }
   }
@@ -50,18 +52,28 @@ static void pack(packer *k, double grain) {
     const int32_t first = best_group(k, degree, each);
     for (int32_t d = first; d < first + degree; d++)
       for (int c = 0; c < 2; c++) k->load[d][c] += each[c];
-    const int32_t node = dcp_node_size(p, 0),
+    const int32_t node = dcp_node_size(&p->topology, 0),
                   inner = degree > node && degree % node == 0 && node > 1 ? node : degree;
     k->meshes[k->order[i].index] = (dcp_mesh){first, 1, degree, inner, true, true, false};
   }
 }
 
-static dcp_status try_grains(packer *k, dcp_plan **best, dcp_error *error) {
-  static const double GRAINS[] = {1, 0.5, 0.25};
+static void count_tokens(packer *k) {
+  const dcp_problem *p = k->problem;
+  memset(k->tokens, 0, (size_t)p->devices * sizeof *k->tokens);
+  for (int64_t s = 0, turn = 0; s < p->batch->sequences.count; turn += p->batch->sequences.items[s++].length)
+    for (int32_t place = 0; place < k->meshes[s].ring; place++)
+      k->tokens[dcp_mesh_device(&p->topology, &k->meshes[s], 0, place)] +=
+          dcp_mesh_tokens(&k->meshes[s], p->batch->sequences.items[s].length, turn, 0, place);
+}
+
+static dcp_status try_grains(packer *k, dcp_contest *c) {
   const dcp_problem *p = k->problem;
   const int64_t count = p->batch->sequences.count;
   DCP_TRY(DCP_NEW(&k->arena, k->order, count));
   DCP_TRY(DCP_NEW(&k->arena, k->meshes, count));
+  DCP_TRY(DCP_NEW(&k->arena, k->tried, count));
+  DCP_TRY(DCP_NEW(&k->arena, k->tokens, p->devices));
   DCP_TRY(DCP_NEW(&k->arena, k->load, p->devices));
   k->mean[0] = k->mean[1] = 1e-9;
   for (int64_t s = 0; s < count; s++) {
@@ -71,24 +83,23 @@ static dcp_status try_grains(packer *k, dcp_plan **best, dcp_error *error) {
     k->mean[1] += (double)length / p->devices;
   }
   DCP_TRY(dcp_sort(k->order, count));
-  for (int i = 0; i < DCP_COUNT(GRAINS); i++) {
-    dcp_plan *plan;
-    pack(k, GRAINS[i]);
-    const dcp_status status = dcp_mesh_plan(p, k->meshes, 1, &plan, error);
-    if (status != DCP_OK) return *best && status != DCP_ERR_MEMORY ? DCP_OK : status;
-    dcp_keep_better(best, plan, p->options.scratch_bytes ? p->scratch_bytes : INT64_MAX);
+  for (int i = 0; i < DCP_COUNT(DCP_TUNING.hybrid_grains); i++) {
+    pack(k, DCP_TUNING.hybrid_grains[i]);
+    if (i > 0 && memcmp(k->meshes, k->tried, (size_t)count * sizeof *k->meshes) == 0) continue;
+    memcpy(k->tried, k->meshes, (size_t)count * sizeof *k->meshes);
+    count_tokens(k);
+    if (!dcp_admits_tokens(c, k->tokens)) continue;
+    bool alike = count > 0 && k->meshes->ring == p->devices, may_win = true;
+    for (int64_t s = 1; s < count; s++) alike &= k->meshes[s].ring == p->devices;
+    if (alike) DCP_TRY(dcp_mesh_may_win(c, k->meshes, &may_win));
+    if (may_win) DCP_TRY(dcp_enter_meshes(c, k->meshes, alike ? 1 : count));
   }
   return DCP_OK;
 }
 
-dcp_status dcp_plan_hybrid(const dcp_problem *problem, dcp_plan **plan, dcp_error *error) {
-  packer k = {.problem = problem};
-  dcp_plan *best = NULL;
-  const dcp_status status = try_grains(&k, &best, error);
+dcp_status dcp_enter_hybrid(dcp_contest *c) {
+  packer k = {.problem = c->problem};
+  const dcp_status status = try_grains(&k, c);
   dcp_arena_clear(&k.arena);
-  if (status == DCP_OK)
-    *plan = best;
-  else
-    dcp_plan_release(best);
   return status;
 }

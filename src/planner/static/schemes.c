@@ -1,5 +1,4 @@
 /* The schemes that split every sequence over all devices. */
-#include "planner/schedule/routers.h"
 #include "planner/static/mesh.h"
 #include "planner/strategies.h"
 
@@ -28,13 +27,13 @@ static dcp_status consider(const dcp_problem *p, dcp_mesh mesh, shortlist *list)
 
 /* Every split into heads and ring, in both orders, with a plain ring and with inner rings that fit a node. */
 static dcp_status list_usp(const dcp_problem *p, shortlist *list) {
-  for (int32_t ways = 1; ways <= p->op.heads; ways++) {
-    if (p->op.heads % ways != 0 || p->devices % ways != 0) continue;
-    const int32_t ring = p->devices / ways;
-    for (int order = 0; order < (ways > 1 && ring > 1 && p->nodes > 1 ? 2 : 1); order++)
+  for (int32_t groups = 1; groups <= p->op.heads; groups++) {
+    if (p->op.heads % groups != 0 || p->devices % groups != 0) continue;
+    const int32_t ring = p->devices / groups;
+    for (int order = 0; order < (groups > 1 && ring > 1 && p->nodes > 1 ? 2 : 1); order++)
       for (int32_t inner = ring; inner >= dcp_min(2, ring); inner--)
-        if (inner == ring || (p->nodes > 1 && ring % inner == 0 && inner <= dcp_node_size(p, 0)))
-          DCP_TRY(consider(p, (dcp_mesh){0, ways, ring, inner, order == 0, true, false}, list));
+        if (inner == ring || (p->nodes > 1 && ring % inner == 0 && inner <= dcp_node_size(&p->topology, 0)))
+          DCP_TRY(consider(p, (dcp_mesh){0, groups, ring, inner, order == 0, true, false}, list));
   }
   return DCP_OK;
 }
@@ -52,34 +51,21 @@ static dcp_status list_meshes(const dcp_problem *p, dcp_strategy strategy, short
   return consider(p, (dcp_mesh){0, n, 1, 1, true, false, false}, list);
 }
 
-static double plan_size(const dcp_problem *p, const dcp_mesh *mesh) {
-  double size = 0;
-  DCP_EACH (s, p->batch->sequences) size += dcp_mesh_size(mesh, s->length);
-  return size;
-}
-
-dcp_status dcp_estimate_static(const dcp_problem *p, dcp_strategy strategy, double *seconds, double *tiles,
+dcp_status dcp_estimate_static(const dcp_problem *p, dcp_strategy strategy, double *seconds,
                                dcp_error *error) {
   shortlist list = {0};
   DCP_TRY(list_meshes(p, strategy, &list, error));
   *seconds = list.seconds[0];
-  *tiles = plan_size(p, &list.meshes[0]);
   return DCP_OK;
 }
 
-dcp_status dcp_plan_static(const dcp_problem *p, dcp_strategy strategy, dcp_plan **out, dcp_error *error) {
+dcp_status dcp_enter_static(dcp_contest *c, dcp_strategy strategy) {
   shortlist list = {0};
-  DCP_TRY(list_meshes(p, strategy, &list, error));
-  dcp_plan *best = NULL, *plan;
-  dcp_status status = DCP_OK;
-  for (int i = 0; i < list.count && (!best || list.seconds[i] < dcp_plan_seconds(best)); i++) {
-    status = dcp_mesh_plan(p, &list.meshes[i], 0, &plan, error);
-    if (status == DCP_OK)
-      dcp_keep_better(&best, plan, p->options.scratch_bytes ? p->scratch_bytes : INT64_MAX);
-    if (status != DCP_ERR_MEMORY) continue;
-    dcp_plan_release(best);
-    return status;
+  DCP_TRY(dcp_note_refusal(c, list_meshes(c->problem, strategy, &list, c->error)));
+  for (int i = 0; i < list.count; i++) {
+    bool may_win;
+    DCP_TRY(dcp_mesh_may_win(c, &list.meshes[i], &may_win));
+    if (may_win) DCP_TRY(dcp_enter_meshes(c, &list.meshes[i], 1));
   }
-  if (best) *out = best;
-  return best ? DCP_OK : status;
+  return DCP_OK;
 }

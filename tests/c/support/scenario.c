@@ -128,7 +128,7 @@ static void draw_cluster(scenario *s) {
 
 static void draw_options(scenario *s) {
   dcp_plan_options *o = &s->options;
-  o->strategy = dcp_strategy_name((int32_t)(draw(s, 0, 1) ? 0 : draw(s, 1, 7)));
+  o->strategy = dcp_strategy_name((int32_t)(draw(s, 0, 1) ? 0 : draw(s, 1, 9)));
   o->effort = draw(s, 0, 3) ? DCP_EFFORT_LOW : DCP_EFFORT_DEFAULT;
   o->block_tokens = draw(s, 16, 100);
   o->divisions = draw(s, 1, 5);

@@ -1,19 +1,18 @@
-/* A message starts when both ends have launched it. It queues at the sender's outgoing link and at the
- * receiver's incoming one, which belong to the devices inside a node and to the nodes between them.
- * Compute that runs while a device's links are busy is slowed by the overlap share of that time. */
-#include "planner/cost/simulate.h"
-
+/* The cost model once more, on the instructions of all devices. It gives each instruction's time, for reports
+ * and for plans saved in format 1, and the tests hold price.c against it. Messages queue one behind another.
+ */
 #include "core/heap.h"
+#include "planner/cost/links.h"
 
 typedef struct device_state {
   const dcp_program *program;
   const dcp_instruction *launch; /* the one in flight */
   int64_t next, unmatched;
-  double now, launched, landed;
-  double paid[2][2]; /* the busy seconds of its own link and its node's, each way, at its last wait */
+  double now, launched, landed, round_start;
+  double paid[3][2]; /* the busy seconds of its three links, each way, at its last wait */
   bool *matched;     /* by message */
   bool blocked;
-  dcp_interval *timeline; /* by instruction, or NULL */
+  dcp_interval *timeline; /* by instruction */
 } device_state;
 
 typedef struct link_state {
@@ -25,7 +24,7 @@ typedef struct simulator {
   const dcp_problem *problem;
   int pass;
   device_state *devices;
-  link_state (*links)[2]; /* [devices + nodes][out, in] */
+  link_state (*links)[2]; /* by link and way */
   dcp_heap ready;         /* devices at a launch, the earliest first */
 } simulator;
 
@@ -64,14 +63,14 @@ static double attention_seconds(const simulator *s, const dcp_program *p, const 
     const int side = i >= in->query_blocks;
     in_blocks[side] += (double)block->rows * block->heads * (side == DCP_KEYS ? group : 1);
   }
-  for (int side = 0; side < 2; side++)
-    pairs += problem->cluster.edge_pairs * dcp_fmin(in_tiles[side], in_blocks[side]);
-  return pairs * problem->pair_seconds[s->pass] + in->count * problem->cluster.tile_seconds;
+  const dcp_work work = {
+      pairs, in->count, {dcp_fmin(in_tiles[0], in_blocks[0]), dcp_fmin(in_tiles[1], in_blocks[1])}};
+  return dcp_attention_seconds(problem, s->pass, &work);
 }
 
 static double instruction_seconds(const simulator *s, const dcp_program *p, const dcp_instruction *in) {
   const dcp_cluster *c = &s->problem->cluster;
-  if (in->opcode == DCP_OP_ATTENTION) return c->launch_seconds + attention_seconds(s, p, in);
+  if (in->opcode == DCP_OP_ATTENTION) return attention_seconds(s, p, in);
   double bytes = 0;
   for (int32_t i = in->first; i < in->first + in->count; i++)
     bytes += in->opcode == DCP_OP_REDUCE
@@ -82,18 +81,19 @@ static double instruction_seconds(const simulator *s, const dcp_program *p, cons
 
 /* For how long the busiest of a device's links has worked since the last call. */
 static double take_link_seconds(simulator *s, int32_t device) {
-  double most = 0;
-  for (int far = 0; far < 2; far++)
+  const int32_t links[] = {device, dcp_node_link(s->problem, device), dcp_nic_link(s->problem, device)};
+  double seconds = 0;
+  for (int i = 0; i < DCP_COUNT(links); i++)
     for (int way = 0; way < 2; way++) {
-      const double busy = s->links[dcp_link_of(s->problem, device, far)][way].busy;
-      most = dcp_fmax(most, busy - s->devices[device].paid[far][way]);
-      s->devices[device].paid[far][way] = busy;
+      const double busy = s->links[links[i]][way].busy;
+      seconds = dcp_fmax(seconds, busy - s->devices[device].paid[i][way]);
+      s->devices[device].paid[i][way] = busy;
     }
-  return most;
+  return seconds;
 }
 
 static void record(const device_state *d, const dcp_instruction *in, double begin, double end) {
-  if (d->timeline) d->timeline[in - d->program->instructions] = (dcp_interval){begin, end};
+  d->timeline[in - d->program->instructions] = (dcp_interval){begin, end};
 }
 
 /* Runs a device up to its next launch, to a wait that cannot end yet, or to its end. */
@@ -115,6 +115,7 @@ static void advance(simulator *s, int32_t device) {
     if (d->blocked) return;
     const double hidden = dcp_fmin(d->now - d->launched, take_link_seconds(s, device));
     d->now = dcp_fmax(d->now, d->landed) + s->problem->cluster.overlap_share * hidden;
+    d->round_start = d->now = dcp_fmax(d->now, d->round_start + s->problem->cluster.round_seconds);
     record(d, d->launch, d->launched - s->problem->cluster.launch_seconds, d->landed);
     record(d, in, begin, d->now);
     d->launch = NULL;
@@ -124,18 +125,21 @@ static void advance(simulator *s, int32_t device) {
 static void transmit(simulator *s, int32_t from, int32_t to, int64_t bytes) {
   const dcp_problem *p = s->problem;
   device_state *ends[2] = {&s->devices[from], &s->devices[to]};
-  const bool far = p->node_of[from] != p->node_of[to];
+  const bool far = p->topology.node_of[from] != p->topology.node_of[to];
   const double start = dcp_fmax(ends[0]->launched, ends[1]->launched);
-  const double seconds = dcp_link_seconds(&p->cluster, far, (double)bytes);
   double end = start;
   for (int way = 0; way < 2; way++) {
-    link_state *link = &s->links[dcp_link_of(p, way ? to : from, far)][way];
-    link->free_at = dcp_fmax(link->free_at, start) + seconds;
-    link->busy += seconds;
-    end = dcp_fmax(end, link->free_at);
+    const dcp_path path = dcp_path_of(p, way ? to : from, far);
+    for (int i = 0; i < path.count; i++) {
+      link_state *link = &s->links[path.links[i]][way];
+      const double seconds = (double)bytes * path.byte_seconds[i];
+      link->free_at = dcp_fmax(link->free_at, start) + seconds;
+      link->busy += seconds;
+      end = dcp_fmax(end, link->free_at);
+    }
   }
   for (int way = 0; way < 2; way++) {
-    ends[way]->landed = dcp_fmax(ends[way]->landed, end + dcp_link_latency(&p->cluster, far));
+    ends[way]->landed = dcp_fmax(ends[way]->landed, end + dcp_latency(p, far));
     ends[way]->unmatched--;
   }
 }
@@ -157,44 +161,35 @@ static void launch(simulator *s, int32_t device) {
   advance(s, device);
 }
 
-static dcp_status run(simulator *s, const dcp_plan *plan, dcp_interval *timeline, double *seconds) {
+static dcp_status run(simulator *s, const dcp_plan *plan, dcp_interval *timeline) {
   const int32_t devices = s->problem->devices;
   DCP_TRY(DCP_NEW(&s->arena, s->devices, devices));
-  DCP_TRY(DCP_NEW(&s->arena, s->links, devices + s->problem->nodes));
+  DCP_TRY(DCP_NEW(&s->arena, s->links, dcp_link_count(s->problem)));
   DCP_TRY(dcp_heap_init(&s->ready, &s->arena, devices));
   for (int32_t d = 0; d < devices; d++) {
     s->devices[d].program = dcp_program_of(plan, d, s->pass);
     DCP_TRY(DCP_NEW(&s->arena, s->devices[d].matched, s->devices[d].program->message_count));
     s->devices[d].timeline = timeline;
-    if (timeline) timeline += s->devices[d].program->instruction_count;
+    timeline += s->devices[d].program->instruction_count;
     advance(s, d);
   }
   while (s->ready.count > 0) launch(s, dcp_heap_pop(&s->ready));
-  *seconds = 0;
-  for (int32_t d = 0; d < devices; d++) *seconds = dcp_fmax(*seconds, s->devices[d].now);
   return DCP_OK;
-}
-
-dcp_status dcp_simulate(const dcp_problem *problem, const dcp_plan *plan, int pass, double *seconds) {
-  simulator s = {.problem = problem, .pass = pass};
-  const dcp_status status = run(&s, plan, NULL, seconds);
-  dcp_arena_clear(&s.arena);
-  return status;
 }
 
 dcp_status dcp_plan_timeline(const dcp_plan *plan, const dcp_cluster *cluster, dcp_pass pass,
                              dcp_interval *intervals, dcp_error *error) {
-  if (!plan || !intervals || !dcp_plan_program(plan, 0, pass))
+  if (!plan || !intervals || (pass != DCP_FORWARD && pass != DCP_BACKWARD))
     return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the plan or the intervals are NULL, or there is no such pass");
   dcp_cluster rates;
   dcp_problem problem;
-  double seconds;
   DCP_TRY(dcp_cluster_import(cluster, &rates, error));
+  DCP_TRY(dcp_plan_lower_all(plan, error));
   rates.devices = plan->info.devices;
-  rates.nodes = plan->nodes;
+  rates.nodes = dcp_plan_nodes(plan);
   simulator s = {.problem = &problem, .pass = (int)pass};
   dcp_status status = dcp_problem_init(&problem, plan->batch, &plan->op, &rates, NULL, error);
-  if (status == DCP_OK) status = run(&s, plan, intervals, &seconds);
+  if (status == DCP_OK) status = run(&s, plan, intervals);
   dcp_arena_clear(&s.arena);
   dcp_arena_clear(&problem.arena);
   return dcp_finish(status, error);

@@ -1,0 +1,75 @@
+#include "planner/contest.h"
+
+#include "core/sort.h"
+#include "planner/cost/price.h"
+#include "planner/routing/routing.h"
+#include "planner/tuning.h"
+#include <stdio.h>
+
+bool dcp_may_win(const dcp_contest *c, double seconds) {
+  return !c->best || dcp_is_better(seconds, 0, c->best, c->scratch_bytes);
+}
+
+dcp_status dcp_note_refusal(dcp_contest *c, dcp_status status) {
+  if (status != DCP_ERR_UNSUPPORTED && status != DCP_ERR_LIMIT) return status;
+  c->refusal = status;
+  return DCP_OK;
+}
+
+static bool refuse_layout(dcp_contest *c) {
+  c->refusal =
+      DCP_FAIL(c->error, DCP_ERR_UNSUPPORTED, "it has a layout of its own, which does not keep to %s",
+               c->problem->options.layout ? "the one given" : "token_multiple");
+  return false;
+}
+
+bool dcp_admits_tokens(dcp_contest *c, const int64_t *tokens) {
+  const dcp_plan_options *o = &c->problem->options;
+  const bool bound = c->is_auto || o->layout || o->token_multiple > 1;
+  return !bound || dcp_problem_allows(c->problem, tokens) || refuse_layout(c);
+}
+
+static uint64_t tile_sequence(const void *item) {
+  return (uint64_t)((const dcp_placed_tile *)item)->sequence;
+}
+
+/* `*priced` stays false if the plan cannot win. */
+static dcp_status build(dcp_contest *c, const dcp_placement *placement, dcp_routing routing, dcp_plan *plan,
+                        bool *priced) {
+  const dcp_problem *p = c->problem;
+  dcp_schedule *s = &plan->schedule;
+  DCP_TRY(dcp_layout_create(p->batch, p->devices, placement->spans.items, placement->spans.count,
+                            &plan->layout, c->error));
+  if (!dcp_admits_tokens(c, plan->layout->tokens)) return DCP_OK;
+  if (p->options.layout && !dcp_layout_equal(plan->layout, p->options.layout))
+    return refuse_layout(c), DCP_OK;
+  s->batch = p->batch;
+  s->layout = plan->layout;
+  DCP_TRY(DCP_RESERVE(&s->arena, s->tiles, placement->tiles.count));
+  DCP_EACH (tile, placement->tiles) s->tiles.items[s->tiles.count++] = *tile;
+  DCP_TRY(dcp_sort_by(s->tiles.items, s->tiles.count, sizeof *s->tiles.items, tile_sequence));
+  DCP_TRY(dcp_schedule_analyse(s, c->error));
+  *priced = dcp_may_win(c, dcp_compute_floor(p, s));
+  if (!*priced) return DCP_OK;
+  if (routing == DCP_PIPELINED) return dcp_route_pipelined(p, plan, p->scratch_bytes, c->error);
+  if (routing == DCP_DIVISIONS) return dcp_route_divisions(p, plan, c->error);
+  DCP_EACH (mesh, placement->meshes) DCP_TRY(DCP_PUSH(&s->arena, s->meshes, *mesh));
+  /* On one long ring, the local work is about that of one round. */
+  const bool one_long_ring = s->meshes.count == 1 && s->meshes.items->ring > DCP_TUNING.long_ring;
+  return dcp_plan_price(p, plan, one_long_ring ? DCP_LOCAL_FIRST : DCP_LOCAL_BEST, c->error);
+}
+
+dcp_status dcp_enter(dcp_contest *c, const dcp_placement *placement, dcp_routing routing) {
+  const dcp_problem *p = c->problem;
+  dcp_plan *plan;
+  bool priced = false;
+  DCP_TRY(dcp_plan_allocate(&p->op, p->devices, p->topology.node_of, &plan));
+  const dcp_status status = build(c, placement, routing, plan, &priced);
+  snprintf(plan->method, sizeof plan->method, "%s", c->method);
+  const bool wins = status == DCP_OK && priced &&
+                    (!c->best || dcp_is_better(dcp_plan_seconds(plan), plan->info.scratch_bytes, c->best,
+                                               c->scratch_bytes));
+  dcp_plan_release(wins ? c->best : plan);
+  if (wins) c->best = plan;
+  return dcp_note_refusal(c, status);
+}

@@ -1,0 +1,296 @@
+#include "planner/cost/price.h"
+
+#include "planner/cost/network.h"
+#include "planner/tuning.h"
+#include <math.h>
+#include <string.h>
+
+typedef struct pricer {
+  dcp_arena arena;
+  const dcp_problem *problem;
+  const dcp_schedule *schedule;
+  dcp_traffic traffic;
+  dcp_network network;
+  int pass;
+  float *remote_pairs;  /* [devices][rounds] */
+  double *link_seconds; /* [rounds] of the messages, if all start together */
+  double *length;       /* [rounds] the longer of that and any device's remote work */
+  double *now;          /* [devices] */
+  int64_t *next_step;   /* [devices] */
+  double *shares;       /* [rounds] of one device's local work */
+  uint64_t *talking;    /* [devices][devices] bits, zero between uses */
+} pricer;
+
+static int64_t cell(const pricer *p, int32_t device, int32_t round) {
+  return (int64_t)device * p->traffic.rounds + round;
+}
+
+static double ratio(double part, double whole) { return whole > 0 ? dcp_fmin(part / whole, 1) : 0; }
+
+/* A pair is computed when its query and its key are both there. Borrowed queries are taken to meet the keys
+ * evenly, so the part of their work that is ready is the product of the parts of both sides that are. */
+static void spread_remote_pairs(pricer *p, int32_t device) {
+  const double *total = p->schedule->work[device].remote_pairs;
+  const dcp_round_load *loads = p->traffic.loads + cell(p, device, 0);
+  double queries = 0, all_queries = 0, keys = total[1], done = 0;
+  for (int32_t r = 0; r < p->traffic.rounds; r++) {
+    all_queries += loads[r].query_pairs;
+    keys -= loads[r].key_pairs[1];
+  }
+  for (int32_t r = 0; r < p->traffic.rounds; r++) {
+    const bool arrives = loads[r].tiles > 0;
+    queries += loads[r].query_pairs;
+    keys += loads[r].key_pairs[1];
+    const double ready = arrives ? dcp_fmax(ratio(queries, all_queries) * keys, done) : done;
+    p->remote_pairs[cell(p, device, r)] = (float)dcp_fmax(loads[r].key_pairs[0] + ready - done, 0);
+    done = ready;
+  }
+}
+
+/* Of the attention instruction of a round, with `share` of the device's local work. */
+static double compute_seconds(const pricer *p, int32_t device, int32_t round, double share) {
+  const dcp_device_work *all = &p->schedule->work[device];
+  const dcp_round_load *load = &p->traffic.loads[cell(p, device, round)];
+  dcp_work work = {p->remote_pairs[cell(p, device, round)] + share * all->local.pairs,
+                   load->tiles + share * all->local.tiles};
+  if (work.pairs <= 0) return 0;
+  /* Local tiles are cut by queries, so a share of them reads more than its share of their keys. */
+  const double key_share = share > 0 ? dcp_fmin(share + 1 / dcp_fmax(all->local.tiles, 2), 1) : 0;
+  for (int side = 0; side < 2; side++)
+    work.rows[side] =
+        dcp_fmin(load->rows[side] + (side == DCP_KEYS ? key_share : share) * all->local.rows[side],
+                 all->max_rows[side]);
+  return dcp_attention_seconds(p->problem, p->pass, &work);
+}
+
+/* Of the reduction and the copy that begin a round. The round after the last writes the outputs. */
+static double prepare_seconds(const pricer *p, int32_t device, int32_t round) {
+  const dcp_schedule *s = p->schedule;
+  const dcp_round_load *load = &p->traffic.loads[cell(p, device, round)];
+  const double own = (double)s->work[device].own_sums[p->pass],
+               value_bytes = (double)dcp_dtype_bytes(s->op.dtype);
+  double merged = load->merged[p->pass];
+  if (round > p->traffic.last_round[p->pass][device])
+    merged += own * (1 + value_bytes / sizeof(float));
+  else
+    merged += dcp_fmin(load->accumulated[p->pass], 2 * own);
+  if (round == 0 && p->pass == DCP_BACKWARD)
+    merged += 2 * value_bytes * (double)s->layout->tokens[device] * s->op.heads * s->op.value_dim;
+  return dcp_memory_seconds(p->problem, merged) + dcp_memory_seconds(p->problem, load->packed[p->pass]);
+}
+
+static int64_t count_messages(pricer *p, const dcp_flows *flows) {
+  int64_t count = 0;
+  for (int clear = 0; clear < 2; clear++)
+    DCP_EACH (f, *flows) {
+      const uint64_t pair = (uint64_t)f->ends[0] * (uint64_t)p->problem->devices + f->ends[1];
+      uint64_t *word = &p->talking[pair / 64];
+      count += !clear && !(*word >> pair % 64 & 1);
+      *word = clear ? 0 : *word | UINT64_C(1) << pair % 64;
+    }
+  return count;
+}
+
+static void measure_rounds(pricer *p) {
+  memset(p->network.launched, 0, (size_t)p->problem->devices * sizeof *p->network.launched);
+  for (int32_t r = 0; r < p->traffic.rounds; r++) {
+    double link = 0, compute = 0;
+    dcp_network_reset(&p->network);
+    dcp_network_run(&p->network, &p->traffic.flows[p->pass][r]);
+    for (int32_t d = 0; d < p->problem->devices; d++) {
+      link = dcp_fmax(link, p->network.landed[d]);
+      compute = dcp_fmax(compute, compute_seconds(p, d, r, 0));
+    }
+    p->link_seconds[r] = link;
+    p->length[r] = dcp_fmax(link, compute);
+  }
+}
+
+/* Local work first fills the time in which the device would wait for messages or peers. What is left is
+ * spread as the messages are, where it hides a link that is slower than predicted. */
+static void share_out_gaps(pricer *p, int32_t device, int32_t rounds) {
+  const double total = dcp_attention_seconds(p->problem, p->pass, &p->schedule->work[device].local);
+  const dcp_round_memory *memory = p->traffic.memory[p->pass] + cell(p, device, 0);
+  const double least = DCP_TUNING.least_local_launches * p->problem->cluster.launch_seconds;
+  double left = total, link = 0;
+  for (int32_t r = 0; r < rounds; r++) {
+    const double gap = dcp_fmin(p->length[r] - compute_seconds(p, device, r, 0), left);
+    p->shares[r] = gap >= least ? gap : 0;
+    left -= p->shares[r];
+    link += memory[r].bytes[DCP_INBOX] + memory[r].bytes[DCP_OUTBOX] > 0 ? p->link_seconds[r] : 0;
+  }
+  for (int32_t r = 0; r < rounds; r++) {
+    const double mine = memory[r].bytes[DCP_INBOX] + memory[r].bytes[DCP_OUTBOX] > 0 ? p->link_seconds[r] : 0;
+    const double extra = left * ratio(mine, link), taken = extra >= least || p->shares[r] > 0 ? extra : 0;
+    p->shares[r] += taken;
+    left -= taken;
+    link -= mine;
+  }
+  p->shares[0] += left;
+  for (int32_t r = 0; r < rounds; r++) p->shares[r] /= total;
+}
+
+static dcp_status place_local_work(pricer *p, dcp_local_order order, dcp_local_steps *steps) {
+  for (int32_t d = 0; d < p->problem->devices; d++) {
+    const int32_t last = p->traffic.last_round[p->pass][d];
+    if (p->schedule->work[d].local.pairs == 0) continue;
+    int32_t round = order == DCP_LOCAL_AFTER_FETCH && last > 0;
+    if (order == DCP_LOCAL_IN_GAPS && last > 0) {
+      share_out_gaps(p, d, last + 1);
+      double done = 0;
+      for (int32_t r = 0; r <= last; r++) {
+        if (p->shares[r] <= 0) continue;
+        if (done > 0)
+          DCP_TRY(
+              DCP_PUSH(&p->arena, *steps,
+                       (dcp_local_step){d, p->pass, round, (int32_t)(dcp_fmin(done, 1) * DCP_WHOLE_SHARE)}));
+        done += p->shares[r];
+        round = r;
+      }
+    }
+    DCP_TRY(DCP_PUSH(&p->arena, *steps, (dcp_local_step){d, p->pass, round, DCP_WHOLE_SHARE}));
+  }
+  return DCP_OK;
+}
+
+static double local_share(pricer *p, const dcp_local_steps *steps, int32_t device, int32_t round) {
+  const int64_t i = p->next_step[device];
+  if (i == steps->count || steps->items[i].device != device || steps->items[i].round != round) return 0;
+  const dcp_local_step *step = &steps->items[p->next_step[device]++];
+  return (double)(step->done - (i > 0 && step[-1].device == device ? step[-1].done : 0)) / DCP_WHOLE_SHARE;
+}
+
+/* Compute that runs while a device's links are busy is slowed by the overlap share of that time. */
+static double run_pass(pricer *p, const dcp_local_steps *steps) {
+  const dcp_cluster *c = &p->problem->cluster;
+  const int32_t devices = p->problem->devices, *last = p->traffic.last_round[p->pass];
+  dcp_network *n = &p->network;
+  double end = 0;
+  dcp_network_reset(n);
+  for (int32_t d = 0; d < devices; d++) p->now[d] = 0, p->next_step[d] = steps->count;
+  for (int64_t i = steps->count - 1; i >= 0; i--) p->next_step[steps->items[i].device] = i;
+  for (int32_t r = 0; r < p->traffic.rounds; r++) {
+    for (int32_t d = 0; d < devices; d++)
+      if (r <= last[d] + 1) n->launched[d] = p->now[d] + prepare_seconds(p, d, r) + c->launch_seconds;
+    dcp_network_run(n, &p->traffic.flows[p->pass][r]);
+    for (int32_t d = 0; d < devices; d++) {
+      if (r > last[d] + 1) continue;
+      const double compute = compute_seconds(p, d, r, local_share(p, steps, d, r));
+      if (n->landed[d] < 0)
+        p->now[d] = n->launched[d] - c->launch_seconds + compute;
+      else
+        p->now[d] = dcp_fmax(p->now[d] + c->round_seconds,
+                             dcp_fmax(n->launched[d] + compute, n->landed[d]) +
+                                 c->overlap_share * dcp_fmin(compute, dcp_network_busy(n, d)));
+      end = dcp_fmax(end, p->now[d]);
+    }
+  }
+  return end;
+}
+
+static dcp_status time_pass(pricer *p, dcp_local_order order, dcp_price *price) {
+  dcp_local_steps steps[2] = {{0}};
+  double seconds[2] = {INFINITY, INFINITY};
+  if (order >= DCP_LOCAL_IN_GAPS) measure_rounds(p);
+  for (int i = 0; i < (order == DCP_LOCAL_BEST && p->traffic.transfers > 0 ? 2 : 1); i++) {
+    DCP_TRY(place_local_work(p,
+                             order != DCP_LOCAL_BEST ? order
+                             : i                     ? DCP_LOCAL_IN_GAPS
+                                                     : DCP_LOCAL_FIRST,
+                             &steps[i]));
+    seconds[i] = run_pass(p, &steps[i]);
+  }
+  const int best = seconds[1] < seconds[0];
+  price->seconds[p->pass] = seconds[best];
+  DCP_EACH (step, steps[best]) DCP_TRY(DCP_PUSH(&price->arena, price->local_steps, *step));
+  return DCP_OK;
+}
+
+static dcp_status count_pass(pricer *p, dcp_price *price) {
+  const dcp_schedule *s = p->schedule;
+  price->bytes[p->pass] = p->traffic.bytes[p->pass];
+  price->inter_node_bytes[p->pass] = p->traffic.inter_node_bytes[p->pass];
+  for (int32_t r = 0; r < p->traffic.rounds; r++)
+    price->messages[p->pass] += count_messages(p, &p->traffic.flows[p->pass][r]);
+  for (int32_t d = 0; d < p->problem->devices; d++) {
+    int64_t bytes;
+    DCP_TRY(dcp_place_regions(p->traffic.memory[p->pass] + cell(p, d, 0),
+                              p->traffic.last_round[p->pass][d] + 1,
+                              dcp_delta_bytes(s, d, p->pass) + s->work[d].own_sums[p->pass], NULL, &bytes));
+    price->workspace_bytes[d] = dcp_max(price->workspace_bytes[d], bytes);
+    price->scratch_bytes = dcp_max(price->scratch_bytes, bytes);
+  }
+  return DCP_OK;
+}
+
+static dcp_status price_passes(pricer *p, dcp_local_order order, dcp_price *price, dcp_error *error) {
+  DCP_TRY(dcp_traffic_count(&p->traffic, p->schedule, error));
+  const int64_t devices = p->problem->devices, rounds = p->traffic.rounds;
+  DCP_TRY(dcp_network_init(&p->network, p->problem, &p->arena));
+  DCP_TRY(DCP_NEW(&p->arena, p->remote_pairs, devices * rounds));
+  DCP_TRY(DCP_NEW(&p->arena, p->link_seconds, rounds));
+  DCP_TRY(DCP_NEW(&p->arena, p->length, rounds));
+  DCP_TRY(DCP_NEW(&p->arena, p->shares, rounds));
+  DCP_TRY(DCP_NEW(&p->arena, p->now, devices));
+  DCP_TRY(DCP_NEW(&p->arena, p->next_step, devices));
+  DCP_TRY(DCP_NEW(&p->arena, p->talking, devices * devices / 64 + 1));
+  DCP_TRY(DCP_NEW(&price->arena, price->workspace_bytes, devices));
+  price->transfers = p->traffic.transfers;
+  for (int32_t d = 0; d < devices; d++) spread_remote_pairs(p, d);
+  for (p->pass = 0; p->pass < 2; p->pass++) {
+    DCP_TRY(count_pass(p, price));
+    DCP_TRY(time_pass(p, order, price));
+  }
+  return DCP_OK;
+}
+
+dcp_status dcp_price_schedule(const dcp_problem *problem, const dcp_schedule *schedule, dcp_local_order order,
+                              dcp_price *price, dcp_error *error) {
+  pricer p = {.problem = problem, .schedule = schedule};
+  *price = (dcp_price){0};
+  const dcp_status status = price_passes(&p, order, price, error);
+  dcp_arena_clear(&p.traffic.arena);
+  dcp_arena_clear(&p.arena);
+  return status;
+}
+
+static double device_pairs(const dcp_device_work *work) {
+  return work->local.pairs + work->remote_pairs[0] + work->remote_pairs[1];
+}
+
+static double max_pairs(const dcp_schedule *s) {
+  double pairs = 0;
+  for (int32_t d = 0; d < s->topology.devices; d++) pairs = dcp_fmax(pairs, device_pairs(&s->work[d]));
+  return pairs;
+}
+
+double dcp_compute_floor(const dcp_problem *p, const dcp_schedule *s) {
+  return max_pairs(s) * (p->pair_seconds[DCP_FORWARD] + p->pair_seconds[DCP_BACKWARD]);
+}
+
+dcp_status dcp_plan_adopt(dcp_plan *plan, const dcp_price *price) {
+  dcp_schedule *s = &plan->schedule;
+  dcp_plan_info *info = &plan->info;
+  for (int pass = 0; pass < 2; pass++) {
+    info->predicted_seconds[pass] = price->seconds[pass];
+    info->bytes[pass] = price->bytes[pass];
+    info->inter_node_bytes[pass] = price->inter_node_bytes[pass];
+    info->messages[pass] = price->messages[pass];
+  }
+  info->scratch_bytes = price->scratch_bytes;
+  memcpy(plan->workspace_bytes, price->workspace_bytes,
+         (size_t)info->devices * sizeof *plan->workspace_bytes);
+  dcp_plan_set_balance(plan, max_pairs(s));
+  s->local_steps.count = 0;
+  DCP_EACH (step, price->local_steps) DCP_TRY(DCP_PUSH(&s->arena, s->local_steps, *step));
+  return DCP_OK;
+}
+
+dcp_status dcp_plan_price(const dcp_problem *problem, dcp_plan *plan, dcp_local_order order,
+                          dcp_error *error) {
+  dcp_price price;
+  dcp_status status = dcp_price_schedule(problem, &plan->schedule, order, &price, error);
+  if (status == DCP_OK) status = dcp_plan_adopt(plan, &price);
+  dcp_arena_clear(&price.arena);
+  return status;
+}

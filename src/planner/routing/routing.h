@@ -1,0 +1,16 @@
+/* Routing decides how rows reach the devices that read them, and when. The static schemes have meshes
+ * instead. Each function takes an analysed plan, gives it routes, and prices it. */
+#ifndef DCP_PLANNER_ROUTING_ROUTING_H
+#define DCP_PLANNER_ROUTING_ROUTING_H
+
+#include "planner/problem.h"
+
+/* Spreads the transfers over as many rounds as is fastest and keeps scratch within `scratch_bytes`. A row
+ * crosses to a node once, and is relayed there. The plan may still be past the bound, if nothing helps. */
+dcp_status dcp_route_pipelined(const dcp_problem *problem, dcp_plan *plan, int64_t scratch_bytes,
+                               dcp_error *error);
+
+/* The paper's schedule in divisions (its section 4.3), for tiles that are single blocks. */
+dcp_status dcp_route_divisions(const dcp_problem *problem, dcp_plan *plan, dcp_error *error);
+
+#endif

@@ -1,0 +1,71 @@
+/* The two baselines that know where documents end. */
+#include "core/heap.h"
+#include "core/sort.h"
+#include "planner/strategies.h"
+
+static dcp_status place_rows(const dcp_problem *p, int64_t sequence, int64_t start, int64_t end,
+                             int32_t device, dcp_placement *out) {
+  DCP_TRY(dcp_place_tokens(out, sequence, start, end, device));
+  return dcp_place_tile(out, (dcp_placed_tile){start, end, 0, p->batch->sequences.items[sequence].length,
+                                               (int32_t)sequence, device, 0, p->op.heads});
+}
+
+/* Longest processing time first: each sequence, the heaviest first, goes whole to the idlest device. */
+static dcp_status pack_by_work(const dcp_problem *p, dcp_placement *out) {
+  const int64_t count = p->batch->sequences.count;
+  dcp_keyed *order;
+  dcp_heap idlest;
+  double *work;
+  DCP_TRY(DCP_NEW(&out->arena, order, count));
+  DCP_TRY(DCP_NEW(&out->arena, work, p->devices));
+  DCP_TRY(dcp_heap_init(&idlest, &out->arena, p->devices));
+  for (int64_t s = 0; s < count; s++)
+    order[s] = (dcp_keyed){dcp_falling_key((double)p->batch->sequences.items[s].pairs), s};
+  DCP_TRY(dcp_sort(order, count));
+  for (int32_t d = 0; d < p->devices; d++) dcp_heap_set(&idlest, d, 0);
+  for (int64_t i = 0; i < count; i++) {
+    const dcp_sequence *s = &p->batch->sequences.items[order[i].index];
+    const int32_t device = dcp_heap_pop(&idlest);
+    work[device] += (double)s->pairs + dcp_fmax(2 * p->cluster.edge_pairs, 1) * (double)s->length;
+    dcp_heap_set(&idlest, device, -work[device]);
+    DCP_TRY(place_rows(p, order[i].index, 0, s->length, device, out));
+  }
+  return DCP_OK;
+}
+
+dcp_status dcp_enter_packed(dcp_contest *c) {
+  dcp_placement placement = {0};
+  dcp_status status = pack_by_work(c->problem, &placement);
+  if (status == DCP_OK) status = dcp_enter(c, &placement, DCP_PIPELINED);
+  dcp_arena_clear(&placement.arena);
+  return status;
+}
+
+/* The batch is one packed row. Each device takes a chunk of it, or with `zigzag` one from each end. */
+static dcp_status cut_row(const dcp_problem *p, bool zigzag, dcp_placement *out) {
+  int64_t sequence = 0, start = 0;
+  for (int32_t chunk = 0; chunk < (zigzag ? 2 : 1) * p->devices; chunk++) {
+    const bool late = chunk >= p->devices;
+    const int32_t device = p->topology.by_node[late ? 2 * p->devices - 1 - chunk : chunk];
+    const int64_t late_tokens = zigzag ? p->quota[device] / 2 : 0;
+    for (int64_t left = late ? late_tokens : p->quota[device] - late_tokens; left > 0;) {
+      const int64_t length = p->batch->sequences.items[sequence].length, end = dcp_min(start + left, length);
+      DCP_TRY(place_rows(p, sequence, start, end, device, out));
+      left -= end - start;
+      sequence += end == length;
+      start = end == length ? 0 : end;
+    }
+  }
+  return DCP_OK;
+}
+
+dcp_status dcp_enter_document(dcp_contest *c) {
+  dcp_status status = DCP_OK;
+  for (int zigzag = 1; zigzag >= 0 && status == DCP_OK; zigzag--) {
+    dcp_placement placement = {0};
+    status = cut_row(c->problem, zigzag, &placement);
+    if (status == DCP_OK) status = dcp_enter(c, &placement, DCP_PIPELINED);
+    dcp_arena_clear(&placement.arena);
+  }
+  return status;
+}
