@@ -55,7 +55,7 @@ dcp_status dcp_emit_outputs(dcp_emitter *e) {
     const dcp_row_buffer *b = &e->buffers[i];
     const dcp_fields *fields = &e->schedule->results[e->pass][b->side];
     if (b->own_row == DCP_NONE || fields->count == 0) continue;
-    dcp_ref out[2] = {{0}};
+    dcp_ref out[DCP_COUNT(fields->items)] = {{0}};
     dcp_point_at_tensors(&e->schedule->op, fields, b, b->start, out);
     DCP_TRY(dcp_emit_result(e, i, out));
   }
