@@ -1,0 +1,184 @@
+"""A data set's records, streamed from its files whatever their format."""
+
+import csv
+import io
+import itertools
+import json
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+_ROWS_AT_A_TIME = 256
+_JSON_SUFFIXES = {".json", ".jsonl", ".ndjson"}
+_SUMMARIES = {"total", "totals", "grand total", "subtotal", "sum", "mean", "average"}
+# From all of a record's field names to those that are needed.
+Choose = Callable[[Sequence[str]], Sequence[str]]
+
+
+class Record(NamedTuple):
+    number: int  # in the whole data set, from 0
+    place: str  # for messages: the file, and the line or row
+    fields: dict[str, Any]
+
+
+def files_of(path: Path, split: str) -> list[Path]:
+    """`path` is a file, a folder of them, or what datasets' save_to_disk wrote."""
+    if not path.is_dir():
+        if path.exists() and not path.is_file():
+            raise ValueError(f"{path}: expected a regular file, since the data set is read twice")
+        return [path]
+    if (path / split).is_dir():
+        return files_of(path / split, split)
+    if (path / "dataset_dict.json").exists():
+        splits = ", ".join(sorted(each.name for each in path.iterdir() if each.is_dir()))
+        raise ValueError(f"{path}: there is no split '{split}'; choose one of {splits} with --split")
+    if (state := path / "state.json").exists():
+        try:
+            return [path / each["filename"] for each in json.loads(state.read_bytes())["_data_files"]]
+        except (ValueError, LookupError, TypeError):
+            raise ValueError(f"{state}: field '_data_files': expected the list that save_to_disk writes") from None
+    for pattern in ("*.parquet", "*.arrow", "*.jsonl", "*.jsonl.*"):
+        if found := sorted(path.rglob(pattern)):
+            return [each for each in found if each.name.startswith(split)] or found
+    raise ValueError(f"{path}: expected a saved data set, or a folder with Parquet, Arrow or JSON Lines files")
+
+
+def _values_of(column: Any) -> list[Any]:
+    """Lists of numbers become views of one NumPy array, which is many times as fast as Python's lists."""
+    item = getattr(column.type, "value_type", pa.null())
+    numeric = pa.types.is_integer(item) or pa.types.is_floating(item) or pa.types.is_boolean(item)
+    if numeric and hasattr(column, "offsets") and not column.null_count and not column.flatten().null_count:
+        flat, ends = column.flatten().to_numpy(zero_copy_only=False), column.offsets.to_numpy()
+        return [flat[start:end] for start, end in itertools.pairwise((ends - ends[0]).tolist())]
+    return list(column.to_pylist())
+
+
+class Reader:
+    """One pass over a data set. With `wanted`, it gives only the records in those sorted ranges."""
+
+    def __init__(self, files: Sequence[Path], choose: Choose, wanted: Sequence[range] | None = None) -> None:
+        self._files, self._choose = files, choose
+        self._wanted = [range(2**62)] if wanted is None else list(reversed(wanted))
+        self._next = 0
+
+    def _wants(self, count: int) -> bool:
+        """Whether any of the next records is wanted. If not, they are passed over."""
+        while self._wanted and self._wanted[-1].stop <= self._next:
+            self._wanted.pop()
+        if self._wanted and self._wanted[-1].start < self._next + count:
+            return True
+        self._next += count
+        return False
+
+    def _needed(self, names: Sequence[str], place: object) -> Sequence[str]:
+        try:
+            return self._choose(names)
+        except ValueError as error:
+            raise ValueError(f"{place}: {error}") from None
+
+    def _record(self, place: str, fields: dict[str, Any]) -> Record:
+        self._next += 1
+        return Record(self._next - 1, place, {name: fields[name] for name in self._needed(list(fields), place)})
+
+    def _of_batch(self, batch: Any, path: Path, first: int) -> Iterator[Record]:
+        if not self._wants(len(batch)):
+            return
+        names = self._needed(batch.schema.names, path)
+        for values in zip(*(_values_of(batch[name]) for name in names), strict=True):
+            if self._wants(1):
+                self._next += 1
+                yield Record(self._next - 1, f"{path}, row {self._next - first}", dict(zip(names, values, strict=True)))
+
+    def _of_parquet(self, path: Path) -> Iterator[Record]:
+        first = self._next
+        with pq.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False) as file:
+            names = self._needed(file.schema_arrow.names, path)
+            for group in range(file.num_row_groups):
+                if self._wants(file.metadata.row_group(group).num_rows):
+                    for batch in file.iter_batches(_ROWS_AT_A_TIME, [group], list(names)):
+                        yield from self._of_batch(batch, path, first)
+                        if not self._wanted:
+                            return
+
+    def _of_arrow(self, path: Path) -> Iterator[Record]:
+        first = self._next
+        with pa.OSFile(str(path)) as file:
+            for batch in pa.ipc.open_stream(file):
+                yield from self._of_batch(batch, path, first)
+
+    def _of_npy(self, path: Path) -> Iterator[Record]:
+        try:
+            array = np.load(path, mmap_mode="r")
+        except (ValueError, EOFError) as error:
+            raise ValueError(f"{path}: expected a NumPy array of lengths: {error}") from None
+        if array.size != max(array.shape, default=1):
+            raise ValueError(f"{path}: expected one row or column of lengths, not the shape {array.shape}")
+        for index, length in enumerate(array.flat):
+            if self._wants(1):
+                yield self._record(f"{path}, value {index + 1}", {"length": length.item()})
+
+    def _of_json(self, path: Path, text: io.TextIOWrapper) -> Iterator[Record]:
+        for number, line in enumerate(text, 1):
+            whole = line.lstrip().startswith("[")
+            if line.isspace() or not (whole or self._wants(1)):
+                continue
+            try:
+                parsed = json.loads(line + text.read()) if whole else [json.loads(line)]
+            except (ValueError, RecursionError) as error:
+                raise ValueError(
+                    f"{path}:{number}: expected a JSON object on each line, or one list: {error}"
+                ) from None
+            for index, each in enumerate(parsed):
+                if self._wants(1):
+                    place = f"{path}, item {index + 1}" if whole else f"{path}:{number}"
+                    yield self._record(place, each if isinstance(each, dict) else {"length": each})
+
+    def _of_table(self, path: Path, text: io.TextIOWrapper) -> Iterator[Record]:
+        """One length on each line, or a header and rows."""
+        skipped, line = next(((i, line) for i, line in enumerate(text) if line.strip()[:1] not in "#"), (0, ""))
+        has_header = not line.strip().lstrip('"+-.')[:1].isdigit()
+        csv.field_size_limit(2**31 - 1)
+        rows = csv.reader(itertools.chain([line], text), delimiter=max(",;\t|", key=line.count), skipinitialspace=True)
+        names = [name.strip() for name in next(rows, [])] if has_header else ["length"]
+        for row in rows:
+            place = f"{path}:{skipped + rows.line_num}"
+            cells = row if has_header else [",".join(row).partition("#")[0]]
+            if not "".join(cells).strip():
+                continue
+            if len(cells) < len(names) or any(cells[len(names) :]):
+                raise ValueError(f"{place}: expected {len(names)} fields, as in the header, not {len(cells)}")
+            if cells[0].strip(" :").lower() in _SUMMARIES:
+                raise ValueError(
+                    f"{place}: this row says '{cells[0]}', so it may be a summary of the others; remove it"
+                )
+            if self._wants(1):
+                yield self._record(place, dict(zip(names, cells, strict=False)))
+
+    def _of_file(self, path: Path) -> Iterator[Record]:
+        with path.open("rb") as file:
+            start = file.read(6)
+        if start.startswith(b"PAR1") or path.suffix == ".parquet":
+            yield from self._of_parquet(path)
+        elif path.suffix == ".arrow":
+            yield from self._of_arrow(path)
+        elif path.suffix == ".npy":
+            yield from self._of_npy(path)
+        elif b"\0" in start and path.suffix not in (".gz", ".zst", ".bz2"):
+            raise ValueError(f"{path}: expected Parquet, Arrow, .npy, or text in UTF-8")
+        else:
+            with io.TextIOWrapper(pa.input_stream(path), "utf-8-sig", errors="replace") as text:
+                is_json = _JSON_SUFFIXES & set(path.suffixes) or start[:1] in (b"{", b"[")
+                yield from self._of_json(path, text) if is_json else self._of_table(path, text)
+
+    def __iter__(self) -> Iterator[Record]:
+        for path in self._files:
+            if not self._wanted:
+                return
+            try:
+                yield from self._of_file(path)
+            except (pa.ArrowException, OSError, csv.Error) as error:
+                raise ValueError(f"{path}: it cannot be read: {getattr(error, 'strerror', None) or error}") from None
