@@ -17,7 +17,7 @@ from .. import _config
 from . import _adapters, _families, _head, _loss, _planned, _pooled, _probe, _trl
 from ._attention import attend
 from ._masks import make_mask
-from ._state import NAME, Arguments, State, running_call, state_of
+from ._state import NAME, Arguments, Call, State, running_call, state_of
 
 _CACHES = ("cache", "past_key_values", "cache_params")
 Forward = Callable[..., Any]
@@ -120,10 +120,12 @@ def _positional(kind: Any) -> list[str]:
     return list(inspect.signature(kind.forward).parameters)[1:]
 
 
+@torch.compiler.disable
 def _by_name(module: Module, args: tuple[Any, ...], kwargs: Arguments) -> Arguments:
     return dict(zip(_positional(type(module)), args, strict=False)) | kwargs  # type: ignore[arg-type]
 
 
+@torch.compiler.disable
 def _stays_here(state: State, arguments: Arguments) -> bool:
     has_cache = any(arguments.get(name) is not None for name in _CACHES)
     if has_cache and not state.is_stock and (arguments.get("dcp_plan") or state.request.plan):
@@ -131,9 +133,17 @@ def _stays_here(state: State, arguments: Arguments) -> bool:
     return state.is_stock or has_cache
 
 
+@torch.compiler.disable(recursive=False)
 def _as_stock(state: State, module: Module, stock: Forward, *args: Any, **kwargs: Any) -> Any:
     with state.setting(is_stock=True):
         return stock(*args, **kwargs)
+
+
+@torch.compiler.disable
+def _call_of(state: State) -> tuple[Call | None, bool]:
+    """Also whether it is being recomputed."""
+    call = running_call()
+    return None if state.is_stock else call or state.recomputed_call(), call is None
 
 
 @torch.compiler.disable(recursive=False)
@@ -141,8 +151,8 @@ def _inner(
     patch: _families.Patch | None, state: State, module: Module, stock: Forward, *args: Any, **kwargs: Any
 ) -> Any:
     """Round attention and a family's modules, which need their call again when they are recomputed."""
-    call = None if state.is_stock else running_call() or state.recomputed_call()
-    if call is None or (patch is None and call is running_call()):
+    call, is_recomputed = _call_of(state)
+    if call is None or (patch is None and not is_recomputed):
         return stock(*args, **kwargs)
     with state.running(call):
         return stock(*args, **kwargs) if patch is None else _families.apply(patch, call, module, stock, args, kwargs)

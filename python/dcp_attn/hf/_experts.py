@@ -37,6 +37,7 @@ def _balance(sums: Tensor) -> Tensor:
     return (sums[0] * sums[1] / sums[2].clamp(min=1).square()).sum() * sums.shape[1]
 
 
+@torch.compiler.disable
 def with_batchs_balance(state: State, plan: BatchPlan, output: Any) -> Any:
     local = getattr(output, "aux_loss", None)
     if not isinstance(local, Tensor):

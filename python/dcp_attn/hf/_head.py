@@ -104,7 +104,7 @@ def _with_transform(head: Head, embedding: Module, run: Callable[..., Any]) -> H
     return found if _is_close(found.logits(made[0]), logits, torch.float32) else head
 
 
-def pooled(hidden: Tensor, pool: Pool) -> Tensor:
+def _pooled(hidden: Tensor, pool: Pool) -> Tensor:
     return hidden.mean(1, keepdim=True) if pool == "mean" else hidden[:, -1:] if pool == "last" else hidden[:, :1]
 
 
@@ -116,7 +116,9 @@ def _with_pool(head: Head, state: State, run: Callable[..., Any], ids: Tensor) -
 
         def one_token(*_: object, pool: Pool = pool, **__: object) -> Any:
             output = stock(input_ids=ids, use_cache=False, return_dict=True)
-            output.last_hidden_state = pooled(output.last_hidden_state, pool)
+            output.last_hidden_state = _pooled(output.last_hidden_state, pool)
+            if output.get("pooler_output") is not None:
+                output.pooler_output = state.backbone.pooler(output.last_hidden_state)
             return output
 
         with replaced_forward(state.backbone, one_token):

@@ -15,7 +15,7 @@ from torch.nn.utils.rnn import pad_sequence
 from .._forest import Ints
 from .._plan import TIMEOUT
 from .._shard import BatchPlan
-from ._outputs import note_stats
+from ._backbone import note_stats, run_stock
 from ._pooled import Pool
 from ._state import Arguments, State
 
@@ -44,6 +44,7 @@ def _joined(name: str, values: list[Any]) -> Tensor:
     return torch.cat(tensors)
 
 
+@torch.compiler.disable
 def whole_rows(state: State, plan: BatchPlan, fields: list[str], device: torch.device) -> tuple[Arguments, Ints]:
     """This rank's padded batch; and for each token of the plan, its place among the tokens of all those batches."""
     media, documents = [name for name in fields if name not in _PER_TOKEN], plan._documents
@@ -82,4 +83,4 @@ def run_backbone(state: State, plan: BatchPlan, sources: Ints, stock: Callable[.
     pool.mark(plan.forest, sources)
     note_stats(state, plan, len(plan._indices), len(plan._indices), plan._seconds)
     call, local = pool.share_out(state, plan, sources, plan._given_dtype)
-    return state.run(call, stock, local)
+    return run_stock(state, call, stock, local)

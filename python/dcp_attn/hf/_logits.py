@@ -52,6 +52,7 @@ class LazyLogits(Tensor):
         return made
 
     @classmethod
+    @torch.compiler.disable
     def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         with torch._C.DisableTorchFunctionSubclass():
             if function in _DESCRIBING:
@@ -68,6 +69,7 @@ class LazyLogits(Tensor):
         return function(*args, **kwargs)
 
 
+@torch.compiler.disable
 def lazy_logits(embedding: Any, hidden: Tensor, transform: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
     """`like` has the logits' width and type."""
     steps, kind = _optimiser_steps(), hidden.device.type

@@ -29,6 +29,7 @@ def _can_chunk(head: Head, embedding: Any, arguments: Arguments) -> bool:
     return is_plain and keeps_all and not is_flattened
 
 
+@torch.compiler.disable(recursive=False)
 def _chunked(state: State, head: Head, inner: Forward, arguments: Arguments, targets: Targets, vocabulary: int) -> Any:
     """The loss is found in place of the output embedding's forward, where FSDP has gathered its weights."""
     embedding, found = state.model.get_output_embeddings(), {}
@@ -40,7 +41,7 @@ def _chunked(state: State, head: Head, inner: Forward, arguments: Arguments, tar
             (own, borrowed), labels = targets.spread(hidden), targets.labels(hidden.device)
             lent = targets.give_back(_cross_entropy.per_row(project, head, borrowed, labels[1], vocabulary))
             total = _cross_entropy.summed(embedding, project, head, own, labels[0], vocabulary) + lent.sum()
-        found.update(hidden=hidden, total=total.view(1, 1, 1), like=project(hidden.detach()[:0]).detach())
+        found.update(hidden=hidden, total=total.view(1, 1, 1).clone(), like=project(hidden.detach()[:0]).detach())
         return found["total"]
 
     with replaced_forward(embedding, loss_in_place):

@@ -25,6 +25,12 @@ class MaskToken:
     padding: Tensor | None = None  # [rows, tokens], true at real tokens
     blocks: Tensor | None = None  # [rows, tokens]: the number of each token's block, or -1
 
+    def __getitem__(self, index: tuple[slice, ...]) -> "MaskToken":
+        """Gemma 4 cuts its masks to the queries that it keeps, which are all."""
+        if not all(isinstance(each, slice) and not each.start and each.stop is None for each in index):
+            raise TypeError("the model cuts its attention mask, which DCP never forms")
+        return self
+
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(f"the model computes with its attention mask (.{name}), which DCP never forms")
 

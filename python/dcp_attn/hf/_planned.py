@@ -14,15 +14,16 @@ from torch.nn.functional import cross_entropy, pad
 from .._samples import IGNORED, KNOWN_FIELDS
 from .._shard import BatchPlan
 from . import _accelerate, _adapters, _experts, _families, _images
+from ._backbone import for_backbone, move_outputs, note_stats, refuse_layer_drop, run_stock
 from ._head import Head
 from ._masks import MaskToken
-from ._outputs import for_backbone, move_outputs, note_stats, refuse_layer_drop
 from ._state import Arguments, Call, State
 
 Forward = Callable[..., Any]
 _FOR_THE_LOSS = ("labels", "shift_labels", "num_items_in_batch", "loss_weight")
 
 
+@torch.compiler.disable
 def _checked(state: State, plan: object) -> BatchPlan:
     if not isinstance(plan, BatchPlan):
         raise ValueError(
@@ -72,12 +73,13 @@ def _prepare(state: State, arguments: Arguments, plan: BatchPlan) -> tuple[Call,
 @torch.compiler.disable(recursive=False)
 def run_backbone(state: State, stock: Forward, arguments: Arguments, plan: object) -> Any:
     call, local = _prepare(state, arguments, _checked(state, plan))
-    output = state.run(call, stock, local)
+    output = run_stock(state, call, stock, local)
     if output.get("pooler_output") is not None and state.model is state.backbone:
         return type(output)(**dict(output) | {"pooler_output": None})  # it would be that of this rank's first token
     return output
 
 
+@torch.compiler.disable
 def _sample_fields(state: State, plan: BatchPlan) -> list[str]:
     """The samples' fields that the stock model would have used, beyond those that DCP reads."""
     taken = inspect.signature(type(state.model).forward).parameters
@@ -85,6 +87,7 @@ def _sample_fields(state: State, plan: BatchPlan) -> list[str]:
     return sorted(name for name in names - KNOWN_FIELDS if name in taken and name not in ("self", "kwargs"))
 
 
+@torch.compiler.disable
 def _per_token_fields(plan: BatchPlan, names: list[str], like: Tensor) -> Arguments:
     found = {}
     for name in names:
@@ -101,6 +104,7 @@ def _per_token_fields(plan: BatchPlan, names: list[str], like: Tensor) -> Argume
     return found
 
 
+@torch.compiler.disable
 def _pool_weights(state: State, head: Head, plan: BatchPlan) -> Tensor:
     """How much each of this rank's tokens counts in what the classifier reads of its sample."""
     padding, parts = getattr(state.model.config.get_text_config(), "pad_token_id", None), [np.zeros(0)]
@@ -111,6 +115,7 @@ def _pool_weights(state: State, head: Head, plan: BatchPlan) -> Tensor:
     return torch.from_numpy(np.concatenate(parts)[plan._sources]).float()
 
 
+@torch.compiler.disable(recursive=False)
 def _classify(state: State, head: Head, inner: Forward, arguments: Arguments, plan: BatchPlan) -> Any:
     """The head gets a row of one pooled token for each sample, and every rank gets all the samples' scores."""
     if head.pool is None or len(plan.forest.sizes) != len(plan.samples):
@@ -137,11 +142,13 @@ def _classify(state: State, head: Head, inner: Forward, arguments: Arguments, pl
     return output
 
 
+@torch.compiler.disable
 def with_loss(output: Any, loss: Tensor, **more: Any) -> Any:
     """The loss must be the first item, which only a new output gives."""
     return type(output)(**dict(output) | {"loss": loss} | more)
 
 
+@torch.compiler.disable(recursive=False)
 def _predict(state: State, head: Head, inner: Forward, arguments: Arguments, plan: BatchPlan) -> Any:
     name = type(state.model).__name__
     if not head.is_per_token and state.model.base_model is not state.model:

@@ -20,8 +20,8 @@ from .._rows import Route
 from .._trace import span
 from . import _families, _rows, _sharing
 from ._attention import attention_dtype
+from ._backbone import move_outputs, note_stats, run_stock
 from ._masks import MaskToken
-from ._outputs import move_outputs, note_stats
 from ._state import Arguments, Call, Pooling, State
 
 _KEPT_PLANS = 16  # a reference model sees the same batches again, up to a step later
@@ -32,6 +32,7 @@ _alone: "OrderedDict[Any, ForestPlan]" = OrderedDict()
 class Pool:
     """The kept tokens of all ranks' batches, one rank after another. Making it is a collective call."""
 
+    @torch.compiler.disable
     def __init__(self, state: State, arguments: Arguments, group: Group, timeout: float, share: bool) -> None:
         mine: _rows.Documents | Exception
         try:
@@ -49,6 +50,7 @@ class Pool:
     def joined(self, name: str) -> Ints:
         return np.concatenate([getattr(each, name) for each in self.everyone])
 
+    @torch.compiler.disable
     def mark(self, forest: Forest, sources: Ints) -> None:
         """Tells the forest of its padding and blocks. `sources` are its tokens' places in the pool."""
         sizes = np.array(forest.sizes, np.int64)
@@ -115,6 +117,7 @@ def _plan(
     return kept[key], is_reused
 
 
+@torch.compiler.disable
 def settings_of(pooling: Pooling) -> tuple[Group, float]:
     options: Options = pooling.options
     return group_of(pooling.group), options.get("timeout", TIMEOUT)
@@ -153,6 +156,6 @@ def _prepare(state: State, arguments: Arguments) -> tuple[Call, Arguments, Calla
 @torch.compiler.disable(recursive=False)
 def run_backbone(state: State, stock: Callable[..., Any], arguments: Arguments) -> Any:
     call, local, return_rows = _prepare(state, arguments)
-    output = state.run(call, stock, local)
+    output = run_stock(state, call, stock, local)
     with span("return_rows"):
         return move_outputs(state, output, len(call.positions), return_rows)

@@ -21,6 +21,7 @@ from .._forest import CAUSAL, Forest
 from .._group import Group
 from .._layers import ForestPlan
 from . import _families
+from ._backbone import run_stock
 from ._state import Call, Proof, State
 
 _LENGTHS = (17, 11)  # primes, which no other dimension is likely to equal
@@ -109,7 +110,7 @@ class _Comparison:
         return wanted if output is got else (wanted, *output[1:]) if type(output) is tuple else output
 
 
-def _run_stock(state: State, stock: Callable[..., Any], tokens: Tensor, comparison: _Comparison) -> None:
+def _record(state: State, stock: Callable[..., Any], tokens: Tensor, comparison: _Comparison) -> None:
     with state.setting(is_stock=True), state.attention("eager"):
         for document, ids in enumerate(tokens.split(_LENGTHS, 1)):
             with comparison.watching(partial(comparison.record, document)):
@@ -138,7 +139,7 @@ def _run_scrambled(
     }
     try:
         with comparison.watching(comparison.compare):
-            comparison.compare(None, None, state.run(call, stock, arguments)[0])
+            comparison.compare(None, None, run_stock(state, call, stock, arguments)[0])
     except ValueError:
         raise
     except Exception as error:
@@ -154,7 +155,7 @@ def prove(state: State, stock: Callable[..., Any]) -> tuple[Proof, set[Module]]:
     order = torch.tensor(random.Random(0).sample(range(sum(_LENGTHS)), sum(_LENGTHS)), device="cpu")
     comparison = _Comparison(state, order)
     with undisturbed(state.backbone):
-        _run_stock(state, stock, tokens, comparison)
+        _record(state, stock, tokens, comparison)
         call = _run_scrambled(state, stock, tokens, order, comparison)
     layers = [layer for _, layer in call.seen] + _families.layers_of(state.mixers, weight.dtype)
     return Proof(tuple(layers), kinds_of(state.backbone), bool(state.mixers)), {module for module, _ in call.seen}

@@ -11,8 +11,8 @@ from torch import Tensor
 from .._forest import Ints, LayerMask
 from .._group import Group
 from . import _adapters, _families
+from ._backbone import for_backbone, refuse_layer_drop
 from ._masks import MaskToken
-from ._outputs import for_backbone, refuse_layer_drop
 from ._state import Arguments, State
 
 

@@ -161,16 +161,11 @@ class State:
         finally:
             _thread.call = before
 
-    def run(self, call: Call, stock: Callable[..., Any], arguments: Arguments) -> Any:
-        """Runs the backbone, and keeps the call for as long as backward may need it."""
-        first = torch.autograd._get_sequence_nr()  # type: ignore[attr-defined]
-        with self.running(call):
-            output = stock(**arguments, use_cache=False, return_dict=True)
-        call.operations = range(first, torch.autograd._get_sequence_nr())  # type: ignore[attr-defined]
-        if output[0].grad_fn is not None:
-            output[0].grad_fn.metadata[NAME] = call
+    def keep(self, call: Call, output: Tensor) -> None:
+        """For as long as backward may need it."""
+        if output.grad_fn is not None:
+            output.grad_fn.metadata[NAME] = call
             self._calls.add(call)
-        return output
 
     def recomputed_call(self) -> Call | None:
         """Activation checkpointing reruns a layer from inside the backward of one of that layer's operations."""

@@ -35,6 +35,7 @@ def _loans(counts: list[int]) -> np.ndarray:
 class Targets:
     """A rank keeps its own labelled rows, up to the mean, and lends the rest. Making one is a collective call."""
 
+    @torch.compiler.disable
     def __init__(self, group: Group, arguments: Arguments, timeout: float) -> None:
         labels = shifted_labels(arguments)
         self.is_labelled, self._group = labels != IGNORED, group
@@ -53,6 +54,7 @@ class Targets:
     def _exchange(self, x: Tensor, sent: list[int], received: list[int]) -> Tensor:
         return all_to_all(x, sent, received, self._group) if self._travels else x
 
+    @torch.compiler.disable
     def spread(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """[rows, tokens, ...] to the rows that this rank keeps, and those that it borrows."""
         if x.shape[:2] != self.is_labelled.shape:
@@ -69,6 +71,7 @@ class Targets:
         """Results for the borrowed rows, to those for the rows that this rank lent."""
         return self._exchange(borrowed, self._borrowed, self._lent)
 
+    @torch.compiler.disable
     def in_rows(self, values: Tensor) -> Tensor:
         """Results for the kept and the borrowed rows, to [rows, tokens], with zeros where there is no label."""
         own = torch.cat([values[: self.kept], self.give_back(values[self.kept :])])

@@ -1,13 +1,14 @@
-"""The backbone's arguments and outputs that are not a matter of one path."""
+"""A pass of the stock backbone over this rank's tokens: its arguments, its outputs and its figures."""
 
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.nn import Module
 
 from .._layers import ForestPlan
-from ._state import Arguments, State
+from ._state import Arguments, Call, State
 
 # What says where documents are, which the plan now does; and what is meant for the head or the loss.
 _SPENT = frozenset(
@@ -23,11 +24,23 @@ def for_backbone(arguments: Arguments) -> Arguments:
     return {name: value for name, value in arguments.items() if name not in _SPENT and value is not None}
 
 
+@torch.compiler.disable(recursive=False)
+def run_stock(state: State, call: Call, stock: Callable[..., Any], arguments: Arguments) -> Any:
+    """The stock backbone, on this rank's tokens. It is all that torch.compile should see of a call."""
+    first = torch.autograd._get_sequence_nr()  # type: ignore[attr-defined]
+    with state.running(call):
+        output = stock(**arguments, use_cache=False, return_dict=True)
+    call.operations = range(first, torch.autograd._get_sequence_nr())  # type: ignore[attr-defined]
+    torch.compiler.disable(state.keep)(call, output[0])
+    return output
+
+
 def refuse_layer_drop(backbone: Module) -> None:
     if backbone.training and getattr(backbone, "layerdrop", 0):
         raise ValueError("with layerdrop, each rank would skip other layers: set it to 0 in the config")
 
 
+@torch.compiler.disable
 def move_outputs(state: State, output: Any, tokens: int, move: Callable[[Tensor], Tensor]) -> Any:
     """`move` takes [tokens, ...] of this rank to [rows, tokens, ...]."""
     moved: dict[int, Tensor] = {}
