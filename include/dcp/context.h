@@ -59,6 +59,14 @@ DCP_API void dcp_call_init(dcp_call *call, size_t size);
 DCP_API dcp_status dcp_forward(dcp_context *context, const dcp_call *call, dcp_error *error);
 DCP_API dcp_status dcp_backward(dcp_context *context, const dcp_call *call, dcp_error *error);
 
+/* For a caller that moves the messages itself, and so also sees to it that the ranks agree. Such a context is
+ * for one device of the plan, has no transport, and needs a workspace in each call. */
+DCP_API dcp_status dcp_context_create_local(dcp_plan *plan, int32_t device, dcp_backend *backend,
+                                            dcp_context **context, dcp_error *error);
+/* Runs instructions [first, first + count) of the device's program. None may be a launch or a wait. */
+DCP_API dcp_status dcp_compute(dcp_context *context, dcp_pass pass, const dcp_call *call, int64_t first,
+                               int64_t count, dcp_error *error);
+
 /* On a GPU, the passes only queue their work. This waits until `stream` has done it, and says whether it or a
  * transfer failed meanwhile. On a CPU it returns at once. */
 DCP_API dcp_status dcp_context_wait(dcp_context *context, void *stream, dcp_error *error);

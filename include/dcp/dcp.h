@@ -24,5 +24,6 @@
 #include "program.h"
 #include "status.h"
 #include "transport.h"
+#include "varlen.h"
 
 #endif

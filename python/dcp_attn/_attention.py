@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
+from . import _native
 from ._group import group_of
 from ._plan import Plan
 from ._runtime import look_up
@@ -13,27 +14,27 @@ from ._runtime import look_up
 _DEVICES = ("cpu", "cuda")
 
 
-def _outputs(q: Tensor, k: Tensor, v: Tensor, *_: object) -> tuple[Tensor, Tensor]:
-    return q.new_empty(*q.shape[:2], v.shape[-1]), q.new_empty(q.shape[:2], dtype=torch.float32)
+def _outputs(q: Tensor, k: Tensor, v: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor]:
+    """O, the LSE, and the pass's number, by which the ranks later see that they are in the same call's backward."""
+    number = torch.empty((), dtype=torch.int64, device="cpu")
+    return q.new_empty(*q.shape[:2], v.shape[-1]), q.new_empty(q.shape[:2], dtype=torch.float32), number
 
 
-def _gradients(q: Tensor, k: Tensor, v: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    return (
-        q.new_empty(q.shape),
-        k.new_empty(k.shape),
-        v.new_empty(v.shape),
-        q.new_zeros(q.shape[1], dtype=torch.float32),
-    )
+def _gradients(
+    q: Tensor, k: Tensor, v: Tensor, sinks: Tensor | None, *_: object
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    dsinks = q.new_zeros(0 if sinks is None else q.shape[1], dtype=torch.float32)
+    return q.new_empty(q.shape), k.new_empty(k.shape), v.new_empty(v.shape), dsinks
 
 
 @torch.library.custom_op("dcp::forward", mutates_args=(), device_types=_DEVICES)
 def _forward(
     q: Tensor, k: Tensor, v: Tensor, sinks: Tensor | None, ticket: Tensor, scale: float | None, softcap: float | None
-) -> tuple[Tensor, Tensor]:
-    o, lse = _outputs(q, k, v)
-    tensors = {"q": q, "k": k, "v": v, "sinks": sinks, "o": o, "lse": lse[..., None]}
-    look_up(ticket).run("dcp_forward", tensors, scale, softcap)
-    return o, lse
+) -> tuple[Tensor, Tensor, Tensor]:
+    o, lse, number = _outputs(q, k, v)
+    tensors = {"q": q, "k": k, "v": v, "o": o, "lse": lse} | ({} if sinks is None else {"sinks": sinks})
+    number.fill_(look_up(ticket).run(_native.FORWARD, tensors, scale, softcap))
+    return tensors["o"], tensors["lse"], number
 
 
 @torch.library.custom_op("dcp::backward", mutates_args=(), device_types=_DEVICES)
@@ -45,19 +46,21 @@ def _backward(
     ticket: Tensor,
     o: Tensor,
     lse: Tensor,
+    number: Tensor,
     d_o: Tensor,
     dlse: Tensor | None,
     scale: float | None,
     softcap: float | None,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    dq, dk, dv, dsinks = _gradients(q, k, v)
-    tensors = {"q": q, "k": k, "v": v, "sinks": sinks, "o": o, "lse": lse[..., None], "d_o": d_o}
-    tensors |= {"dlse": None if dlse is None else dlse[..., None], "dq": dq, "dk": dk, "dv": dv}
-    look_up(ticket).run("dcp_backward", tensors | {"dsinks": None if sinks is None else dsinks}, scale, softcap)
-    return dq, dk, dv, dsinks
+    dq, dk, dv, dsinks = _gradients(q, k, v, sinks)
+    tensors = {"q": q, "k": k, "v": v, "o": o, "lse": lse, "d_o": d_o, "dq": dq, "dk": dk, "dv": dv}
+    tensors |= {} if sinks is None else {"sinks": sinks, "dsinks": dsinks}
+    tensors |= {} if dlse is None else {"dlse": dlse}
+    look_up(ticket).run(_native.BACKWARD, tensors, scale, softcap, int(number))
+    return tensors["dq"], tensors["dk"], tensors["dv"], tensors.get("dsinks", dsinks)
 
 
-def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor, Tensor]) -> None:
     ctx.save_for_backward(*inputs[:5], *output)
     ctx.set_materialize_grads(False)
     ctx.scores = inputs[5:]
@@ -65,7 +68,7 @@ def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) 
     ctx.ticket = inputs[4]
 
 
-def _differentiate(ctx: Any, d_o: Tensor | None, dlse: Tensor | None) -> tuple[Tensor | None, ...]:
+def _differentiate(ctx: Any, d_o: Tensor | None, dlse: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
     saved = ctx.saved_tensors
     dq, dk, dv, dsinks = _backward(*saved, torch.zeros_like(saved[5]) if d_o is None else d_o, dlse, *ctx.scores)
     return dq, dk, dv, None if saved[3] is None else dsinks, None, None, None
@@ -135,7 +138,7 @@ def attention(
         raise ValueError(f"sink_logits must be {list(q.shape[1:2])}, one per head, not {list(sink_logits.shape)}")
     sinks = None if sink_logits is None else sink_logits.float().contiguous()
     o: Tensor
-    o, lse = _forward(q, k, v, sinks, plan._ticket, scale, softcap)
+    o, lse, _ = _forward(q, k, v, sinks, plan._ticket, scale, softcap)
     return (o, lse) if return_lse else o
 
 

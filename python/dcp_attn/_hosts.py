@@ -4,6 +4,7 @@ import contextlib
 import os
 import struct
 import time
+from collections.abc import Callable
 from datetime import timedelta
 from typing import Any
 
@@ -27,10 +28,15 @@ class Hosts:
         self._gloo: Any = dist.ProcessGroupGloo(store, rank, size, _CONNECT_TIMEOUT)
         self._process = os.getpid()
         self._failure: str | None = None
+        self.on_close: list[Callable[[], None]] = []
+
+    @property
+    def is_forked(self) -> bool:
+        return os.getpid() != self._process
 
     @property
     def gloo(self) -> Any:
-        if os.getpid() != self._process:
+        if self.is_forked:
             raise DCPError("a forked child cannot talk to other ranks: it can make plans and pickle them to its parent")
         if self._failure is not None:
             raise DCPError(f"DCP cannot use this process group after an earlier failure: {self._failure}")
@@ -38,11 +44,19 @@ class Hosts:
 
     def close(self, reason: str) -> None:
         """gloo closes all of a group's connections when a wait times out, and so the other ranks fail too."""
-        if self._failure is None and os.getpid() == self._process:
+        if self._failure is None and not self.is_forked:
             self._failure = reason
             with contextlib.suppress(RuntimeError):
                 unused = torch.empty(1, device="cpu")
                 self._gloo.recv([unused], (self.rank + 1) % self.size, _UNSENT_TAG).wait(timedelta(seconds=0.01))
+            for action in self.on_close:
+                action()
+
+    def lost(self, where: str, cause: Exception) -> DCPError:
+        """Closes the group, and gives the error to raise."""
+        message = f"rank {self.rank} lost touch with another, which has failed or stalled, in {where}: {cause}"
+        self.close(message)
+        return DCPError(message)
 
     def exchange(self, what: str, payload: bytes, timeout: float) -> list[bytes]:
         name = what.encode()
@@ -78,12 +92,8 @@ class Hosts:
                     request.wait(_SIGNAL_INTERVAL)
             request.wait()
         except RuntimeError as error:
-            message = (
-                f"rank {self.rank} lost touch with another, which has failed or stalled, after waiting "
-                f"{time.monotonic() - start:.1f} s in {what} (the timeout is {timeout:g} s)"
-            )
-            self.close(message)
-            raise DCPError(message) from error
+            waited = f"{what}, after {time.monotonic() - start:.1f} s (the timeout is {timeout:g} s)"
+            raise self.lost(waited, error) from error
         except BaseException as error:
             self.close(f"{error!r} in {what}")
             raise

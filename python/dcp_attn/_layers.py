@@ -85,10 +85,3 @@ class ForestPlan(Plan):
         """For each token of the batch, the rank that holds it and its row there."""
         rank, shift, size = (x.numpy() for x in self._places)
         return np.repeat(rank, size), np.repeat(shift, size) + np.arange(size.sum())
-
-
-if not hasattr(Plan, "_vouch"):  # until plans take a digest and a Group
-    from . import _group, _planner
-
-    Plan._vouch = lambda *_: None
-    _planner.group_of = lambda group: group if isinstance(group, _group.Group) else _group.group_of(group)

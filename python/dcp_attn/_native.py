@@ -9,8 +9,6 @@ from ctypes import (
     byref,
     c_char_p,
     c_double,
-    c_float,
-    c_int,
     c_int32,
     c_int64,
     c_size_t,
@@ -22,10 +20,14 @@ from ctypes import (
 from pathlib import Path
 from typing import Any, TypeVar
 
+import torch
+
 library = ctypes.CDLL(str(Path(__file__).with_name("libdcp.so")))
 library.dcp_version.restype = c_char_p
 library.dcp_plan_layout.restype = library.dcp_plan_batch.restype = c_void_p
 library.dcp_plan_workspace_bytes.restype = library.dcp_plan_saved_bytes.restype = c_int64
+library.dcp_layout_tokens.restype = library.dcp_batch_pairs.restype = c_int64
+library.dcp_varlen_run_rows.restype = None
 
 HAS_CUDA = Path(__file__).with_name("libdcp_cuda.so").exists()
 MESSAGE_BYTES = 512
@@ -33,8 +35,10 @@ UNBOUNDED = 2**63 - 1
 OK, ERR_ARGUMENT, ERR_LIMIT, ERR_UNSUPPORTED, ERR_MEMORY, ERR_PLAN, ERR_PEER, ERR_TIMEOUT, ERR_SYSTEM = range(9)
 FORWARD, BACKWARD = range(2)
 ATTENTION, REDUCE, COPY, LAUNCH, WAIT = range(5)
-BUFFERS = ("", "workspace", "q", "k", "v", "o", "lse", "d_o", "dq", "dk", "dv", "dlse", "sinks", "dsinks")
-WORKSPACE, OUT, D_OUT, DLSE, SINKS, DSINKS = map(BUFFERS.index, ("workspace", "o", "d_o", "dlse", "sinks", "dsinks"))
+BUFFERS = ("", "workspace", "q", "k", "v", "o", "lse", "d_o", "dq", "dk", "dv", "dlse", "sinks", "dsinks", "staging")
+WORKSPACE, STAGING = BUFFERS.index("workspace"), BUFFERS.index("staging")
+DTYPES = (torch.float32, torch.bfloat16, torch.float16)
+MASK_KINDS = ("causal", "window", "fine")
 
 
 class DCPError(RuntimeError):
@@ -51,7 +55,7 @@ class Operator(ctypes.Structure):
 
 RATES = (
     "forward_tflops backward_tflops memory_gbs intra_node_gbs inter_node_gbs intra_node_latency inter_node_latency "
-    "launch_seconds tile_seconds edge_pairs overlap_share"
+    "launch_seconds tile_seconds edge_pairs overlap_share round_seconds fill_rows nics_per_node link_groups"
 )
 
 
@@ -112,53 +116,22 @@ class Call(ctypes.Structure):
     )
 
 
-class ContextOptions(ctypes.Structure):
-    _fields_ = _fields((c_size_t, "size"), (c_double, "timeout_seconds"), (c_int64, "caller_workspace"))
+ALLOCATE = CFUNCTYPE(c_void_p, c_void_p, c_int64, c_void_p)
+DEALLOCATE = CFUNCTYPE(None, c_void_p, c_void_p, c_void_p)
 
 
-TRANSPORT_CALLS: dict[str, Any] = {
-    "reserve": CFUNCTYPE(c_int, c_void_p, c_int64, c_int64, c_void_p),
-    "launch": CFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p, POINTER(Message), c_int64, c_uint64, c_void_p),
-    "wait": CFUNCTYPE(c_int, c_void_p, c_void_p, c_double, c_void_p),
-    "progress": c_void_p,
-    "allgather": CFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p, c_int64, c_double, c_void_p),
-    "abort": CFUNCTYPE(None, c_void_p, c_char_p),
-    "destroy": c_void_p,
-}
-
-
-class Transport(ctypes.Structure):
-    _fields_ = (
-        *_fields(
-            (c_size_t, "size"), (c_void_p, "self"), (c_char_p, "name"), (c_int32, "rank ranks"), (c_void_p, "nodes")
-        ),
-        *TRANSPORT_CALLS.items(),
-        ("takes_device_memory", c_int64),
+class CudaOptions(ctypes.Structure):
+    _fields_ = _fields(
+        (c_size_t, "size"),
+        (c_int64, "fused_backward"),
+        (ALLOCATE, "allocate"),
+        (DEALLOCATE, "deallocate"),
+        (c_void_p, "allocator"),
     )
 
 
 class Ref(ctypes.Structure):
     _fields_ = _fields((c_int64, "offset"), (c_int32, "pitch"), (c_uint16, "head"), (c_uint8, "buffer dtype"))
-
-
-class Block(ctypes.Structure):
-    _fields_ = _fields((c_int32, "rows head heads fresh"), (Ref * 4, "inputs"), (Ref * 2, "outputs"))
-
-
-class Tile(ctypes.Structure):
-    _fields_ = _fields((c_int32, "queries keys q0 q1 k0 k1 lo hi"))
-
-
-class Reduction(ctypes.Structure):
-    _fields_ = _fields((c_int32, "kind rows head heads first_part parts"), (Ref * 2, "outputs"))
-
-
-class Part(ctypes.Structure):
-    _fields_ = _fields((c_int32, "row rows"), (Ref * 2, "inputs"))
-
-
-class Copy(ctypes.Structure):
-    _fields_ = _fields((c_int32, "rows heads"), (c_int64, "width_bytes"), (Ref, "source target"))
 
 
 class Instruction(ctypes.Structure):
@@ -168,37 +141,51 @@ class Instruction(ctypes.Structure):
 class Program(ctypes.Structure):
     _fields_ = _fields(
         (POINTER(Instruction), "instructions"),
-        (POINTER(Block), "blocks"),
-        (POINTER(Tile), "tiles"),
-        (POINTER(Reduction), "reductions"),
-        (POINTER(Part), "parts"),
-        (POINTER(Copy), "copies"),
+        (c_void_p, "blocks tiles reductions parts copies"),
+        (POINTER(Message), "messages"),
+        (c_int64, "instruction_count block_count tile_count reduction_count part_count copy_count message_count"),
+        (c_int64, "workspace_bytes"),
     )
 
 
-class Frame(ctypes.Structure):
+class VarlenOptions(ctypes.Structure):
     _fields_ = _fields(
-        (POINTER(Operator), "op"),
-        (POINTER(Program), "program"),
-        (c_void_p, "buffers stream"),
-        (c_int32, "which_pass"),
-        (c_float, "softmax_scale softcap"),
+        (c_size_t, "size"),
+        (c_int64, "call_bytes kernel_query_bytes kernel_key_bytes scratch_bytes square_causal has_sinks has_dlse"),
     )
 
 
-_STEP = CFUNCTYPE(c_int, c_void_p, c_void_p, POINTER(Frame), POINTER(Instruction), c_void_p)
-BACKEND_CALLS: dict[str, Any] = {
-    "prepare": CFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p, c_void_p, c_void_p),
-    "release": CFUNCTYPE(None, c_void_p, c_void_p),
-    "allocate": CFUNCTYPE(c_int, c_void_p, c_int64, c_void_p, c_void_p),
-    "deallocate": CFUNCTYPE(None, c_void_p, c_void_p),
-    **dict.fromkeys(("attention", "reduce", "copy"), _STEP),
-}
+class VarlenCall(ctypes.Structure):
+    _fields_ = _fields(
+        (c_int32, "sequences first_start queries keys max_queries max_keys heads kv_heads left right"),
+        (Ref, "q k v o lse d_o delta dq dk dv"),
+    )
 
 
-class Backend(ctypes.Structure):
-    _fields_ = (*_fields((c_size_t, "size"), (c_void_p, "self"), (c_char_p, "name")), *BACKEND_CALLS.items())
+class RowOp(ctypes.Structure):
+    _fields_ = _fields((c_int32, "kind rows heads width first_part parts"), (c_int64, "first_sink"), (Ref * 2, "out"))
 
+
+class RowPart(ctypes.Structure):
+    _fields_ = _fields((c_int32, "row rows head heads"), (Ref * 3, "inputs"))
+
+
+class VarlenProgram(ctypes.Structure):
+    _fields_ = _fields(
+        (POINTER(Instruction), "instructions"),
+        (POINTER(VarlenCall), "calls"),
+        (POINTER(c_int32), "starts"),
+        (POINTER(RowOp), "ops"),
+        (POINTER(RowPart), "parts"),
+        (POINTER(Message), "messages"),
+        (c_int64, "instruction_count call_count start_count op_count part_count message_count"),
+        (c_int64, "workspace_bytes staging_bytes scratch_bytes moved_bytes"),
+        (Ref, "delta"),
+    )
+
+
+library.dcp_plan_program.restype = POINTER(Program)
+library.dcp_plan_operator.restype = POINTER(Operator)
 
 Struct = TypeVar("Struct", bound=ctypes.Structure)
 
@@ -224,10 +211,12 @@ def array_of(kind: Any, name: str, *arguments: object) -> Any:
     return (kind * count.value).from_address(first or 0)
 
 
-def explain(error: int, message: str) -> None:
-    """Writes a dcp_error, for a function of Python's that C has called. An exception cannot pass through C."""
-    text = message.encode(errors="replace")[: MESSAGE_BYTES - 1] + b"\0"
-    ctypes.memmove(error, text, len(text))
+def layout_of(plan: "Handle") -> c_void_p:
+    return c_void_p(library.dcp_plan_layout(plan))
+
+
+def batch_of(plan: "Handle") -> c_void_p:
+    return c_void_p(library.dcp_plan_batch(plan))
 
 
 def call(name: str, *arguments: object) -> None:
@@ -244,7 +233,7 @@ class Handle:
     def __init__(self, create: str, destroy: str, *arguments: object) -> None:
         self._as_parameter_ = c_void_p()
         call(create, *arguments, byref(self._as_parameter_))
-        # The arguments live as long, since a context uses its back end and transport to the end.
+        # The arguments live as long, since a context uses its back end to the end.
         weakref.finalize(self, _destroy, destroy, self._as_parameter_, arguments).atexit = False
 
 

@@ -1,10 +1,9 @@
 """One batch's plan, as one rank sees it."""
 
-import ctypes
 import html
 import itertools
+import pickle
 from collections.abc import Mapping
-from ctypes import byref, c_size_t, c_void_p
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +17,12 @@ from ._runtime import Runtime, register
 TIMEOUT = 600.0
 
 
+def backend_of(options: Mapping[str, Any], group: Group) -> str:
+    """On CPUs a bound on scratch goes to DCP's own kernels whole, where others would need half of it for staging."""
+    backend: str = options.get("backend", "auto")
+    return "native" if backend == "auto" and options.get("scratch_bytes") and not group.has_cuda else backend
+
+
 class Plan:
     """Which tokens this rank holds, and what it does in attention. Made by `dcp_attn.plan`; it never changes.
 
@@ -29,13 +34,9 @@ class Plan:
     ) -> None:
         self.lengths = lengths
         self.dtype: torch.dtype = options.get("dtype", torch.bfloat16)
-        self._native, self._group = native, group
-        self._ticket = register(
-            Runtime(native, group, self.dtype, options.get("backend", "auto"), options.get("timeout", TIMEOUT))
-        )
-        self._info = _native.PlanInfo()
-        _native.library.dcp_plan_describe(native, byref(self._info), c_size_t(ctypes.sizeof(self._info)))
-        spans = _native.array_of(_native.Span, "dcp_layout_spans", c_void_p(_native.library.dcp_plan_layout(native)))
+        settings = backend_of(options, group), options.get("timeout", TIMEOUT), options.get("scratch_bytes", 0)
+        self._attach(Runtime(native, group, *settings))
+        spans = _native.array_of(_native.Span, "dcp_layout_spans", _native.layout_of(native))
         starts = [0, *itertools.accumulate(lengths)]
         rows = [(s.device, s.sequence, s.start, starts[s.sequence] + s.start, s.row, s.end - s.start) for s in spans]
         with torch.inference_mode(False):
@@ -50,6 +51,50 @@ class Plan:
             self.token_indices = local + (token - row)[mine].repeat_interleave(size[mine])
             self.position_ids = local + (position - row)[mine].repeat_interleave(size[mine])
             self.sample_ids = sequence[mine].repeat_interleave(size[mine])
+
+    def _attach(self, runtime: Runtime) -> None:
+        self._runtime, self._ticket = runtime, register(runtime)
+        self._native, self._group, self._info = runtime.plan, runtime.group, runtime.info
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickled plan is for the same rank of the same group, in this job or in one that is set up like it."""
+        return {name: x for name, x in vars(self).items() if name not in ("_ticket", "_native", "_group", "_info")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._attach(self._runtime)
+
+    def _vouch(self, digest: bytes) -> None:
+        """The ranks compare this digest of the batch's samples before the plan's next pass."""
+        self._runtime.vouch(digest)
+
+    def stats(self) -> dict[str, int | float | str]:
+        """Figures for a log. Bytes and times are of one layer, forward and backward. It is no collective call.
+
+        tokens, local_tokens, sequences, ranks: of the batch, and the second of this rank.
+        token_imbalance, compute_imbalance: the busiest rank's tokens and query-key pairs, over the mean.
+        bytes, inter_node_bytes: in all ranks' messages.
+        scratch_bytes: this rank's peak, with what the kernel allocates itself.
+        predicted_seconds: as modelled. plan_seconds: what planning took, or 0 if another rank did it.
+        strategy, method, kernel: what was asked for, what made the placement, and what computes.
+        """
+        info, (kernel, scratch_bytes) = self._info, self._runtime.kernel_and_scratch()
+        return {
+            "tokens": sum(self.lengths),
+            "local_tokens": self.num_tokens,
+            "sequences": len(self.lengths),
+            "ranks": info.devices,
+            "token_imbalance": info.token_imbalance,
+            "compute_imbalance": info.compute_imbalance,
+            "bytes": sum(info.bytes),
+            "inter_node_bytes": sum(info.inter_node_bytes),
+            "scratch_bytes": scratch_bytes,
+            "predicted_seconds": self.predicted_seconds,
+            "plan_seconds": self._runtime.plan_seconds,
+            "strategy": info.strategy.decode(),
+            "method": info.method.decode(),
+            "kernel": kernel,
+        }
 
     @property
     def predicted_seconds(self) -> float:
@@ -99,9 +144,8 @@ class _Undispatch(torch.autograd.Function):
     def forward(ctx: Any, x: torch.Tensor, plan: Plan) -> torch.Tensor:
         ctx.plan, group = plan, plan._group
         counts, places = plan._gathered
-        kinds: list[Any] = [(tuple(x.shape), x.dtype)] * group.size
-        if group.size > 1:
-            dist.all_gather_object(kinds, kinds[0], group=group.process_group)
+        mine = pickle.dumps((tuple(x.shape), x.dtype))
+        kinds = [pickle.loads(each) for each in group.exchange("undispatch", mine, plan._runtime.timeout)]
         for rank, (shape, dtype) in enumerate(kinds):
             wanted = (counts[rank], *kinds[0][0][1:])
             if (shape, dtype) != (wanted, kinds[0][1]):

@@ -1,10 +1,12 @@
 """From lengths and masks to plans."""
 
-import ctypes
 import difflib
+import itertools
 import json
 import operator
 import os
+import threading
+import time
 from collections.abc import Iterable, Mapping
 from ctypes import byref, c_double, c_int32, c_void_p
 from pathlib import Path
@@ -15,9 +17,12 @@ from torch.distributed import ProcessGroup
 from typing_extensions import Unpack
 
 from . import _native, masks
+from ._backends import choice
+from ._backends.base import Needs
 from ._group import Group, group_of
-from ._plan import Plan
-from ._runtime import BACKENDS, DTYPES
+from ._plan import Plan, backend_of
+from ._runtime import needs_of
+from ._trace import span
 
 _EFFORTS = ("low", "default", "high")
 
@@ -34,6 +39,10 @@ _CPU_RATES = {
     "edge_pairs": 32.0,
     "overlap_share": 0.5,
 }
+# What the presets have and version 1 of profiles lacked. 0 turns each off.
+_LATER_RATES = dict.fromkeys(("round_seconds", "fill_rows", "nics_per_node", "link_groups"), 0.0)
+
+_places = itertools.count()
 
 Profile = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -44,7 +53,7 @@ class Options(TypedDict, total=False):
     head_dim: int
     value_dim: int
     dtype: torch.dtype
-    group: ProcessGroup | None
+    group: ProcessGroup | Group | None
     backend: str
     strategy: str
     effort: str
@@ -78,37 +87,67 @@ def _read_profile(profile: Profile) -> dict[str, float]:
 def _cluster_of(group: Group, profile: Profile | None) -> _native.Cluster:
     cluster = _native.sized(_native.Cluster, {"devices": group.size, "nodes": (c_int32 * group.size)(*group.nodes)})
     if profile is None and group.gpus:
-        profile = "h100" if group.gpus >= 9 else "p4de"
+        profile = "b200" if group.gpus == 10 else "h100" if group.gpus >= 9 else "p4de"
     is_preset = isinstance(profile, str) and profile.isalnum() and not Path(profile).exists()
     _native.call("dcp_cluster_preset", byref(cluster), str(profile if is_preset else "p4de").encode())
-    rates = _CPU_RATES | dict.fromkeys(("forward_tflops", "backward_tflops"), _TFLOPS_PER_THREAD * group.threads)
-    for key, value in (rates if profile is None else {} if is_preset else _read_profile(profile)).items():
+    if is_preset:
+        rates = {"link_groups": float(group.link_groups)}
+    elif profile is None:
+        rates = _LATER_RATES | _CPU_RATES
+        rates |= dict.fromkeys(("forward_tflops", "backward_tflops"), _TFLOPS_PER_THREAD * group.threads)
+    else:
+        rates = _LATER_RATES | _read_profile(profile)
+    for key, value in rates.items():
         setattr(cluster, key, value)
     return cluster
 
 
+def _with_kernels_rates(cluster: _native.Cluster, group: Group, backend: str, needs: Needs) -> _native.Cluster:
+    """With the rates that the chosen kernel was timed at, which are the same on all ranks."""
+    timed = _native.Cluster.from_buffer_copy(cluster)
+    if rates := choice.rates(backend, needs, group.agree):
+        timed.forward_tflops, timed.backward_tflops = rates
+    return timed
+
+
 def _operator_of(options: Options) -> _native.Operator:
     dtype, heads = options.get("dtype", torch.bfloat16), options.get("heads", 8)
-    if dtype not in DTYPES:
+    if dtype not in _native.DTYPES:
         raise ValueError(f"dtype must be torch.float32, torch.bfloat16 or torch.float16, not {dtype!r}")
     sizes = {"heads": heads, "kv_heads": options.get("kv_heads", 1 if heads % 2 else 2)}
     sizes |= {"head_dim": options.get("head_dim", 128), "value_dim": options.get("value_dim", 0)}
     return _native.sized(
-        _native.Operator, sizes | {"dtype": DTYPES[dtype], "fp32_partials": options.get("fp32_partials", 0)}
+        _native.Operator,
+        sizes | {"dtype": _native.DTYPES.index(dtype), "fp32_partials": options.get("fp32_partials", 0)},
     )
 
 
-def _choices_of(options: Options) -> _native.PlanOptions:
+def _check(op: _native.Operator, cluster: _native.Cluster) -> None:
+    """Has the library refuse a bad operator, before a kernel is tried on it."""
+    options = _native.sized(_native.PlanOptions, {"strategy": b"ring", "threads": 1, "token_multiple": 1})
+    _native.call(
+        "dcp_plan_estimate",
+        masks._batch_of([1], "causal"),
+        byref(op),
+        byref(cluster),
+        byref(options),
+        byref(c_double()),
+    )
+
+
+def _choices_of(options: Options, backend: str) -> _native.PlanOptions:
     effort = options.get("effort", "default")
     if effort not in _EFFORTS:
         raise ValueError(_unknown("effort", effort, _EFFORTS))
+    bound = options.get("scratch_bytes", 0)
     values = {
         "strategy": options.get("strategy", "auto").encode(),
         "effort": _EFFORTS.index(effort),
         "threads": 1,
         "token_imbalance": options.get("token_imbalance", 0.0),
         "token_multiple": options.get("token_multiple", 1),
-        "scratch_bytes": options.get("scratch_bytes", 0),
+        # Others' kernels need staging, and allocate for themselves. They get the other half.
+        "scratch_bytes": bound if backend in choice.OWN or bound < 2 else bound // 2,
     }
     return _native.sized(_native.PlanOptions, values)
 
@@ -142,7 +181,9 @@ def plan(
     heads=8, kv_heads=2, head_dim=128, value_dim=head_dim: this rank's, after tensor parallelism.
     dtype=torch.bfloat16: of q, k and v. fp32_partials=False: whether partial results travel in fp32.
     group=None: the world, or one device if torch.distributed is not set up.
-    backend="auto": "native" is DCP's own kernels, "torch" is PyTorch's, and "auto" the first where it was built.
+    backend="auto": the fastest kernel that passes a check. Or "flash_attn_4", "flash_attn_3", "flash_attn_2", "cudnn",
+        "torch" for PyTorch's own, "native" for DCP's, or "native_fused" for those with a backward that is faster on a
+        GPU and not repeatable.
     strategy="auto"; effort="default", or "low" or "high".
     profile=None: the cluster's rates, as a preset's name, a file from `dcp calibrate` or a dictionary.
     token_imbalance=0.0: the share by which a rank may exceed the mean tokens.
@@ -152,6 +193,9 @@ def plan(
     """
     by_name = mask if isinstance(mask, Mapping) else {"": mask}
     plans = make_plans(lengths, by_name, layers, options)
+    if threading.current_thread() is threading.main_thread():  # other threads make plans in no fixed order
+        for each in plans.values():
+            each._runtime.place = next(_places)
     return plans if isinstance(mask, Mapping) else plans[""]
 
 
@@ -165,23 +209,49 @@ def make_plans(
     """With `layout_of`, tokens stay where that plan has them."""
     for name in options.keys() - Options.__annotations__.keys():
         raise TypeError(_unknown("option", name, Options.__annotations__))
-    if options.get("backend", "auto") not in BACKENDS:
-        raise ValueError(_unknown("backend", options["backend"], BACKENDS))
+    if options.get("backend", "auto") not in choice.NAMES:
+        raise ValueError(_unknown("backend", options["backend"], choice.NAMES))
     if layers is not None and layers.keys() != by_name.keys():
         raise ValueError("layers needs a dictionary of masks, with the same keys")
     group = group_of(options.get("group"))
-    sizes = tuple(map(operator.index, lengths))
-    batches = {name: masks._batch_of(sizes, each) for name, each in by_name.items()}
-    choices = _choices_of(options)
-    setting = byref(_operator_of(options)), byref(_cluster_of(group, options.get("profile"))), byref(choices)
+    with span("plan"):
+        return _make_plans(tuple(map(operator.index, lengths)), by_name, layers, options, group, layout_of)
+
+
+def _make_plans(
+    lengths: tuple[int, ...],
+    by_name: Mapping[str, masks.MaskLike],
+    layers: Mapping[str, float] | None,
+    options: Options,
+    group: Group,
+    layout_of: Plan | None,
+) -> dict[str, Plan]:
+    start, backend = time.perf_counter(), backend_of(options, group)
+    batches = {name: masks._batch_of(lengths, each) for name, each in by_name.items()}
+    op, choices = _operator_of(options), _choices_of(options, backend)
+    cluster = _cluster_of(group, options.get("profile"))
+    clusters = dict.fromkeys(batches, cluster)
+    if options.get("profile") is None and group.size > 1:
+        _check(op, cluster)
+        clusters = {
+            name: _with_kernels_rates(cluster, group, backend, needs_of(op, batch, group.device))
+            for name, batch in batches.items()
+        }
     if layout_of is not None:
-        choices.layout = _native.library.dcp_plan_layout(layout_of._native)
+        choices.layout = _native.layout_of(layout_of._native)
     elif len(batches) != 1:
         handles = (c_void_p * len(batches))(*(batch._as_parameter_ for batch in batches.values()))
         weights = (c_double * len(batches))(*(layers[name] if layers else 1 for name in batches))
+        slowest = min(clusters.values(), key=lambda each: each.backward_tflops, default=cluster)
+        setting = byref(op), byref(slowest), byref(choices)
         layout = _native.Handle("dcp_layout_search", "dcp_layout_destroy", handles, weights, len(batches), *setting)
-        choices.layout = ctypes.cast(layout._as_parameter_, c_void_p)
-    return {
-        name: Plan(_native.Handle("dcp_plan_create", "dcp_plan_release", batch, *setting), group, sizes, options)
-        for name, batch in batches.items()
-    }
+        choices.layout = layout._as_parameter_
+    plans = {}
+    for name, batch in batches.items():
+        setting = byref(op), byref(clusters[name]), byref(choices)
+        plans[name] = Plan(
+            _native.Handle("dcp_plan_create", "dcp_plan_release", batch, *setting), group, lengths, options
+        )
+    for each in plans.values():
+        each._runtime.plan_seconds = (time.perf_counter() - start) / len(plans)
+    return plans

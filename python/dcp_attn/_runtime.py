@@ -6,111 +6,215 @@ keeps for backward.
 """
 
 import contextlib
+import ctypes
 import itertools
-import math
-import threading
-import warnings
 import weakref
 from collections.abc import Iterator
-from ctypes import byref
-from functools import cache
+from ctypes import byref, c_int64, c_size_t
+from typing import Any
 
 import torch
+from torch import Tensor
 
-from . import _native
+from . import _agreement, _native
+from ._backends import choice
+from ._backends.base import Needs, Pass, Scores, Share
 from ._group import Group
-from ._torch_backend import TorchBackend
+from ._native import DCPError
+from ._trace import span
+from ._transport import Transport
 
-DTYPES = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2}
-BACKENDS = ("auto", "native", "torch")
+_TYPE_NAMES = {torch.float32: "fp32", torch.bfloat16: "bf16", torch.float16: "fp16"}
+_LONGEST_TIMEOUT = 1e9
 
 _keys = itertools.count()
 _runtimes: dict[int, "Runtime"] = {}
-_computing = threading.Lock()  # a back end serves one pass at a time
-_spare: list[torch.Tensor] = []  # the CPU's workspace, between passes
-
-
-@cache
-def _native_backend(kind: str, *arguments: int | None) -> _native.Handle:
-    return _native.Handle(f"dcp_backend_{kind}_create", "dcp_backend_destroy", *arguments)
-
-
-def choose_backend(wanted: str, device: torch.device, dtype: torch.dtype) -> _native.Handle | TorchBackend:
-    if device.type == "cpu":
-        return TorchBackend(device) if wanted == "torch" else _native_backend("cpu", torch.get_num_threads(), None)
-    if dtype == torch.float32:
-        raise ValueError("on a GPU, DCP has no kernels for float32: plan with dtype=torch.bfloat16 or torch.float16")
-    if wanted == "native" or (wanted == "auto" and _native.HAS_CUDA):
-        try:
-            return _native_backend("cuda", device.index)
-        except ValueError as error:
-            if wanted == "native":
-                raise
-            warnings.warn(f"DCP uses PyTorch's kernels in place of its own: {error}", stacklevel=1)
-    return TorchBackend(device)
+_spare: list[Tensor] = []  # the CPU's workspace, between passes
 
 
 @contextlib.contextmanager
-def _workspace(size: int, device: torch.device) -> Iterator[tuple[torch.Tensor, int]]:
-    """Scratch memory for one pass, and the stream."""
+def _workspace(size: int, device: torch.device) -> Iterator[Tensor]:
+    """Scratch memory for one pass, of at least that size."""
+    size = -(-size // 256) * 256
     if device.type == "cuda":
         # It goes back to PyTorch's allocator at once, which hands it out again only to later work on this stream.
-        with torch.cuda.device(device):
-            yield torch.empty(size, dtype=torch.uint8, device=device), torch.cuda.current_stream().cuda_stream
+        yield torch.empty(size, dtype=torch.uint8, device=device)
         return
     # On a CPU, fresh pages would cost several percent of a pass. After a failure a transfer may still write to it.
     memory = _spare.pop() if _spare else None
     if memory is None or len(memory) < size:
         with torch.inference_mode(False):
             memory = torch.empty(size, dtype=torch.uint8, device=device)
-    yield memory[:size], 0
+    yield memory
     _spare.append(memory)
 
 
-def _describe(x: torch.Tensor) -> _native.Tensor:
-    """What is wrong with a tensor is left to the library, which tells all ranks."""
-    return _native.Tensor(x.data_ptr(), *x.shape, x.stride(0), x.stride(1), DTYPES.get(x.dtype, -1))
+def _usable(x: Tensor) -> Tensor:
+    """Only a tensor whose rows have gaps needs a copy; and on a GPU, one whose rows are not aligned to 16 bytes."""
+    if x.dim() != 3:
+        return x
+    token_stride, head_stride, stride = x.stride()
+    if x.is_cuda and x.shape[2] % 8 == 0:
+        is_usable = min(token_stride, head_stride) > 0 and token_stride % 8 == head_stride % 8 == x.data_ptr() % 16 == 0
+        return x if stride == 1 and is_usable else x.clone(memory_format=torch.contiguous_format)
+    return x if stride == 1 else x.clone(memory_format=torch.contiguous_format)
+
+
+def needs_of(operator: _native.Operator, batch: object, device: torch.device) -> Needs:
+    sizes = operator.head_dim, operator.value_dim or operator.head_dim, operator.heads // operator.kv_heads
+    mask = _native.MASK_KINDS[_native.library.dcp_batch_mask_kind(batch)]
+    return Needs(device, _native.DTYPES[operator.dtype], *sizes, mask)
 
 
 class Runtime:
-    def __init__(self, plan: _native.Handle, group: Group, dtype: torch.dtype, backend: str, timeout: float) -> None:
-        self._plan, self._group, self._dtype, self._backend, self._timeout = plan, group, dtype, backend, timeout
-        self._contexts: dict[torch.device, tuple[_native.Handle, TorchBackend | None]] = {}
+    """One rank's state for one plan."""
 
-    def _make_context(self, device: torch.device) -> tuple[_native.Handle, TorchBackend | None]:
-        self._group.rows.require(device)
-        backend = choose_backend(self._backend, device, self._dtype)
-        options = _native.sized(_native.ContextOptions, {"timeout_seconds": self._timeout, "caller_workspace": 1})
-        in_python = backend if isinstance(backend, TorchBackend) else None
-        tables = byref(in_python.table) if in_python else backend, byref(self._group.rows.transport)
-        return _native.Handle(
-            "dcp_context_create", "dcp_context_destroy", self._plan, *tables, byref(options)
-        ), in_python
+    def __init__(self, plan: _native.Handle, group: Group, backend: str, timeout: float, scratch_bytes: int) -> None:
+        if not timeout > 0:
+            raise ValueError(f"timeout ({timeout}) must be above 0")
+        self.plan, self.group = plan, group
+        self._backend, self.timeout, self._scratch_bytes = backend, min(timeout, _LONGEST_TIMEOUT), scratch_bytes
+        _native.call("dcp_plan_lower", plan, group.rank)
+        self.info = _native.PlanInfo()
+        _native.library.dcp_plan_describe(plan, byref(self.info), c_size_t(ctypes.sizeof(self.info)))
+        op = _native.library.dcp_plan_operator(plan)[0]
+        self._needs = needs_of(op, _native.batch_of(plan), group.device)
+        tokens = _native.library.dcp_layout_tokens(_native.layout_of(plan), group.rank)
+        self._shapes = {
+            "q": (tokens, op.heads, op.head_dim),
+            "k": (tokens, op.kv_heads, op.head_dim),
+            "v": (tokens, op.kv_heads, op.value_dim),
+        }
+        self._has_messages = any(self.info.messages)
+        self._prepared: dict[tuple[Needs, int, bool], tuple[str, Pass]] = {}
+        self._first_pass, self._samples, self._must_compare = 0, b"", group.size > 1
+        #: Its place in the order of making, if that is the same on all ranks.
+        self.place: int | None = None
+        self.plan_seconds = 0.0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        saved = ctypes.create_string_buffer(_native.library.dcp_plan_saved_bytes(self.plan))
+        _native.call("dcp_plan_save", self.plan, saved, c_int64(len(saved)))
+        kept = {name: getattr(self, name) for name in ("_samples", "plan_seconds")}
+        return _loaded, (saved.raw, self.group, self._backend, self.timeout, self._scratch_bytes), kept
+
+    def __deepcopy__(self, memo: object) -> "Runtime":
+        return self
+
+    def vouch(self, samples: bytes) -> None:
+        self._samples, self._must_compare = samples, self.group.size > 1
+
+    def _prepare(self, needs: Needs, which_pass: int, has_sinks: bool) -> tuple[str, Pass]:
+        key = needs, which_pass, has_sinks
+        if key not in self._prepared:
+            with span("prepare"), torch.inference_mode(False):
+                backend = choice.choose(self._backend, needs, self.group.agree)
+                share = Share(self.plan, self.group.rank, which_pass, has_sinks, self._scratch_bytes)
+                self._prepared[key] = backend.name, backend.prepare(needs, share)
+        return self._prepared[key]
+
+    def kernel_and_scratch(self) -> tuple[str, int]:
+        """As in the latest kind of call, or before the first as in a plain one on the group's device."""
+        needs, _, has_sinks = next(reversed(self._prepared), (self._needs, 0, False))
+        passes = [self._prepare(needs, which, has_sinks) for which in (_native.FORWARD, _native.BACKWARD)]
+        return passes[0][0], max(each.scratch_bytes for _, each in passes)
+
+    def _check(self, tensors: dict[str, Tensor], scores: Scores) -> None:
+        for name, shape in self._shapes.items():
+            x = tensors[name]
+            if x.shape != shape and (len(x) or shape[0]):
+                hint = "; pass plan.dispatch(x)" if x.shape[1:] == shape[1:] else ""
+                raise ValueError(f"{name} is {list(x.shape)}, and the plan needs {list(shape)}{hint}")
+            if x.dtype != self._needs.dtype and shape[0]:
+                raise ValueError(f"{name} must be {_TYPE_NAMES[self._needs.dtype]}, as the plan is, and not {x.dtype}")
+        if not abs(scores.scale) <= 1e30:
+            raise ValueError(f"softmax_scale ({scores.scale:g}) is out of range")
+        if scores.softcap and not 1e-6 <= scores.softcap <= 1e30:
+            raise ValueError(f"softcap ({scores.softcap:g}) must be 0, or from 1e-6 to 1e30")
+
+    def _agree(
+        self, which_pass: int, forward_pass: int, needs: Needs, scores: Scores, failure: Exception | None
+    ) -> bool:
+        """Raises on every rank if they differ or one has failed. Returns whether any has a gradient of the LSE."""
+        group, (newest_hash, newest_place) = self.group, self.group.newest_plan
+        overtaken = None
+        if not self._first_pass and newest_hash == self.info.hash and None not in (self.place, newest_place):
+            overtaken = self.place < newest_place  # type: ignore[operator]
+        identity = self.info.hash, self._samples, self._first_pass, overtaken, forward_pass
+        text = "" if failure is None else str(failure) or repr(failure)
+        mine = _agreement.Claim(*identity, needs.device.type, (scores.scale, scores.softcap), needs.dlse, text)
+        with span("agree"):
+            claims = _agreement.compare(group, which_pass, mine, self.timeout)
+        if isinstance(failure, ValueError):
+            raise ValueError(f"rank {group.rank}: {failure}") from None
+        for rank, claim in enumerate(claims):
+            if claim.failure:
+                raise failure or DCPError(f"rank {rank}: {claim.failure}")
+        group.passes += 1
+        if not self._first_pass:
+            self._first_pass, group.newest_plan = group.passes, (self.info.hash, self.place)
+        self._must_compare = self._has_messages  # without, a rank's results do not depend on the others
+        return self._has_messages and any(claim.has_dlse for claim in claims)
 
     def run(
-        self, function: str, tensors: dict[str, torch.Tensor | None], scale: float | None, softcap: float | None
-    ) -> None:
-        """`tensors` are by their names in dcp_call."""
-        # Only a tensor whose last dimension has gaps needs a copy.
-        held = {name: x if x.stride(-1) == 1 else x.contiguous() for name, x in tensors.items() if x is not None}
-        device = held["q"].device
-        values: dict[str, object] = {name: _describe(x) if x.dim() == 3 else x.data_ptr() for name, x in held.items()}
-        values |= {"softmax_scale": math.nan if scale is None else float(scale), "softcap": float(softcap or 0)}
-        size = _native.library.dcp_plan_workspace_bytes(self._plan, self._group.rank)
-        with _computing, _workspace(size, device) as (workspace, stream):
-            if device not in self._contexts:
-                self._contexts[device] = self._make_context(device)
-            context, in_python = self._contexts[device]
-            values |= {"stream": stream or None, "workspace": workspace.data_ptr() or None, "workspace_bytes": size}
-            self._group.rows.workspace = workspace
-            try:
-                with in_python.running(held | {"workspace": workspace}) if in_python else contextlib.nullcontext():
-                    _native.call(function, context, byref(_native.sized(_native.Call, values)))
-            finally:
-                self._group.rows.workspace = torch.empty(0, device="cpu")
+        self,
+        which_pass: int,
+        tensors: dict[str, Tensor],
+        scale: float | None,
+        softcap: float | None,
+        forward_pass: int = 0,
+    ) -> int:
+        """`tensors` are by their names in dcp_call, and outputs may be replaced. Returns the pass's number."""
+        device, has_sinks = tensors["q"].device, "sinks" in tensors
+        scores = Scores(self._needs.head_dim**-0.5 if scale is None else scale, softcap or 0.0)
+        features = bool(scores.softcap), "dlse" in tensors, torch.are_deterministic_algorithms_enabled()
+        needs = Needs(device, *self._needs[1:6], *features)
+        is_known_to_all = False  # the failure, if there is one
+        try:
+            with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
+                failure, number = None, 0
+                try:
+                    self._check(tensors, scores)
+                    self._prepare(needs, which_pass, has_sinks)
+                except Exception as error:
+                    if not self._must_compare:
+                        raise
+                    failure = error
+                if self._must_compare:
+                    is_known_to_all = True
+                    if self._agree(which_pass, forward_pass, needs, scores, failure):
+                        needs = needs._replace(dlse=True)
+                    is_known_to_all, number = False, self.group.passes if self._has_messages else 0
+                self._execute(self._prepare(needs, which_pass, has_sinks)[1], needs, tensors, scores)
+                return number
+        except BaseException as error:
+            if not (is_known_to_all and isinstance(error, Exception)):
+                self.group.abort(f"rank {self.group.rank} failed: {error!r}")
+            raise
+
+    def _execute(self, prepared: Pass, needs: Needs, tensors: dict[str, Tensor], scores: Scores) -> None:
+        given = dict(tensors)
+        if len(tensors["q"]):
+            given = {name: _usable(x) if name in ("q", "k", "v", "d_o") else x for name, x in tensors.items()}
+        else:  # a rank without tokens may pass empty tensors of any shape and type
+            given |= {name: x.new_empty(0, 0, 0, dtype=needs.dtype) for name, x in tensors.items() if x.dim() == 3}
+        if needs.dlse and "dlse" not in given:
+            given["dlse"] = given["lse"].new_zeros(()).expand(given["lse"].shape)
+        before = dict(given)
+        transport = self.group.transport(needs.device, self.timeout) if self._has_messages else Transport()
+        with (
+            _workspace(prepared.workspace_bytes, needs.device) as workspace,
+            torch.autocast(needs.device.type, enabled=False),
+        ):
+            prepared.run(given, workspace, scores, transport)
+        tensors.update({name: x for name, x in given.items() if x is not before[name]})
 
 
-def register(runtime: Runtime) -> torch.Tensor:
+def _loaded(saved: bytes, *arguments: Any) -> Runtime:
+    return Runtime(_native.Handle("dcp_plan_load", "dcp_plan_release", saved, c_int64(len(saved)), None), *arguments)
+
+
+def register(runtime: Runtime) -> Tensor:
     key = next(_keys)
     with torch.inference_mode(False):
         ticket = torch.tensor(key, device="cpu")
@@ -119,8 +223,8 @@ def register(runtime: Runtime) -> torch.Tensor:
     return ticket
 
 
-def look_up(ticket: torch.Tensor) -> Runtime:
+def look_up(ticket: Tensor) -> Runtime:
     runtime = _runtimes.get(int(ticket))
     if runtime is None:
-        raise _native.DCPError("the plan of this attention is gone; keep a reference to it until backward has run")
+        raise DCPError("the plan of this attention is gone; keep a reference to it until backward has run")
     return runtime

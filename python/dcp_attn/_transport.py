@@ -1,105 +1,113 @@
-"""A transport table over torch.distributed."""
+"""How rows travel between ranks: over gloo, over NCCL, or from a GPU by way of the host."""
 
 import contextlib
-import ctypes
-from collections.abc import Callable
 from datetime import timedelta
 from typing import Any
 
 import torch
 import torch.distributed as dist
+from torch import Tensor
 
 from . import _native
+from ._hosts import Hosts
+from ._trace import span
 
-_TAGS = 1 << 30  # messages have tags below this one, and nobody ever sends this one
+#: For each message of a round: whether it is a send, the peer, and its bytes of the workspace.
+Messages = list[tuple[bool, int, slice]]
+
+
+def messages_of(table: Any, launch: _native.Instruction) -> Messages:
+    """Receives come first, so that no send finds its receiver unprepared."""
+    found = table[launch.first : launch.first + launch.count]
+    return sorted(((bool(m.is_send), m.peer, slice(m.offset, m.offset + m.bytes)) for m in found), key=lambda m: m[:2])
 
 
 class Transport:
-    def __init__(self, group: Any) -> None:
-        self._group, self.rank, self.size, self._backends = group, group.rank, group.size, group._backends
-        self._connected = False
-        self.workspace = torch.empty(0, device="cpu")  # of the pass that is running
+    """For one pass. This one is for plans without messages."""
+
+    def launch(self, workspace: Tensor, messages: Messages) -> None:
+        """Starts a round, after what the current stream holds."""
+        raise _native.DCPError("the plan has messages, and this process has no other ranks")
+
+    def wait(self) -> None:
+        """Orders what follows after the round."""
+
+
+class OverGloo(Transport):
+    """A GPU's rows go by way of the host, which then waits for the GPU in each round. So ranks can share one GPU."""
+
+    def __init__(self, hosts: Hosts, timeout: float) -> None:
+        self._hosts, self._gloo, self._timeout = hosts, hosts.gloo, timedelta(seconds=timeout)
         self._requests: list[Any] = []
-        self._failure: str | None = None
-        kinds = _native.TRANSPORT_CALLS
-        steps: dict[str, Callable[..., None]] = {
-            "reserve": lambda messages, size: None,
-            "launch": self._launch,
-            "wait": self._wait,
-            "allgather": self._allgather,
-        }
-        calls = {name: kinds[name](self._guarded(step)) for name, step in steps.items()}
-        calls |= {"abort": kinds["abort"](self._abort), "name": b"torch", "rank": self.rank, "ranks": self.size}
-        self.transport = _native.sized(_native.Transport, calls | {"takes_device_memory": 1})
+        self._arrivals: list[tuple[Tensor, Tensor]] = []
 
-    def require(self, device: torch.device) -> None:
-        needed = "gloo" if device.type == "cpu" else "nccl"
-        if self.size > 1 and needed not in self._backends:
-            raise ValueError(f"{device.type} tensors need a process group with {needed}, and this has {self._backends}")
+    @staticmethod
+    def _is_staged(workspace: Tensor) -> bool:
+        return workspace.is_cuda
 
-    def _on_nccl(self) -> bool:
-        return self.workspace.is_cuda
+    def launch(self, workspace: Tensor, messages: Messages) -> None:
+        is_staged = self._is_staged(workspace)
+        try:
+            for is_send, peer, where in messages:
+                data = workspace[where]
+                if is_staged and is_send:
+                    data = data.to("cpu", copy=True)
+                elif is_staged:
+                    self._arrivals.append((data, data := torch.empty_like(data, device="cpu")))
+                self._requests.append((self._gloo.send if is_send else self._gloo.recv)([data], peer, 0))
+        except RuntimeError as error:
+            raise self._hosts.lost("attention", error) from error
 
-    def _guarded(self, step: Callable[..., None]) -> Callable[..., int]:
-        def guarded(_: object, *arguments: Any) -> int:
-            message = self._failure
+    def wait(self) -> None:
+        with span("wait"):
             try:
-                if message is None:
-                    step(*arguments[:-1])
-                    return _native.OK
-            except BaseException as error:
-                message = f"rank {self.rank} lost touch with another, which has failed or stalled: {error!r}"
-            _native.explain(arguments[-1], message)
-            return _native.ERR_PEER
+                for request in self._requests:
+                    request.wait(self._timeout)
+            except RuntimeError as error:
+                raise self._hosts.lost("attention", error) from error
+            for place, arrived in self._arrivals:
+                place.copy_(arrived)
+        self._requests, self._arrivals = [], []
 
-        return guarded
 
-    def _launch(self, stream: object, base: int, messages: Any, count: int, label: int) -> None:
-        group = self._group.process_group
-        each = [
-            (m, self.workspace[m.offset : m.offset + m.bytes])
-            for m in sorted(messages[:count], key=lambda m: m.is_send)
-        ]
-        if self._on_nccl():
-            # One group on the process group's own stream, which first waits for the current one.
-            self._requests += dist.batch_isend_irecv(
-                [
-                    dist.P2POp(
-                        dist.isend if m.is_send else dist.irecv, data, dist.get_global_rank(group, m.peer), group
-                    )
-                    for m, data in each
-                ]
-            )
-        else:
-            self._requests += [
-                (group.send if m.is_send else group.recv)([data], m.peer, label % _TAGS) for m, data in each
-            ]
+class Nccl:
+    """A communicator of DCP's own, on a stream of high priority. Making one is a collective call.
 
-    def _wait(self, stream: object, timeout: float) -> None:
-        """On NCCL this only orders the streams. A time-out would make the host wait, so the group's own holds."""
-        for request in self._requests:
-            request.wait(*(() if self._on_nccl() else (timedelta(seconds=timeout),)))
-        self._requests.clear()
+    It is PyTorch's NCCL, so that the process has only one. It is made directly, since `new_group` must be called by
+    ranks outside the group too.
+    """
 
-    def _allgather(self, mine: int, everyone: int, size: int, timeout: float) -> None:
-        group = self._group.process_group
-        if self._on_nccl() and not self._connected:
-            # All ranks must take part in NCCL's first call, and some may have no message.
-            dist.all_reduce(self.workspace.new_zeros(1), group=group)
-            self._connected = True
-        parts = self._group.exchange("attention", ctypes.string_at(mine, size), timeout)
-        ctypes.memmove(everyone, b"".join(parts), size * self.size)
+    def __init__(self, store: dist.Store, rank: int, size: int, device: torch.device, timeout: float) -> None:
+        options: Any = dist.ProcessGroupNCCL.Options()
+        options.is_high_priority_stream, options._timeout = True, timedelta(seconds=timeout)
+        self.backend: Any = dist.ProcessGroupNCCL(store, rank, size, options)
+        # All ranks must take part in NCCL's first call, and some may have no message.
+        self.backend.allreduce([torch.zeros(1, device=device)]).wait()
 
-    def _abort(self, _: object, reason: bytes) -> None:
-        """gloo closes all of a group's connections when a wait times out, and so the other ranks fail too."""
-        if self._failure is not None:
-            return
-        self._failure = reason.decode(errors="replace")
-        with contextlib.suppress(RuntimeError, AttributeError):
-            if self._on_nccl():
-                self._group.process_group.abort()
-            else:
-                request = self._group.process_group.recv(
-                    [torch.empty(1, device="cpu")], (self.rank + 1) % self.size, _TAGS
-                )
-                request.wait(timedelta(seconds=0.01))
+    def abort(self) -> None:
+        """Frees a GPU that waits for a message which will never come."""
+        with contextlib.suppress(RuntimeError):
+            self.backend.abort()
+
+
+class OverNccl(Transport):
+    """The host never waits. PyTorch's watchdog ends the process if a round takes longer than the time-out."""
+
+    def __init__(self, backend: Any) -> None:
+        self._backend = backend
+        self._alias: Tensor | None = None
+        self._request: Any = None
+
+    def launch(self, workspace: Tensor, messages: Messages) -> None:
+        # PyTorch would keep the workspace from reuse until the host has seen the round end, which may be many layers
+        # later. Every round is waited for, so that is not needed, and its allocator does not know an alias.
+        if self._alias is None:
+            self._alias = torch.from_dlpack(workspace)
+        self._backend._start_coalescing()
+        for is_send, peer, where in messages:
+            (self._backend.send if is_send else self._backend.recv)([self._alias[where]], peer, 0)
+        self._request = self._backend._end_coalescing()
+
+    def wait(self) -> None:
+        self._request.wait()
+        self._request = None

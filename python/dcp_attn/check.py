@@ -11,6 +11,7 @@ import torch
 import torch.distributed as dist
 
 from . import Plan, attention, plan
+from ._backends.choice import NAMES
 
 _STRATEGIES = ("auto", "hypergraph", "ring", "zigzag", "ulysses", "usp", "allgather", "hybrid")
 _HEADS = (8, 2, 2, 8)  # of q, k, v and the output's gradient
@@ -52,7 +53,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="dcp_attn.check", description=__doc__)
     parser.add_argument("--lengths", default="4096,1500,700,300,200,77", help="of one causal batch")
     parser.add_argument("--profile", help="the cluster's rates, as a preset or a file")
-    parser.add_argument("--backend", default="auto", choices=("auto", "native", "torch"), help="whose kernels")
+    parser.add_argument("--backend", default="auto", choices=NAMES, help="whose kernels")
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu", choices=("cpu", "cuda"))
     given = parser.parse_args()
     if not all(word.strip().isdecimal() and int(word) > 1 for word in given.lengths.split(",")):

@@ -3,6 +3,7 @@
 #include <pthread.h>
 #include <stdatomic.h>
 #include <stdlib.h>
+#include <unistd.h>
 
 typedef struct worker {
   dcp_pool *pool;
@@ -11,6 +12,7 @@ typedef struct worker {
 } worker;
 
 struct dcp_pool {
+  pid_t process; /* a forked child has the pool, and none of its threads */
   pthread_mutex_t lock;
   pthread_cond_t started, ended;
   uint64_t generation;
@@ -48,6 +50,7 @@ dcp_status dcp_pool_create(int32_t threads, dcp_pool **out, dcp_error *error) {
     return DCP_FAIL(error, DCP_ERR_ARGUMENT, "threads (%d) must be from 1 to %d", threads, DCP_MAX_THREADS);
   dcp_pool *pool = calloc(1, sizeof *pool + (size_t)(threads - 1) * sizeof(worker));
   if (!pool) return DCP_ERR_MEMORY;
+  pool->process = getpid();
   pthread_mutex_init(&pool->lock, NULL);
   pthread_cond_init(&pool->started, NULL);
   pthread_cond_init(&pool->ended, NULL);
@@ -64,7 +67,10 @@ dcp_status dcp_pool_create(int32_t threads, dcp_pool **out, dcp_error *error) {
 }
 
 void dcp_pool_destroy(dcp_pool *pool) {
-  if (!pool) return;
+  if (!pool || pool->process != getpid()) {
+    free(pool);
+    return;
+  }
   pthread_mutex_lock(&pool->lock);
   pool->closing = true;
   pthread_cond_broadcast(&pool->started);
@@ -77,7 +83,7 @@ void dcp_pool_destroy(dcp_pool *pool) {
 }
 
 void dcp_pool_run(dcp_pool *pool, int64_t count, dcp_task task, void *job) {
-  if (!pool || pool->helpers == 0 || count <= 1) {
+  if (!pool || pool->helpers == 0 || count <= 1 || pool->process != getpid()) {
     for (int64_t i = 0; i < count; i++) task(job, i, 0);
     return;
   }

@@ -11,7 +11,8 @@ dcp_status dcp_pool_create(int32_t threads, dcp_pool **pool, dcp_error *error);
 void dcp_pool_destroy(dcp_pool *pool);
 
 /* Calls task(job, index, thread) for each index in [0, count), and returns when all have ended. Indices
- * are handed out in rising order. With a NULL pool the caller does all. Allocates nothing. */
+ * are handed out in rising order. With a NULL pool, or in a forked child, the caller does all.
+ * Allocates nothing. */
 typedef void (*dcp_task)(void *job, int64_t index, int32_t thread);
 void dcp_pool_run(dcp_pool *pool, int64_t count, dcp_task task, void *job);
 

@@ -18,6 +18,8 @@ struct dcp_context {
   dcp_transport transport; /* `ranks` is 1 if there is none */
   dcp_context_options options;
   void *prepared, *workspace;
+  int32_t device;
+  bool is_local; /* the caller moves the messages */
   bool is_prepared, agreed;
   dcp_verdict *verdicts;      /* [ranks] */
   dcp_interval *timelines[2]; /* by pass */

@@ -43,9 +43,10 @@ static dcp_status run_instruction(dcp_context *c, const dcp_frame *f, const dcp_
   }
 }
 
-static dcp_status run_program(dcp_context *c, const dcp_frame *f, bool synchronous, dcp_error *error) {
+static dcp_status run_program(dcp_context *c, const dcp_frame *f, int64_t first, int64_t count,
+                              bool synchronous, dcp_error *error) {
   c->in_flight = NULL;
-  for (int64_t i = 0; i < f->program->instruction_count; i++) {
+  for (int64_t i = first; i < first + count; i++) {
     const dcp_instruction *in = &f->program->instructions[i];
     dcp_interval *interval = &c->timelines[f->pass][i];
     interval->begin = dcp_now();
@@ -63,20 +64,22 @@ static dcp_status check_and_run(dcp_context *c, int pass, const dcp_call *call, 
   const bool alone = c->transport.ranks == 1;
   dcp_tensor buffers[DCP_BUFFERS] = {{0}};
   dcp_frame frame = {.op = &c->plan->op,
-                     .program = dcp_program_of(c->plan, c->transport.rank, pass),
+                     .program = dcp_program_of(c->plan, c->device, pass),
                      .pass = pass,
                      .poll = alone || !c->transport.progress ? NULL : dcp_transfers_poll,
                      .poll_self = c};
   bool synchronous = false;
   dcp_status status =
-      dcp_call_import(call, c->plan, c->transport.rank, c->workspace, buffers, &frame, &synchronous, why);
+      dcp_call_import(call, c->plan, c->device, c->workspace, buffers, &frame, &synchronous, why);
   if (!alone && !c->agreed) DCP_TRY(agree(c, pass, status, why));
-  if (status == DCP_OK) status = run_program(c, &frame, synchronous, why);
+  if (status == DCP_OK)
+    status = run_program(c, &frame, 0, frame.program->instruction_count, synchronous, why);
   return status == DCP_OK ? DCP_OK : dcp_context_abort(&c->transport, status, why);
 }
 
 static dcp_status run_pass(dcp_context *context, int pass, const dcp_call *call, dcp_error *error) {
   if (!context) return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the context is NULL");
+  if (context->is_local) return DCP_FAIL(error, DCP_ERR_ARGUMENT, "a local context takes only dcp_compute");
   dcp_error why = {"the back end or the transport failed"};
   const dcp_status status = check_and_run(context, pass, call, &why);
   return status == DCP_OK ? DCP_OK : DCP_FAIL(error, status, "%s", why.message);
@@ -88,6 +91,23 @@ dcp_status dcp_forward(dcp_context *context, const dcp_call *call, dcp_error *er
 
 dcp_status dcp_backward(dcp_context *context, const dcp_call *call, dcp_error *error) {
   return run_pass(context, DCP_BACKWARD, call, error);
+}
+
+dcp_status dcp_compute(dcp_context *c, dcp_pass pass, const dcp_call *call, int64_t first, int64_t count,
+                       dcp_error *error) {
+  if (!c) return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the context is NULL");
+  const dcp_program *program = dcp_plan_program(c->plan, c->device, pass);
+  if (!program || first < 0 || count < 0 || count > program->instruction_count - first)
+    return DCP_FAIL(error, DCP_ERR_ARGUMENT, "pass %d has no %" PRId64 " instructions from %" PRId64,
+                    (int)pass, count, first);
+  for (int64_t i = first; i < first + count; i++)
+    if (program->instructions[i].opcode >= DCP_OP_LAUNCH)
+      return DCP_FAIL(error, DCP_ERR_ARGUMENT, "instruction %" PRId64 " is a launch or a wait", i);
+  dcp_tensor buffers[DCP_BUFFERS] = {{0}};
+  dcp_frame frame = {.op = &c->plan->op, .program = program, .pass = (int32_t)pass};
+  bool synchronous = false;
+  DCP_TRY(dcp_call_import(call, c->plan, c->device, c->workspace, buffers, &frame, &synchronous, error));
+  return run_program(c, &frame, first, count, synchronous, error);
 }
 
 dcp_status dcp_context_wait(dcp_context *context, void *stream, dcp_error *error) {

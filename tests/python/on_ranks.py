@@ -10,6 +10,8 @@ import plain
 import pytest
 import torch
 import torch.distributed as dist
+from dcp_attn._group import Group
+from dcp_attn._transport import OverGloo, OverNccl
 from plain import SHARING, Block, assert_close
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
@@ -58,13 +60,31 @@ def pytorchs_operations_are_exact():
 
 @case
 def the_calls_meant_for_nccl_are_right_on_gloo():
-    group = dist.new_group([1, 2])
-    with mock.patch("dcp_attn._transport.Transport._on_nccl", return_value=True):
+    """gloo cannot group its calls, so this stands for NCCL's group: nothing is posted before its end."""
+
+    class Grouping:
+        def __init__(self, gloo):
+            self.gloo, self.calls = gloo, None
+            self.send, self.recv = (partial(self.note, name) for name in ("send", "recv"))
+
+        def note(self, name, *arguments):
+            self.calls.append(partial(getattr(self.gloo, name), *arguments))
+
+        def _start_coalescing(self):
+            self.calls = []
+
+        def _end_coalescing(self):
+            requests, self.calls = [call() for call in self.calls], None
+            return mock.Mock(wait=lambda: [request.wait() for request in requests])
+
+    with mock.patch.object(Group, "transport", lambda group, *_: OverNccl(Grouping(group._hosts.gloo))):
         compare(dcp_attn.plan([200, 9], strategy="allgather", **SHARING), plain.causal([200, 9]))
-        if dist.get_rank() > 0:
-            compare(dcp_attn.plan([200], group=group, **SHARING), plain.causal([200]), group)
-    with pytest.raises(ValueError, match="cuda tensors need a process group with nccl"):
-        dcp_attn.plan([9])._group.rows.require(torch.device("cuda"))
+
+
+@case
+def ranks_that_share_a_gpu_go_by_way_of_the_host():
+    with mock.patch.object(OverGloo, "_is_staged", return_value=True):
+        compare(dcp_attn.plan([200, 9], strategy="zigzag", **SHARING), plain.causal([200, 9]))
 
 
 @case

@@ -14,17 +14,18 @@ def attention(q, k, v, mask, scale=None, softcap=None, sinks=None):
     """Returns the output and the LSE."""
     q, k, v = (x.double().repeat_interleave(q.shape[1] // x.shape[1], 1).transpose(0, 1) for x in (q, k, v))
     scores = q @ k.mT * (scale or q.shape[2] ** -0.5)
-    scores = (softcap * torch.tanh(scores / softcap) if softcap else scores).masked_fill(~mask, -torch.inf)
+    scores = (softcap * torch.tanh(scores / softcap) if softcap else scores).masked_fill(~mask.to(q.device), -torch.inf)
     extra = scores[..., :0] if sinks is None else sinks.double()[:, None, None].expand(-1, len(mask), 1)
     lse = torch.cat([scores, extra], 2).logsumexp(2)
     return ((scores - lse[..., None]).exp() @ v).transpose(0, 1), lse.T
 
 
-def assert_close(got, expected, tolerance=2e-5):
+def assert_close(got, expected, tolerance=2e-5, what=""):
     assert got.shape == expected.shape
     if expected.numel():
-        error = (got.double() - expected.double()).abs().max() / expected.abs().max().clamp(min=1e-30)
-        assert error <= tolerance, f"error {error:.2g}"
+        got, expected = got.detach().cpu().double(), expected.detach().cpu().double()
+        error = (got - expected).abs().max() / (expected.abs().max() or 1)
+        assert error <= tolerance, f"error {error:.2g} {what}"
 
 
 class Block(torch.nn.Module):

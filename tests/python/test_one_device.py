@@ -163,13 +163,13 @@ def test_strided_inputs_are_not_copied(monkeypatch):
     q, k, v = fused.split([4, 2, 2], 1)
 
     def spy(name, *arguments):
-        if name == "dcp_forward":
-            seen.extend(getattr(arguments[1]._obj, field).data for field in "qkvo")
+        if name == "dcp_compute":
+            seen.extend(getattr(arguments[2]._obj, field).data for field in "qkvo")
         real(name, *arguments)
 
     monkeypatch.setattr(dcp_attn._native, "call", spy)
-    out = dcp_attn.attention(q, k, v, dcp_attn.plan([9], **SHAPE))
-    assert seen == [x.data_ptr() for x in (q, k, v, out)]
+    out = dcp_attn.attention(q, k, v, dcp_attn.plan([9], backend="native", **SHAPE))
+    assert seen[-4:] == [x.data_ptr() for x in (q, k, v, out)]
 
 
 def test_threads_may_plan_and_attend_at_once():

@@ -1,0 +1,152 @@
+"""Picks the fastest back end that has the features needed and passes its check."""
+
+import json
+import logging
+import os
+import threading
+import warnings
+from collections.abc import Callable
+from functools import cache
+
+import torch
+
+from . import trial
+from .base import Backend, Needs, on_new_thread
+from .flash_attn import FlashAttention2, FlashAttention3, FlashAttention4
+from .own import Own
+from .pytorch import CuDNN, Flash, OnCpu
+
+#: For each type of device. Of two that are about as fast, the earlier one is taken.
+BACKENDS: dict[str, list[Backend]] = {
+    "cpu": [Own("native", fused=False), OnCpu()],
+    "cuda": [
+        *(FlashAttention4(), FlashAttention3(), CuDNN(), FlashAttention2(), Flash()),
+        *(Own("native", fused=False), Own("native_fused", fused=True)),
+    ],
+}
+NAMES = ("auto", *dict.fromkeys(each.name for kind in BACKENDS.values() for each in kind))
+OWN = ("native", "native_fused")
+
+# How much faster a later back end must be. Within that, noise would change the choice, and so the last bits of results.
+_MARGINS = {"cpu": 1.3, "cuda": 1.05}
+_FAST_ON_HOPPER = ("flash_attn_4", "flash_attn_3", "cudnn")
+
+#: Names with their forward and backward TFLOP/s, fastest first.
+Ranking = list[tuple[str, float, float]]
+#: Is given a key and a way to make its value. It returns the value that the group's first rank to ask has made.
+Agree = Callable[[str, Callable[[], str]], str]
+
+_log = logging.getLogger("dcp_attn")
+_trying = threading.Lock()  # two trials at once would spoil each other's times
+
+
+def _renew_lock() -> None:
+    global _trying
+    _trying = threading.Lock()
+
+
+os.register_at_fork(after_in_child=_renew_lock)
+
+
+@cache
+def _fault(backend: Backend, needs: Needs) -> str | None:
+    try:
+        with _trying:
+            fault = on_new_thread(lambda: trial.check(backend, needs))
+    except Exception as error:  # whatever another package's kernel raises
+        fault = f"{type(error).__name__}: {error}"
+    if fault:
+        warnings.warn(f"DCP will not use the {backend.name} kernel, which failed its check: {fault}", stacklevel=1)
+    return fault
+
+
+def _refusal(backend: Backend, needs: Needs) -> str | None:
+    if absent := backend.absent(needs):
+        return absent
+    if feature := backend.lacks(needs):
+        return f"lacks {feature}"
+    fault = _fault(backend, needs)
+    return fault and f"failed its check ({fault})"
+
+
+def _candidates(wanted: str, device: torch.device) -> list[Backend]:
+    # "torch" has always stood for flash-attn too, where that alone has a soft cap.
+    names = NAMES if wanted == "auto" else ("torch", "flash_attn_2") if wanted == "torch" else (wanted,)
+    found = [each for each in BACKENDS[device.type] if each.name in names]
+    return found if wanted == "auto" else sorted(found, key=lambda each: each.name != wanted)
+
+
+@cache
+def _measure(wanted: str, needs: Needs) -> str:
+    """The ranking on this rank, as JSON."""
+    left: Ranking = []
+    if needs.device.type == "cuda" and (needs.dtype == torch.float32 or torch.cuda._is_in_bad_fork()):
+        return json.dumps(left)
+    for backend in _candidates(wanted, needs.device)[: None if wanted == "auto" else 1]:
+        if not _refusal(backend, needs):
+            with _trying:
+                left.append((backend.name, *on_new_thread(lambda: trial.tflops(backend, needs))))  # noqa: B023
+    ranking = []
+    while left:
+        seconds = [2 / forward + 5 / backward for _, forward, backward in left]
+        ranking.append(
+            left.pop(next(i for i, x in enumerate(seconds) if x <= min(seconds) * _MARGINS[needs.device.type]))
+        )
+    return json.dumps(ranking)
+
+
+def ranking(wanted: str, needs: Needs, agree: Agree) -> Ranking:
+    """The same on all ranks of the group that `agree` belongs to. It is no collective call."""
+    needs = needs._replace(softcap=False, dlse=False, deterministic=False)
+    key = "/".join(map(str, ("kernels", wanted, needs.device.type, *needs[1:])))
+    return [
+        (name, forward, backward) for name, forward, backward in json.loads(agree(key, lambda: _measure(wanted, needs)))
+    ]
+
+
+def rates(wanted: str, needs: Needs, agree: Agree) -> tuple[float, float] | None:
+    """The chosen kernel's TFLOP/s, for the cost model.
+
+    None for DCP's own on CPUs. The model's round figures are theirs, and keep plans the same from run to run.
+    """
+    if needs.device.type == "cpu" and wanted == "native":
+        return None
+    ranked = ranking(wanted, needs, agree)
+    return ranked[0][1:] if ranked and (needs.device.type, ranked[0][0]) != ("cpu", "native") else None
+
+
+@cache
+def _choose(wanted: str, needs: Needs, ranked: tuple[tuple[str, float, float], ...]) -> Backend:
+    if needs.device.type == "cuda" and needs.dtype == torch.float32:
+        raise ValueError("on a GPU, DCP has no kernels for float32: plan with dtype=torch.bfloat16 or torch.float16")
+    places, refusals = {name: place for place, (name, _, _) in enumerate(ranked)}, []
+    for backend in sorted(_candidates(wanted, needs.device), key=lambda each: places.get(each.name, len(places))):
+        if refusal := _refusal(backend, needs):
+            refusals.append(f"{backend.name} {refusal}")
+            continue
+        rates = ", ".join(f"{name} {forward:.3g} / {backward:.3g}" for name, forward, backward in ranked)
+        _log.info(
+            "attention with %s masks, in %s on %s, runs on the %s kernel (TFLOP/s forward / backward: %s)",
+            *(needs.mask, needs.dtype, needs.device, backend.name, rates or "not timed"),
+        )
+        if wanted == "auto":
+            _warn_if_slow(backend, needs)
+        return backend
+    reasons = "; ".join(refusals) or f"{wanted} is for GPUs"
+    raise ValueError(f"no kernel can serve this attention with backend={wanted!r}: {reasons}")
+
+
+def _warn_if_slow(backend: Backend, needs: Needs) -> None:
+    if needs.device.type != "cuda" or needs.mask == "fine" or backend.name in _FAST_ON_HOPPER:
+        return
+    if FlashAttention4().absent(needs) == "is not installed" and FlashAttention3().absent(needs):
+        warnings.warn(
+            f"DCP runs attention on the {backend.name} kernel, which leaves about half of this GPU's speed unused. "
+            'For a faster one: pip install "dcp-attn[flash-attn-4]"',
+            stacklevel=1,
+        )
+
+
+def choose(wanted: str, needs: Needs, agree: Agree) -> Backend:
+    """If the group's choice cannot serve on this rank, it takes the next: the messages are the same with any."""
+    return _choose(wanted, needs, tuple(ranking(wanted, needs, agree)) if wanted == "auto" else ())
