@@ -39,7 +39,7 @@ DCP_API const char *dcp_version(void);
 #define DCP_MAX_TRANSFERS (INT64_C(1) << 24) /* of rows between two devices, in one plan */
 #define DCP_MAX_DEVICES 16384
 #define DCP_MAX_HEADS 1024
-#define DCP_MAX_HEAD_DIM 256
+#define DCP_MAX_HEAD_DIM 512
 #define DCP_MAX_THREADS 1024
 #define DCP_MAX_MASKS 8 /* that share one layout */
 
