@@ -2,7 +2,7 @@
  * that the batch counts. */
 #include "fuzz.h"
 
-enum { MOST_COUNTED = 200, MOST_SLICES = 40 };
+enum { MAX_COUNTED = 200, MAX_SLICES = 40 };
 
 static bool holds(const dcp_slice *s, int64_t q, int64_t k) {
   return q >= s->q0 && q < s->q1 && k >= s->k0 && k < s->k1 && k - q >= s->lo && k - q <= s->hi;
@@ -15,7 +15,7 @@ static void count_pairs(const dcp_batch *batch, const dcp_slice *given, int64_t 
   const dcp_slice *slices = dcp_batch_slices(batch, 0, &count);
   for (int64_t i = 0; i < count; i++)
     EXPECT(slices[i].q0 >= 0 && slices[i].q1 <= length && slices[i].k0 >= 0 && slices[i].k1 <= length);
-  if (length > MOST_COUNTED) return;
+  if (length > MAX_COUNTED) return;
   for (int64_t pair = 0; pair < length * length; pair++) {
     int found = 0, wanted = 0;
     for (int64_t i = 0; i < count; i++) found += holds(&slices[i], pair / length, pair % length);
@@ -31,9 +31,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
   const int64_t length = (int64_t)(data[0] % 64) << (data[1] < 200 ? 0 : data[1] % 28);
   dcp_batch *batch;
   dcp_error error = {""};
-  dcp_slice slices[MOST_SLICES];
+  dcp_slice slices[MAX_SLICES];
   const bool named = data[2] >= 'a';
-  const int64_t count = named ? 0 : smaller((int64_t)(size - 3) / 6, MOST_SLICES);
+  const int64_t count = named ? 0 : smaller((int64_t)(size - 3) / 6, MAX_SLICES);
   for (int64_t i = 0; i < 6 * count; i++) {
     const int8_t value = (int8_t)data[3 + i];
     const int64_t bound = value == INT8_MAX ? DCP_UNBOUNDED : value == INT8_MIN ? INT64_MIN : value;

@@ -10,7 +10,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     return 0;
   }
   int64_t values = 1;
-  EXPECT(h.bytes <= (int64_t)size && h.axes >= 0 && h.axes <= NPY_MOST_AXES);
+  EXPECT(h.bytes <= (int64_t)size && h.axes >= 0 && h.axes <= NPY_MAX_AXES);
   for (int axis = 0; axis < h.axes; axis++) EXPECT(!__builtin_mul_overflow(values, h.shape[axis], &values));
   EXPECT(values == h.values);
   if ((int64_t)size - h.bytes < h.values * h.value_bytes) return 0;

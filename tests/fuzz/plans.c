@@ -4,7 +4,7 @@
 #include "fuzz.h"
 #include <pthread.h>
 
-enum { SIZE_AT = 16, MOST_DEVICES = 4, MOST_VALUES = 1 << 15, MOST_WORKSPACE = 1 << 22 };
+enum { SIZE_AT = 16, MAX_DEVICES = 4, MAX_VALUES = 1 << 15, MAX_WORKSPACE = 1 << 22 };
 
 typedef struct rank {
   pthread_t thread;
@@ -52,11 +52,11 @@ static void run(dcp_plan *plan) {
   dcp_plan_info info;
   dcp_plan_describe(plan, &info, sizeof info);
   const dcp_operator *op = dcp_plan_operator(plan);
-  if (info.devices > MOST_DEVICES || info.scratch_bytes > MOST_WORKSPACE ||
-      dcp_batch_tokens(dcp_plan_batch(plan)) * op->heads * (op->head_dim + op->value_dim) > MOST_VALUES)
+  if (info.devices > MAX_DEVICES || info.scratch_bytes > MAX_WORKSPACE ||
+      dcp_batch_tokens(dcp_plan_batch(plan)) * op->heads * (op->head_dim + op->value_dim) > MAX_VALUES)
     return;
-  rank ranks[MOST_DEVICES];
-  dcp_transport *ends[MOST_DEVICES];
+  rank ranks[MAX_DEVICES];
+  dcp_transport *ends[MAX_DEVICES];
   EXPECT(dcp_transport_threads_create(info.devices, ends, NULL) == DCP_OK);
   for (int32_t d = 0; d < info.devices; d++) {
     ranks[d] = (rank){.plan = plan, .transport = ends[d]};
