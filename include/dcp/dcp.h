@@ -20,6 +20,7 @@
 #include "backend.h"
 #include "batch.h"
 #include "context.h"
+#include "gather.h"
 #include "plan.h"
 #include "program.h"
 #include "status.h"

@@ -4,7 +4,7 @@ plan = dcp_attn.plan(lengths, heads=8, kv_heads=2, head_dim=128)
 out = dcp_attn.attention(plan.dispatch(q), plan.dispatch(k), plan.dispatch(v), plan)
 """
 
-from . import hf, masks, megatron
+from . import hf, layout, masks, megatron
 from ._attention import DCPAttn, DCPExecutor, attention
 from ._loader import DCPDataloader
 from ._native import DCPError, version
@@ -22,6 +22,7 @@ __all__ = [
     "Plan",
     "attention",
     "hf",
+    "layout",
     "masks",
     "megatron",
     "plan",
