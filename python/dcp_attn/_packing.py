@@ -1,83 +1,124 @@
-"""From a data set to optimiser steps of packed batches. Every rank does this alike, with no communication."""
+"""From an epoch's samples to optimiser steps of packed batches. Every rank does this alike, with no communication.
+
+A sample's turn is its number in the epoch's order.
+"""
 
 import itertools
-import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, NamedTuple, TypeVar
 
-import torch
+_CANDIDATES = 256  # best fit chooses among this many waiting samples
+_GIVEN_BACK = 3  # the last samples of a batch in order compete with them
+_FULL = 0.999  # a batch as full as this is not improved
 
-from ._samples import Document
-from ._shard import read_numbered
-
-_SHUFFLE_BUFFER = 1024  # samples, for a data set that can only be iterated
-
-Place = tuple[int, int]  # a sample's turn in the epoch, and a piece of it
+T = TypeVar("T")
 
 
-@dataclass
-class Batch:
-    documents: list[Document]
-    end: Place  # of the first piece after it
+class Place(NamedTuple):
+    """What is used up: all turns before `turn`, the first `token` tokens of that one, and the later turns `taken`."""
+
+    turn: int = 0
+    token: int = 0
+    taken: tuple[int, ...] = ()
 
 
-def _shuffled_stream(samples: Iterable[Any], draw: random.Random) -> Iterator[Any]:
-    rest = iter(samples)
-    buffer = list(itertools.islice(rest, _SHUFFLE_BUFFER))
-    for sample in rest:
-        index = int(draw.random() * len(buffer))
-        yield buffer[index]
-        buffer[index] = sample
-    yield from sorted(buffer, key=lambda _: draw.random())
+class Limits(NamedTuple):
+    tokens: int | None
+    samples: int | None
+    too_long: str
 
 
-def in_order(dataset: Any, shuffle: bool, seed: int, epoch: int, first: int) -> Iterator[tuple[int, Any]]:
-    """The epoch's samples from turn `first`, each with its index. Only random() is the same in every Python."""
-    draw = random.Random(f"{seed} {epoch}")
-    if (
-        hasattr(dataset, "__getitem__")
-        and hasattr(dataset, "__len__")
-        and not isinstance(dataset, torch.utils.data.IterableDataset)
-    ):
-        order = sorted(range(len(dataset)), key=lambda _: draw.random()) if shuffle else range(len(dataset))
-        return ((index, dataset[index]) for index in order[first:])
-    if hasattr(dataset, "set_epoch"):
-        dataset.set_epoch(epoch)
-    return itertools.islice(_shuffled_stream(enumerate(dataset), draw) if shuffle else enumerate(dataset), first, None)
+@dataclass(slots=True)
+class Piece(Generic[T]):
+    """A sample, or `size` of its tokens from `start`. After the last piece, nothing more of the sample is used."""
+
+    turn: int
+    start: int
+    size: int
+    is_last: bool
+    content: T
 
 
-def _pieces(index: int, document: Document, most: int | None, too_long: str) -> Iterable[Document]:
-    if most is None or len(document) <= most:
-        return [document]
-    if too_long == "error" or len(document.segments) > 1:
-        remedy = (
-            "a shared prompt cannot be cut" if len(document.segments) > 1 else 'set too_long to "truncate" or "split"'
-        )
-        raise ValueError(f"sample {index} has {len(document)} tokens, and batch_tokens is {most}; {remedy}")
-    return itertools.islice(document.pieces(most), 1 if too_long == "truncate" else None)
+def cuts(length: int, start: int, limits: Limits) -> list[tuple[int, int, bool]]:
+    """The start and size of each piece of a sample from token `start` on, and whether it is the last."""
+    most = limits.tokens
+    if most is None or length - start <= most:
+        return [(start, length - start, True)]
+    if limits.too_long == "truncate":
+        return [(start, most, True)]
+    return [(first, min(most, length - first), first + most >= length) for first in range(start, length, most)]
+
+
+def _after(place: Place, pieces: Iterable[Piece[T]]) -> Place:
+    turn, token, taken = place.turn, place.token, set(place.taken)
+    for piece in pieces:
+        if piece.is_last:
+            taken.add(piece.turn)
+        else:
+            token = piece.start + piece.size
+        while turn in taken:
+            taken.remove(turn)
+            turn, token = turn + 1, 0
+    return Place(turn, token, tuple(sorted(taken)))
+
+
+def _best_fit(peek: Callable[[int], Piece[T] | None], first: int, room: int, enough: int) -> tuple[list[int], int]:
+    """The waiting samples from `first` on that fill `room` best, and their tokens. Earlier ones are preferred.
+
+    This is subset sum: bit n of `sums` says whether some of the samples so far have n tokens together. Only whole
+    samples leave their turn, so that a Place can say what is left.
+    """
+    sums, mask, tried = 1, (2 << room) - 1, []
+    for index in range(first, first + _CANDIDATES):
+        if sums.bit_length() > enough or (piece := peek(index)) is None:
+            break
+        if piece.start == 0 and piece.is_last and piece.size <= room:
+            tried.append((index, piece.size, sums))
+            sums |= (sums << piece.size) & mask
+    chosen, total = [], sums.bit_length() - 1
+    left = total
+    for index, size, without in reversed(tried):
+        if not without >> left & 1:
+            chosen.append(index)
+            left -= size
+    return chosen[::-1], total
 
 
 def pack(
-    samples: Iterable[tuple[int, Any]], start: Place, tokens: int | None, size: int | None, too_long: str
-) -> Iterator[Batch]:
-    """Batches of at most `tokens` tokens and `size` samples, in order."""
-    documents: list[Document] = []
-    used, turn = 0, start[0]
-    for turn, (index, sample) in enumerate(samples, start[0]):
-        for piece, document in enumerate(_pieces(index, read_numbered(index, sample), tokens, too_long)):
-            if (turn, piece) < start:
-                continue
-            if len(documents) == size or (tokens is not None and used + len(document) > tokens):
-                yield Batch(documents, (turn, piece))
-                documents, used = [], 0
-            documents.append(document)
-            used += len(document)
-    if documents:
-        yield Batch(documents, (turn + 1, 0))
+    pieces: Iterator[Piece[T]], place: Place, limits: Limits, best_fit: bool
+) -> Iterator[tuple[list[Piece[T]], Place]]:
+    """Batches, each with the place after it. A batch begins with the earliest piece left, so none waits for long.
+
+    Each batch depends only on the pieces that are left, so packing from any of the places gives the same batches.
+    """
+    waiting: list[Piece[T]] = []
+
+    def peek(index: int) -> Piece[T] | None:
+        if index == len(waiting):
+            waiting.extend(itertools.islice(pieces, 1))
+        return waiting[index] if index < len(waiting) else None
+
+    most = limits.tokens
+    while peek(0):
+        count = used = 0
+        while count != limits.samples and (piece := peek(count)) and (most is None or used + piece.size <= most):
+            count, used = count + 1, used + piece.size
+        chosen = list(range(count))
+        if best_fit and most and used < _FULL * most and count != limits.samples:
+            kept = max(count - _GIVEN_BACK, 1)
+            held = sum(piece.size for piece in waiting[:kept])
+            more, added = _best_fit(peek, kept, most - held, int(_FULL * most) - held)
+            if held + added > used and (limits.samples is None or kept + len(more) <= limits.samples):
+                chosen[kept:] = more
+        batch = [waiting[index] for index in chosen]
+        for index in reversed(chosen):
+            del waiting[index]
+        place = _after(place, batch)
+        yield batch, place
 
 
-def in_steps(batches: Iterator[Batch], count: int) -> Iterator[list[Batch]]:
+def in_steps(batches: Iterator[tuple[list[T], Place]], count: int) -> Iterator[list[tuple[list[T], Place]]]:
     """The last step is filled up with empty batches, so that all replicas take the same number."""
     while step := list(itertools.islice(batches, count)):
-        yield step + [Batch([], step[-1].end)] * (count - len(step))
+        yield step + [([], step[-1][1])] * (count - len(step))

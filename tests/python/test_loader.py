@@ -1,5 +1,9 @@
+import itertools
 import json
+import os
+import random
 import subprocess
+import threading
 
 import datasets
 import dcp_attn
@@ -8,6 +12,7 @@ import pytest
 import torch
 import training_on_ranks
 from conftest import HERE, ROOT, torchrun
+from loader_on_ranks import Counting, numbered, numbers_of
 from plain import SHAPE, assert_close
 
 SAMPLES = [{"input_ids": list(range(100 * n, 100 * n + 3 + n % 9))} for n in range(30)]
@@ -85,13 +90,155 @@ def test_a_state_of_format_1_still_resumes():
     assert [batch[0] for batch in tokens_of(loader)[:3]] == [2800, 2400, 1800]
 
 
+def test_a_state_of_format_2_still_resumes():
+    loader = loader_of(shuffle=True, seed=5, accumulation_steps=2)
+    state = json.loads((ROOT / "tests/data/loader-v2.json").read_text())
+    loader.load_state_dict(state)
+    assert loader.state_dict() == state
+    whole = loader_of(shuffle=True, seed=5, accumulation_steps=2)
+    whole.set_epoch(1)
+    assert tokens_of(loader) == tokens_of(whole)[3:]
+
+
+@pytest.mark.parametrize(
+    "damage", [{"version": 3}, {"done": 2}, {"next": [4]}, {"step_start": [4, 0, 2]}, {"data": None}, {"epoch": "1"}]
+)
+def test_a_damaged_state_is_refused(damage):
+    state = json.loads((ROOT / "tests/data/loader-v2.json").read_text())
+    with pytest.raises(ValueError, match=next(iter(damage))):
+        loader_of(shuffle=True, seed=5, accumulation_steps=2).load_state_dict(state | damage)
+
+
+def test_best_fit_fills_batches_and_uses_each_sample_once():
+    draw = random.Random(0)
+    samples = [{"input_ids": [n] * draw.randint(1, 120), "number": n} for n in range(400)]
+    in_order, best = (numbers_of(loader_of(samples, batch_tokens=200, packing=p)) for p in ("in_order", "best_fit"))
+    tokens = [sum(len(samples[n]["input_ids"]) for n in batch) for batch in best]
+    assert sorted(itertools.chain(*best)) == list(range(400))
+    assert max(tokens) <= 200
+    assert sum(tokens) / len(best) > 0.98 * 200 > sum(tokens) / len(in_order)
+    assert max(map(len, numbers_of(loader_of(samples[:60], batch_tokens=200, batch_size=3, shuffle=True)))) == 3
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"shuffle": True, "accumulation_steps": 4},
+        {"batch_tokens": 4, "too_long": "split", "packing": "best_fit"},
+        {"batch_tokens": 7, "too_long": "truncate", "batch_size": 2},
+        {"batch_tokens": None, "batch_size": 7},
+    ],
+)
+def test_len_counts_the_epochs_batches(options):
+    loader = loader_of(**options)
+    for _ in range(2):
+        assert len(loader) == len(tokens_of(loader))
+
+
+def test_len_reads_nothing_if_it_has_the_lengths():
+    samples, lengths = Counting(SAMPLES), [len(sample["input_ids"]) for sample in SAMPLES]
+    assert len(loader_of(samples, lengths=lengths)) == len(tokens_of(loader_of()))
+    assert not samples.read
+    with pytest.raises(ValueError, match="sample 0 has 3 tokens; lengths says 4"):
+        tokens_of(loader_of(lengths=[4, *lengths[1:]]))
+    with pytest.raises(TypeError, match="can only be iterated"):
+        len(loader_of(iter(SAMPLES)))
+
+
+def test_workers_change_only_who_reads():
+    def with_reader(sample):
+        return sample | {"reader": os.getpid()}
+
+    class Samples(list):
+        def __getitem__(self, number):
+            return with_reader(super().__getitem__(number))
+
+    before = torch.get_rng_state()
+    stream = datasets.Dataset.from_list(SAMPLES).to_iterable_dataset(num_shards=3)
+    for dataset, readers in ((Samples(SAMPLES * 3), 2), (stream.map(with_reader), 1)):
+        batches = [plan.samples for _, plan in loader_of(dataset, shuffle=True, num_workers=2)]
+        assert len({sample["reader"] for batch in batches for sample in batch} - {os.getpid()}) == readers
+        tokens = [[token for sample in batch for token in sample["input_ids"]] for batch in batches]
+        assert tokens == tokens_of(loader_of(dataset, shuffle=True))
+    assert torch.equal(torch.get_rng_state(), before)
+
+
+@pytest.mark.parametrize("kind", [list, iter])
+@pytest.mark.parametrize("shuffle", [False, True])
+def test_a_loop_that_was_left_is_continued(kind, shuffle):
+    def fresh():
+        return loader_of(kind(numbered(40)), shuffle=shuffle, accumulation_steps=2)
+
+    loader = fresh()
+    left_open = iter(loader)
+    seen = numbers_of([next(left_open)]) + numbers_of(itertools.islice(loader, 2))
+    loader.set_epoch(1 if kind is iter else 0)
+    assert seen + numbers_of(loader) == numbers_of(fresh())
+    with pytest.raises(RuntimeError, match="another loop"):
+        next(left_open)
+
+
+def test_a_generator_that_failed_does_not_seem_to_have_ended():
+    def samples():
+        yield from SAMPLES
+        raise OSError("the disk is gone")
+
+    loader = loader_of(samples())
+    for _ in range(2):
+        with pytest.raises(OSError, match="the disk is gone"):
+            tokens_of(loader)
+
+
+@pytest.mark.parametrize("kind", [list, iter])
+def test_a_changed_data_set_is_refused_on_resuming(kind):
+    first = loader_of(kind(SAMPLES), shuffle=True)
+    used = next(iter(first))[1].samples[0]
+    edited = [sample | {"labels": [1] * len(used["input_ids"])} if sample is used else sample for sample in SAMPLES]
+    for changed in (SAMPLES + SAMPLES[:5], SAMPLES[5:], SAMPLES[::-1], edited, []):
+        loader = loader_of(kind(changed), shuffle=True)
+        loader.load_state_dict(first.state_dict())
+        with pytest.raises(ValueError, match="the data set has changed"):
+            next(iter(loader))
+    loader = loader_of(kind(edited), shuffle=True)
+    loader.load_state_dict(first.state_dict(), strict=False)
+    assert tokens_of(loader) == tokens_of(first)
+
+
+def test_a_data_set_that_grew_between_two_loops_is_refused():
+    loader = loader_of(list(SAMPLES), shuffle=True)
+    next(iter(loader))
+    loader.dataset.append(SAMPLES[0])
+    with pytest.raises(ValueError, match="it had 30 samples and now has 31"):
+        next(iter(loader))
+
+
+@pytest.mark.parametrize("batch_tokens", [4, 13, 50])
+def test_other_limits_resume_within_a_split_sample(batch_tokens):
+    samples = [{"input_ids": list(range(45))}, {"input_ids": list(range(45, 50))}]
+    first, second = (loader_of(samples, batch_tokens=n, too_long="split") for n in (10, batch_tokens))
+    seen = tokens_of(itertools.islice(first, 2))
+    second.load_state_dict(first.state_dict())
+    assert list(itertools.chain(*seen, *tokens_of(second))) == list(range(50))
+
+
+def test_a_stalled_data_set_or_mask_function_meets_the_time_out():
+    go_on = threading.Event()
+    stalled = (sample for sample in SAMPLES if go_on.wait())
+    for loader, what in (
+        (loader_of(stalled, timeout=0.05), "reading the data set"),
+        (loader_of(mask_fn=lambda _: go_on.wait() and "causal", timeout=0.3), "took longer than the time-out"),
+    ):
+        with pytest.raises(dcp_attn.DCPError, match=what):
+            tokens_of(loader)
+    go_on.set()
+
+
 @pytest.mark.parametrize(
     ("sample", "words"),
     [
         ({"text": "a"}, 'sample 1: it must be a dictionary with "input_ids"'),
         ({"input_ids": [1, 2], "labels": [1]}, "2 input_ids and 1 labels"),
         ({"input_ids": [[1, 2]]}, "one list of whole numbers"),
-        ({"input_ids": [1, 0], "attention_mask": [1, 0]}, "without padding"),
         ({"prompt_ids": [], "completions": [[1]]}, "at least one token"),
     ],
 )
@@ -109,18 +256,6 @@ def test_a_samples_mask_meets_the_layers():
     )
     expected = reference(whole["input_ids"].view(2, 20), position_ids=torch.arange(40).view(2, 20)).logits
     assert_close(model(**inputs, dcp_plan=plan).logits, expected.flatten(0, 1)[None], 1e-4)
-
-
-def test_what_cannot_be_honoured_says_what_to_set():
-    model, _ = models.make("gpt2", attn_pdrop=0.1)
-    dcp_attn.hf.enable(model)
-    inputs, plan = dcp_attn.shard_batch([models.sample(9)], config=model.config)
-    with pytest.raises(ValueError, match="attn_pdrop"):
-        model(**inputs, dcp_plan=plan)
-    with pytest.raises(ValueError, match="dcp_plan=plan"):
-        model.eval()(**inputs)
-    with pytest.raises(ValueError, match="attention_mask"):
-        model(**inputs, dcp_plan=plan, attention_mask=(torch.arange(9) > 2)[None])
 
 
 @pytest.mark.parametrize("example", ["finetune.py", "dpo.py"])

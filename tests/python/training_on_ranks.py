@@ -2,17 +2,16 @@
 
 import sys
 from functools import partial
-from unittest import mock
 
 import dcp_attn
+import layout_on_ranks
+import loader_on_ranks
 import models
-import pytest
-import redis
 import torch
 import torch.distributed as dist
 import transformers
 from models import SLOW, sample
-from plain import SHAPE, assert_close
+from plain import assert_close
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
@@ -119,51 +118,6 @@ def two_replicas_under_fsdp():
     assert_trains_alike(model, reference, samples, loader)
 
 
-def one_ranks_failure_is_named_on_all():
-    def samples(failing):
-        for index in range(6):
-            if failing and index == 4:
-                raise OSError("the disk is gone")
-            yield {"input_ids": [1] * 10}
-
-    odd = dist.get_rank() == 2
-    with pytest.raises(dcp_attn.DCPError, match=r"rank 2 could not make its batch.*the disk is gone"):
-        list(dcp_attn.DCPDataloader(samples(odd), batch_tokens=10, **SHAPE))
-    with pytest.raises(dcp_attn.DCPError, match=r"rank 2 could not make its batch.*casual"):
-        list(dcp_attn.DCPDataloader(samples(False), lambda _: "casual" if odd else "causal", batch_tokens=10, **SHAPE))
-    with pytest.raises(dcp_attn.DCPError, match="ends early on rank 2"):
-        list(dcp_attn.DCPDataloader(list(samples(False))[odd:], batch_tokens=10, **SHAPE))
-
-
-def a_state_resumes_on_other_ranks():
-    samples = [{"input_ids": [n] * (5 + n % 7)} for n in range(40)]
-    make = partial(dcp_attn.DCPDataloader, samples, batch_tokens=30, shuffle=True, **SHAPE)
-    loader, pair = make(), dist.new_subgroups(2)[0]
-    batches = [(plan.undispatch(inputs["input_ids"][0]).tolist(), loader.state_dict()) for inputs, plan in loader]
-    resumed = make(group=pair)
-    resumed.load_state_dict(batches[3][1])
-    assert [plan.undispatch(inputs["input_ids"][0]).tolist() for inputs, plan in resumed] == [b for b, _ in batches[4:]]
-
-
-def ranks_share_the_planning():
-    samples, url = [{"input_ids": [n] * (5 + n % 7)} for n in range(40)], sys.argv[1]
-    make = partial(dcp_attn.DCPDataloader, samples, batch_tokens=30, profile=SLOW, **SHAPE)
-    alone = [plan._info.hash for _, plan in make()]
-    tcp, client = dist.distributed_c10d._get_default_store(), redis.Redis.from_url(url)
-    for store, keys in ((tcp, tcp.num_keys), (url, client.dbsize)):
-        dist.barrier()
-        before = keys()
-        dist.barrier()
-        with mock.patch("dcp_attn._exchange.plan", wraps=dcp_attn.plan) as planner:
-            assert [plan._info.hash for _, plan in make(store=store)] == alone
-        assert planner.call_count == len(alone[dist.get_rank() :: 4])
-        next(iter(make(store=store)))
-        with pytest.raises(dcp_attn.DCPError, match=r"rank 0 could not make its batch.*casual"):
-            list(make(lambda _: "causal" if dist.get_rank() else "casual", store=store))
-        dist.barrier()
-        assert keys() == before
-
-
 CASES = {f"{family} matches": partial(family_matches, family) for family in models.FAMILIES}
 CASES |= {
     case.__name__: case
@@ -173,9 +127,8 @@ CASES |= {
         shared_prompts_equal_separate_sequences,
         accumulation_equals_one_large_batch,
         two_replicas_under_fsdp,
-        one_ranks_failure_is_named_on_all,
-        a_state_resumes_on_other_ranks,
-        ranks_share_the_planning,
+        *loader_on_ranks.CASES,
+        *layout_on_ranks.CASES,
     )
 }
 
