@@ -8,12 +8,17 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.nn import Module
+from torch.utils._pytree import tree_map_only
 
+from ... import _gathers
 from ..._config import Layer
 from ..._forest import LayerMask
+from ..._trace import span
+from .._masks import MaskToken
 from .._state import Call
-from . import learned_positions, llama4, rope
+from . import learned_positions, llama4, recurrent, rope, whole_documents, xlstm
 from .patch import Patch
 from .qwen_vl import OPTIONAL_FIELDS, collect, spread
 from .roberta import default_positions, first_position
@@ -25,6 +30,9 @@ _FAMILIES: tuple[Callable[[Module], Patch | None], ...] = (
     rope.patch_for,
     learned_positions.patch_for,
     llama4.patch_for,
+    xlstm.patch_for,
+    whole_documents.patch_for,
+    recurrent.patch_for,
 )
 
 
@@ -38,9 +46,23 @@ def apply(
     """A patch that mixes tokens gets them in the plan's order, also in the probe."""
     if not patch.mixes_tokens:
         return patch.forward(call, module, stock, *args, **kwargs)
-    hidden, args = (args[0], args[1:]) if args else (kwargs.pop("hidden_states"), args)
-    output = torch.compiler.disable(patch.forward)(call, module, stock, call.in_order(hidden), *args, **kwargs)
-    return (call.as_given(output[0]), *output[1:]) if isinstance(output, tuple) else call.as_given(output)
+    return _mix(patch, call, module, stock, args, kwargs)
+
+
+@torch.compiler.disable
+def _mix(
+    patch: Patch, call: Call, module: Module, stock: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Any:
+    def each_row(value: Any, reorder: Callable[[Tensor], Tensor]) -> Any:
+        return tree_map_only(Tensor, lambda x: reorder(x) if x.shape[:2] == (1, rows) else x, value)
+
+    args = args or (kwargs.pop("hidden_states"),)
+    rows = args[0].shape[1]
+    # The plan has no padding, and a mixer takes no other mask.
+    args, kwargs = each_row(tree_map_only(MaskToken, lambda _: None, (args, kwargs)), call.in_order)
+    _gathers.agree(call.batch)
+    with span(type(module).__name__):
+        return each_row(patch.forward(call, module, stock, *args, **kwargs), call.as_given)
 
 
 def layers_of(mixers: list[Module], dtype: torch.dtype) -> list[Layer]:

@@ -1,0 +1,63 @@
+"""Mixers that are built from transformers' own convolution and scan functions.
+
+Such a mixer's forward runs as it is, on this rank's tokens. Only those functions, of which each modeling file has its
+own copy, are replaced by ones that reach the other ranks. They in turn call the originals, and so the model's kernels.
+"""
+
+import functools
+import inspect
+import sys
+from collections.abc import Callable
+from types import CodeType
+from typing import Any
+
+from torch.nn import Module
+
+from ..._swap import swapped
+from .._state import Call
+from . import convolution, delta_net, mamba2
+from .patch import Patch
+
+# What a mixer calls, the function that this comes down to, and the replacement of that.
+_KERNELS: dict[str, tuple[str, Callable[..., Any]]] = {
+    "causal_conv1d_forward": ("causal_conv1d_fn", convolution.convolve),
+    "causal_conv1d_fn": ("causal_conv1d_fn", convolution.convolve),
+    "dynamic_causal_conv1d_forward": ("dynamic_causal_conv1d_fn", convolution.convolve_by_token),
+    "torch_chunk_gated_delta_rule": ("torch_chunk_gated_delta_rule", delta_net.scan),
+    "chunk_kimi_delta_attention": ("chunk_kimi_delta_attention", delta_net.scan),
+    "mamba2_scan_forward": ("mamba2_chunk_scan", mamba2.scan),
+    "mamba2_chunk_scan": ("mamba2_chunk_scan", mamba2.scan),
+}
+_FUSED = "mamba2_split_conv1d_scan_combined"  # if it gives None, the mixer takes the steps one by one
+_BOUNDARIES = ("seq_idx", "cu_seqlens")  # the plan has them
+
+
+def names_in(module: Module) -> tuple[str, frozenset[str]]:
+    """The Python module of its class's forward, and the names that this looks up."""
+    forward = inspect.unwrap(type(module).forward)
+    code: CodeType | None = getattr(forward, "__code__", None)
+    return forward.__module__, frozenset(code.co_names if code else ())
+
+
+def _forward(call: Call, module: Module, stock: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    source, names = names_in(module)
+    kernels, called = dict(_KERNELS[name] for name in names & _KERNELS.keys()), set()
+
+    def replaced(name: str, original: Any, *inputs: Any, **keywords: Any) -> Any:
+        called.add(name)
+        return kernels[name](
+            call.batch, original, *inputs, **{k: x for k, x in keywords.items() if k not in _BOUNDARIES}
+        )
+
+    replacements: dict[str, Callable[..., Any]] = {name: functools.partial(replaced, name) for name in kernels}
+    with swapped(sys.modules[source], replacements | ({_FUSED: lambda *_, **__: None} if _FUSED in names else {})):
+        output = stock(*args, **kwargs)
+    for name in kernels.keys() - called:
+        raise ValueError(
+            f"{type(module).__name__} did not call {name}, where DCP joins the ranks: do not replace its forward"
+        )
+    return output
+
+
+def patch_for(module: Module) -> Patch | None:
+    return Patch(_forward, mixes_tokens=True) if names_in(module)[1] & _KERNELS.keys() else None

@@ -1,0 +1,20 @@
+"""xLSTM, which in evaluation takes a long row in parts, with a cache. A rank's tokens must go through at once."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from .._state import Call
+from .patch import Patch
+
+
+def _forward(call: Call, module: Any, stock: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    size, module.config.max_inference_chunksize = module.config.max_inference_chunksize, sys.maxsize
+    try:
+        return stock(*args, **kwargs)
+    finally:
+        module.config.max_inference_chunksize = size
+
+
+def patch_for(module: Any) -> Patch | None:
+    return Patch(_forward) if type(module).__name__ == "xLSTMModel" else None
