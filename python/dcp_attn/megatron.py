@@ -21,11 +21,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _config
+from . import _config, _gathers
 from ._attention import attention
 from ._planner import Options
 from ._samples import IGNORED
 from ._shard import BatchPlan
+from ._swap import swapped
 
 __all__ = ["CoreAttention", "enable", "forward_step", "layer_spec", "loader_options", "loss", "model_inputs"]
 
@@ -123,35 +124,98 @@ def _gpt_of(model: Any) -> Any:
     return model
 
 
+def _plan_of(packed_seq_params: Any) -> BatchPlan:
+    _require(hasattr(packed_seq_params, "dcp_plan"), "call it with dcp_attn.megatron.model_inputs")
+    plan: BatchPlan = packed_seq_params.dcp_plan
+    return plan
+
+
+def _wrap(module: Any, name: str, wrapper: Callable[..., Any]) -> None:
+    """Replaces a method of one module. The wrapper gets the module and the method first."""
+    if name not in vars(module):
+        setattr(module, name, partial(wrapper, module, getattr(module, name)))
+
+
+def _preprocess(gpt: Any, stock: Any, *, position_ids: Tensor, packed_seq_params: Any = None, **more: Any) -> Any:
+    """Gives each token the rotary embedding of its own position."""
+    plan = _plan_of(packed_seq_params)
+    _require(
+        not gpt.config.mtp_num_layers or max(plan.forest.leaves, default=1) == 1,
+        "multi-token prediction needs one way on from each token, so give whole sequences and no shared prompts",
+    )
+    packed_seq_params.dcp_positions = position_ids[0]
+    # Told of "thd", Megatron gives its whole table, which it would otherwise cut for a zigzag.
+    uncut = dataclasses.replace(packed_seq_params, qkv_format="thd")
+    first, table, *rest = stock(position_ids=position_ids, packed_seq_params=uncut, **more)
+    return (first, None if table is None else table[position_ids[0].to(table.device)], *rest)
+
+
+def _latent_tensors(
+    layer: Any, stock: Any, hidden: Tensor, other: Any, position_ids: Any, packed_seq_params: Any, **more: Any
+) -> Any:
+    """Latent attention has a rotary embedding of its own, and takes any `packed_seq_params` to mean "thd"."""
+
+    def rotary(whole: Any, *_: object, **__: object) -> Any:
+        found = whole(packed_seq_params.max_seqlen_q, packed_seq=True)
+        table, *scale = found if isinstance(found, tuple) else (found,)
+        rows = table[packed_seq_params.dcp_positions.to(table.device)]
+        return (rows, *scale) if scale else rows
+
+    with swapped(layer.rotary_pos_emb, {"forward": rotary}):
+        return stock(hidden, other, position_ids, None, **more)
+
+
+def _postprocess(gpt: Any, stock: Any, *, packed_seq_params: Any, **more: Any) -> Any:
+    """Multi-token prediction shifts tokens, labels and the loss mask by one place for each of its layers."""
+    plan = _plan_of(packed_seq_params)
+
+    def roll(_: Any, x: Tensor, **__: object) -> tuple[Tensor, Tensor]:
+        halo = _gathers.halo(plan, "next", 1)
+        rolled = _gathers.padded(halo.gather(x[0])[halo.places.to(x.device) + 1], x.shape[1])
+        # Megatron logs the ranks' mean of a loss over this count, which is the batch's loss if it is their mean count.
+        count = plan._summed(rolled.sum().float()).clamp(min=1) / plan._group.size
+        return rolled[None], count
+
+    users = _core("models.gpt.gpt_model"), _core("transformer.multi_token_prediction")
+    with swapped(users[0], {"roll_tensor": roll}), swapped(users[1], {"roll_tensor": roll}):
+        return stock(packed_seq_params=packed_seq_params, **more)
+
+
+def _recomputed(layer: Any, stock: Any, function: Any, *, packed_seq_params: Any, **keywords: Any) -> Any:
+    """Megatron would try to save the plan as a tensor."""
+
+    def with_plan(*values: Any, **named: Any) -> Any:
+        return function(**dict(zip(keywords, values, strict=False)), **named, packed_seq_params=packed_seq_params)
+
+    return stock(with_plan, **keywords)
+
+
 def enable(model: Any) -> None:
-    """Checks a GPTModel, or one stage of it, and makes its rotary embedding follow each token's own position."""
+    """Checks a GPTModel, or one stage of it, and makes what it does outside attention follow the plan."""
     gpt = _gpt_of(model)
     config = gpt.config
+    variant = getattr(config, "experimental_attention_variant", None)
+    _require(variant is None, f"its experimental_attention_variant is {variant!r}")
+    predictors = list(gpt.mtp.layers) if gpt.mtp_process else []
+    attentions = [layer.self_attention for layer in (*gpt.decoder.layers, *(p.transformer_layer for p in predictors))]
     _require(
-        all(isinstance(layer.self_attention.core_attention, CoreAttention) for layer in gpt.decoder.layers),
-        "build it with dcp_attn.megatron.layer_spec(spec)",
+        all(isinstance(each.core_attention, CoreAttention) for each in attentions),
+        "build it, and its mtp_block_spec, from dcp_attn.megatron.layer_spec(spec)",
     )
     _require(
         config.calculate_per_token_loss, "set calculate_per_token_loss, since ranks hold unequal numbers of labels"
     )
     _require(config.variable_seq_lengths or config.pipeline_model_parallel_size == 1, "set variable_seq_lengths")
-    _require(
-        not config.multi_latent_attention and not config.mtp_num_layers,
-        "it has latent attention or multi-token prediction",
-    )
     _require(gpt.position_embedding_type != "mrope", "it has multimodal rotary embeddings")
-    if gpt.position_embedding_type not in ("rope", "yarn") or "_preprocess" in vars(gpt):
-        return
-    preprocess = gpt._preprocess
-
-    def with_positions(*, position_ids: Tensor, packed_seq_params: Any = None, **more: Any) -> tuple[Any, ...]:
-        _require(hasattr(packed_seq_params, "dcp_plan"), "call it with dcp_attn.megatron.model_inputs")
-        # Told of "thd", Megatron gives its whole table, which it would otherwise cut for a zigzag.
-        uncut = dataclasses.replace(packed_seq_params, qkv_format="thd")
-        first, table, *rest = preprocess(position_ids=position_ids, packed_seq_params=uncut, **more)
-        return (first, table[position_ids[0].to(table.device)], *rest)
-
-    gpt._preprocess = with_positions
+    is_fused = config.multi_latent_attention and config.apply_rope_fusion
+    _require(not is_fused, "set apply_rope_fusion to False, since latent attention's fused kernel counts positions")
+    _wrap(gpt, "_preprocess", _preprocess)
+    for each in attentions if config.multi_latent_attention else ():
+        _wrap(each, "get_query_key_value_tensors", _latent_tensors)
+    if config.mtp_num_layers:
+        _wrap(gpt, "_postprocess", _postprocess)
+    for each in predictors:
+        _wrap(each, "_checkpointed_forward", _recomputed)
 
 
 def loader_options(config: Any, group: torch.distributed.ProcessGroup | None = None) -> dict[str, Any]:
@@ -169,7 +233,11 @@ def loader_options(config: Any, group: torch.distributed.ProcessGroup | None = N
         "dtype": config.params_dtype,
         "token_multiple": multiple,
     }
-    windows = [_window_of(config, number) for number in range(1, config.num_layers + 1)]
+    if config.multi_latent_attention:
+        shape |= {"kv_heads": shape["heads"], "value_dim": config.v_head_dim}
+        shape["head_dim"] = config.qk_head_dim + config.qk_pos_emb_head_dim
+    layers = config.num_layers + (config.mtp_num_layers or 0)
+    windows = [_window_of(config, number) for number in range(1, layers + 1)]
     group = group or _core("parallel_state").get_data_parallel_group(with_context_parallel=True)
     return {"config": _config.Model(shape, windows, multiple), "group": group}
 
@@ -181,7 +249,8 @@ def model_inputs(data: Mapping[str, Any], plan: BatchPlan) -> dict[str, Any]:
     params = _core("packed_seq_params").PackedSeqParams(qkv_format="sbhd", max_seqlen_q=length, max_seqlen_kv=length)
     params.dcp_plan = plan
     inputs = {name: data[name] for name in ("input_ids", "position_ids")}
-    return inputs | {"attention_mask": None, "labels": data["shift_labels"].clamp(min=0), "packed_seq_params": params}
+    labels = {"labels": data["shift_labels"].clamp(min=0), "loss_mask": (data["shift_labels"] != IGNORED).float()}
+    return inputs | labels | {"attention_mask": None, "packed_seq_params": params}
 
 
 def loss(data: Mapping[str, Any], losses: Tensor) -> tuple[Tensor, Tensor, dict[str, Tensor]]:

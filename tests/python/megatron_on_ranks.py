@@ -7,6 +7,7 @@ import contextlib
 import sys
 
 import dcp_attn
+import pytest
 import torch
 import torch.distributed as dist
 from plain import assert_close
@@ -15,11 +16,20 @@ from torch.overrides import TorchFunctionMode
 SLOW = {"forward_tflops": 1e-4, "backward_tflops": 1e-4}
 SIZES = {"num_layers": 4, "hidden_size": 32, "num_attention_heads": 4, "num_query_groups": 2, "init_method_std": 0.2}
 WINDOWS = {"window_size": (11, 0), "window_attn_skip_freq": 2, "softmax_type": "learnable"}
+LATENT = {"multi_latent_attention": True, "num_query_groups": 4, "q_lora_rank": 12, "kv_lora_rank": 10}
+LATENT |= {"qk_head_dim": 6, "qk_pos_emb_head_dim": 4, "v_head_dim": 8}
+RECOMPUTED = {"recompute_granularity": "full", "recompute_method": "uniform", "recompute_num_layers": 1}
 # The size of context parallelism, and the model's settings.
 CASES = {
     "plain, over data parallelism": (1, {}),
     "windows, sinks and recomputation, over context parallelism": (2, WINDOWS | {"recompute_granularity": "selective"}),
     "sequence parallelism": (2, {"sequence_parallel": True}),
+    "latent attention with YaRN": (2, LATENT | {"rope_type": "yarn", "original_max_position_embeddings": 16}),
+    "multi-token prediction, recomputed": (2, RECOMPUTED | {"mtp_num_layers": 2}),
+    "both, under sequence parallelism": (
+        1,
+        LATENT | {"rope_type": "rope", "mtp_num_layers": 1, "sequence_parallel": True},
+    ),
 }
 
 
@@ -36,6 +46,7 @@ def do_without_a_gpu():
     torch.compile = torch.jit.script = lambda function=None, **_: function or torch.compile
     from megatron.core.tensor_parallel import random
     from megatron.core.transformer import torch_norm
+    from megatron.core.transformer.dot_product_attention import DotProductAttention
 
     random.CudaRNGStatesTracker.fork = lambda *_: contextlib.nullcontext()
     random._get_cuda_rng_state = lambda *_, **__: torch.get_rng_state()
@@ -50,33 +61,33 @@ def do_without_a_gpu():
 
     torch_norm.WrappedTorchNorm.__new__ = norm
 
+    # Latent attention names its sizes, which only Transformer Engine's attention takes. This one needs neither.
+    stock = DotProductAttention.__init__
+    DotProductAttention.__init__ = lambda *given, k_channels=0, v_channels=0, **more: stock(*given, **more)
+
 
 def make(with_dcp, **settings):
     from megatron.core import parallel_state
     from megatron.core.distributed import DistributedDataParallel, DistributedDataParallelConfig, finalize_model_grads
     from megatron.core.models.gpt import GPTModel
-    from megatron.core.models.gpt.gpt_layer_specs import get_gpt_layer_local_spec
-    from megatron.core.transformer import TransformerConfig
+    from megatron.core.models.gpt.gpt_layer_specs import get_gpt_layer_local_spec, get_gpt_mtp_block_spec
+    from megatron.core.transformer import MLATransformerConfig, TransformerConfig
 
-    config = TransformerConfig(
-        **SIZES, **settings, tensor_model_parallel_size=2, pipeline_model_parallel_size=2, pipeline_dtype=torch.float32,
+    is_latent = "multi_latent_attention" in settings
+    config = (MLATransformerConfig if is_latent else TransformerConfig)(
+        **SIZES | settings, tensor_model_parallel_size=2, pipeline_model_parallel_size=2, pipeline_dtype=torch.float32,
         use_cpu_initialization=True, attention_dropout=0.0, hidden_dropout=0.0, calculate_per_token_loss=True,
         variable_seq_lengths=True, moe_token_dispatcher_type="alltoall", finalize_model_grads_func=finalize_model_grads,
     )  # fmt: skip
     torch.manual_seed(parallel_state.get_pipeline_model_parallel_rank())
-    spec = get_gpt_layer_local_spec()
+    spec = get_gpt_layer_local_spec(multi_latent_attention=is_latent)
+    spec = dcp_attn.megatron.layer_spec(spec) if with_dcp else spec
+    predictors = get_gpt_mtp_block_spec(config, spec, False) if config.mtp_num_layers else None
     stage = {
         "pre_process": parallel_state.is_pipeline_first_stage(),
         "post_process": parallel_state.is_pipeline_last_stage(),
     }
-    model = GPTModel(
-        config,
-        dcp_attn.megatron.layer_spec(spec) if with_dcp else spec,
-        64,
-        128,
-        position_embedding_type="rope",
-        **stage,
-    )
+    model = GPTModel(config, spec, 64, 128, position_embedding_type="rope", mtp_block_spec=predictors, **stage)
     return DistributedDataParallel(config, DistributedDataParallelConfig(), model)
 
 
@@ -113,6 +124,7 @@ def one_sample_step(samples, model):
         torch.arange(tokens.shape[1])[None],
         None if model.config.window_size else hidden,
         labels=labels.clamp(min=0),
+        loss_mask=(labels >= 0).float(),
     ), loss
 
 
@@ -124,8 +136,10 @@ def compare(context_ranks, settings):
     tokens = [torch.randint(64, (n,)) for n in (70, 9, 41, 30, 77, 2)]  # five batches, and an empty one
     samples = [{"input_ids": x, "labels": x.masked_fill(torch.arange(len(x)) < len(x) // 3, -100)} for x in tokens]
     model = make(True, context_parallel_size=context_ranks, **settings)
-    reference = make(False, **settings | {"sequence_parallel": False, "recompute_granularity": None})
-    reference.module.rotary_pos_emb.cp_group = None  # each rank has whole samples
+    reference = make(False, **settings | {"sequence_parallel": False} | dict.fromkeys(RECOMPUTED))
+    for module in reference.modules():
+        if hasattr(module, "cp_group"):
+            module.cp_group = None  # each rank has whole samples
     reference.module.load_state_dict(model.module.state_dict())
     dcp_attn.megatron.enable(model)
     options = dcp_attn.megatron.loader_options(model.config)
@@ -137,6 +151,10 @@ def compare(context_ranks, settings):
     assert gradients.keys() == expected.keys()
     for name, gradient in gradients.items():
         assert_close(gradient, expected[name], 1e-4)
+    if model.config.mtp_num_layers:
+        shared = dcp_attn.shard_batch([{"prompt_ids": [1, 2], "completions": [[3], [4]]}], **options)
+        with pytest.raises(ValueError, match="no shared prompts"):
+            model(**dcp_attn.megatron.model_inputs(*shared))
     shards = model.module.sharded_state_dict(metadata={"dp_cp_group": options["group"]})
     assert any("softmax_offset" in name for name in shards) == ("softmax_type" in settings)
     parallel_state.destroy_model_parallel()
