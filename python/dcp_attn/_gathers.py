@@ -16,7 +16,6 @@ from ._forest import Ints, runs
 from ._layers import ForestPlan
 from ._plan import Plan
 from ._rows import Route
-from ._runtime import look_up
 
 _COPY = np.dtype([("input_row", "i8"), ("result_row", "i8"), ("rows", "i8"), ("source", "i4"), ("target", "i4")])
 
@@ -39,14 +38,10 @@ def for_each_plan(function: Callable[Concatenate[Any, P], T]) -> Callable[Concat
     return cached
 
 
-def _timeout(plan: Plan) -> float:
-    return look_up(plan._ticket)._timeout
-
-
 @for_each_plan
 def agree(plan: ForestPlan) -> None:
     """A collective call. Attention compares the ranks' batches too, but may come after the first mixer, or never."""
-    found = plan._group.exchange("a recurrent layer", b"%d %b" % (plan._info.hash, plan._digest), _timeout(plan))
+    found = plan._group.exchange("a recurrent layer", b"%d %b" % (plan._info.hash, plan._digest), plan._runtime.timeout)
     for rank in (rank for rank, theirs in enumerate(found) if theirs != found[0]):
         raise _native.DCPError(f"rank {rank} and rank 0 have different samples or plans; all must give the same batch")
 
@@ -54,7 +49,7 @@ def agree(plan: ForestPlan) -> None:
 def check(x: Tensor, plan: Plan, what: str, argument: int) -> None:
     """A collective call: what is wrong on one rank is an error on all."""
     mine = (len(x) if x.dim() else None, plan.num_tokens, plan._info.hash, argument, list(x.shape[1:]), x.dtype)
-    found = [pickle.loads(each) for each in plan._group.exchange(what, pickle.dumps(mine), _timeout(plan))]
+    found = [pickle.loads(each) for each in plan._group.exchange(what, pickle.dumps(mine), plan._runtime.timeout)]
     for rank, (rows, tokens, *rest) in enumerate(found):
         if rows != tokens:
             raise ValueError(f"{what} needs a row for each of the {tokens} tokens of rank {rank}, which gave {rows}")
@@ -92,7 +87,7 @@ def branches(plan: Plan) -> tuple[Ints, Ints]:
 
 
 def _layout(plan: Plan) -> c_void_p:
-    return c_void_p(_native.library.dcp_plan_layout(plan._native))
+    return _native.layout_of(plan._native)
 
 
 def _listed(name: str, native: _native.Handle) -> Any:
