@@ -6,7 +6,7 @@
 #define KERNELS dcp_kernels_avx2
 #define PAIR 1
 enum { TILE_ROWS = 6, TILE_VECTORS = 2 }; /* 12 sums in 16 registers */
-enum { FORWARD_KEYS = 96, BACKWARD_KEYS = 96, FORWARD_LANES = 768, BACKWARD_LANES = 768 };
+enum { FORWARD_KEYS = 96, BACKWARD_KEYS = 96, FORWARD_LANES = 1024, BACKWARD_LANES = 1024 };
 
 INLINE vec splat(float x) { return (vec)_mm256_set1_ps(x); }
 INLINE vec splat_word(const float *word) { return (vec)_mm256_set1_ps(*word); }

@@ -10,12 +10,19 @@ typedef struct meeting {
   const dcp_chunk *chunk;
   const layout *layout;
   float *panel;
+  const float *next_panel;
   int64_t vectors;   /* of the panel that hold queries */
   int64_t key, keys; /* whole pairs */
 } meeting;
 
+INLINE span span_across(const float *start, int64_t rows) { return (span){start, rows * PITCH}; }
+
+INLINE span span_along(const meeting *m, int i) {
+  return (span){m->panel + m->layout->paired_queries[i], DCP_PANEL / PAIR * m->layout->pitch[i]};
+}
+
 /* Kept out of line, each with the strides that it knows, so that its sums have all registers. */
-__attribute__((noinline)) static void multiply_by_queries(const meeting *m, int i) {
+__attribute__((noinline)) static void multiply_by_queries(const meeting *m, int i, span next) {
   const layout *l = m->layout;
   multiply((product){.a = m->chunk->scratch + l->keys[i] + m->key * l->word_pitch[i],
                      .a_row = l->word_pitch[i],
@@ -26,11 +33,12 @@ __attribute__((noinline)) static void multiply_by_queries(const meeting *m, int 
                      .c_row = PITCH,
                      .rows = m->keys,
                      .vectors = m->vectors,
-                     .depth = l->words[i]});
+                     .depth = l->words[i],
+                     .next = next});
 }
 
 /* O' from P, or dQ' from dS. */
-__attribute__((noinline)) static void add_to_queries(const meeting *m, const float *factor) {
+__attribute__((noinline)) static void add_to_queries(const meeting *m, const float *factor, span next) {
   const layout *l = m->layout;
   const int backward = m->chunk->pass == DCP_BACKWARD;
   const int64_t pitch = l->pitch[!backward];
@@ -45,11 +53,12 @@ __attribute__((noinline)) static void add_to_queries(const meeting *m, const flo
                      .factor = factor,
                      .rows = l->dim[!backward],
                      .vectors = m->vectors,
-                     .depth = m->keys / PAIR});
+                     .depth = m->keys / PAIR,
+                     .next = next});
 }
 
 /* dK from dS and Q, or dV from P and dO. */
-__attribute__((noinline)) static void add_to_keys(const meeting *m, int i) {
+__attribute__((noinline)) static void add_to_keys(const meeting *m, int i, span next) {
   const layout *l = m->layout;
   multiply((product){.a = m->chunk->scratch + l->weights[!i],
                      .a_row = HALF_PITCH,
@@ -61,7 +70,8 @@ __attribute__((noinline)) static void add_to_keys(const meeting *m, int i) {
                      .adds = true,
                      .rows = m->keys,
                      .vectors = dcp_ceil_div(l->dim[i], LANES),
-                     .depth = m->vectors * LANES / PAIR});
+                     .depth = m->vectors * LANES / PAIR,
+                     .next = next});
 }
 
 INLINE float *scores_at(const meeting *m, int i, int64_t vector) {
@@ -113,32 +123,31 @@ INLINE void store_weights(const vec w[PAIR], float *across, float *along) {
 }
 
 static void softmax(const meeting *m, float factor[DCP_PANEL]) {
-  const vec to_bits = splat(late_scale(m->chunk) * LOG2_E);
+  const float to_base_two = late_scale(m->chunk) * LOG2_E;
   const int64_t keys = m->keys;
   for (int64_t v = 0; v < m->vectors; v++) {
     float *const scores = scores_at(m, 0, v);
-    float *const most_at = m->panel + m->layout->stats[0] + v * LANES, *const sum_at = m->panel +
-                                                                                       m->layout->stats[1] +
-                                                                                       v * LANES;
-    const vec old = load(most_at);
+    float *const max_at = m->panel + m->layout->stats[0] + v * LANES;
+    float *const sum_at = m->panel + m->layout->stats[1] + v * LANES;
+    const vec old = load(max_at);
     vec tops[4] = {old, old, old, old}, sum = splat(0);
     int64_t key = 0;
     for (; key + 4 <= keys; key += 4)
 #pragma GCC unroll 4
       for (int i = 0; i < 4; i++) tops[i] = maximum(tops[i], load(scores + (key + i) * PITCH));
     for (; key < keys; key++) tops[0] = maximum(tops[0], load(scores + key * PITCH));
-    const vec most = maximum(maximum(tops[0], tops[1]), maximum(tops[2], tops[3]));
+    const vec max = maximum(maximum(tops[0], tops[1]), maximum(tops[2], tops[3]));
 #pragma GCC unroll 2
     for (key = 0; key < keys; key += PAIR) {
       vec p[PAIR];
-      for (int i = 0; i < PAIR; i++) p[i] = power_of_two((load(scores + (key + i) * PITCH) - most) * to_bits);
+      for (int i = 0; i < PAIR; i++) p[i] = power_of_two(load(scores + (key + i) * PITCH) - max, to_base_two);
       sum += PAIR == 1 ? p[0] : p[0] + p[PAIR - 1];
       store_weights(p, scores + (key >> (PAIR - 1)) * PITCH, NULL);
     }
-    const vec shrink = power_of_two((old - most) * to_bits);
-    store(factor + v * LANES, shrink);
-    store(most_at, most);
-    store(sum_at, fma3(load(sum_at), shrink, sum));
+    const vec decay = power_of_two(old - max, to_base_two);
+    store(factor + v * LANES, decay);
+    store(max_at, max);
+    store(sum_at, fma3(load(sum_at), decay, sum));
   }
 }
 
@@ -158,7 +167,7 @@ INLINE void differentiate(const meeting *m, const bool capped) {
       vec p[PAIR], ds[PAIR];
       for (int i = 0; i < PAIR; i++) {
         const vec s = load(scores + (key + i) * PITCH), t = s * inverse_cap;
-        p[i] = power_of_two(minimum(splat(0), s * scale - lse) * splat(LOG2_E));
+        p[i] = power_of_two(minimum(splat(0), s * scale - lse), LOG2_E);
         ds[i] = p[i] * (load(slopes + (key + i) * PITCH) - delta);
         if (capped) ds[i] *= maximum(splat(0), (splat(1) - t) * (splat(1) + t));
       }
@@ -170,36 +179,41 @@ INLINE void differentiate(const meeting *m, const bool capped) {
 
 static void meet(const meeting *m, const dcp_slice *slice) {
   float factor[DCP_PANEL];
-  multiply_by_queries(m, 0);
+  const layout *l = m->layout;
+  const bool forward = m->chunk->pass == DCP_FORWARD;
+  const span sums = span_across(m->panel + l->sums, l->dim[forward]);
+  const span next_panel = span_across(m->next_panel + l->queries[0], l->words[0]);
+  multiply_by_queries(m, 0, forward ? sums : span_across(m->panel + l->queries[1], l->words[1]));
   if (rewrites_scores(m->chunk)) rewrite_scores(m);
   mask_scores(m, slice);
-  if (m->chunk->pass == DCP_FORWARD) {
+  if (forward) {
     softmax(m, factor);
-    add_to_queries(m, factor);
+    add_to_queries(m, factor, next_panel);
     return;
   }
-  multiply_by_queries(m, 1);
+  multiply_by_queries(m, 1, span_along(m, 1));
   if (m->chunk->softcap != 0)
     differentiate(m, true);
   else
     differentiate(m, false);
   for (int lane = 0; lane < DCP_PANEL; lane++) factor[lane] = 1;
-  add_to_keys(m, 1);
-  add_to_keys(m, 0);
-  add_to_queries(m, factor);
+  add_to_keys(m, 1, span_along(m, 0));
+  add_to_keys(m, 0, sums);
+  add_to_queries(m, factor, next_panel);
 }
 
 static void attend(const dcp_chunk *c, const dcp_slice *slice) {
   const layout l = layout_of(c);
   const int64_t lanes = (int64_t)c->rows * c->heads;
-  for (int64_t lane = slice->q0 * c->heads / DCP_PANEL * DCP_PANEL; lane < slice->q1 * c->heads;
-       lane += DCP_PANEL) {
+  const int64_t first = slice->q0 * c->heads / DCP_PANEL * DCP_PANEL, end = slice->q1 * c->heads;
+  for (int64_t lane = first; lane < end; lane += DCP_PANEL) {
     const int64_t used = dcp_min(DCP_PANEL, lanes - lane);
     dcp_slice part;
     dcp_slice_rows(slice, lane / c->heads, (lane + used - 1) / c->heads + 1, &part);
     const int64_t key = part.k0 - part.k0 % PAIR;
-    meet(&(meeting){c, &l, panel_at(c, &l, lane), dcp_ceil_div(used, LANES), key,
-                    dcp_round_up(part.k1, PAIR) - key},
+    meet(&(meeting){c, &l, panel_at(c, &l, lane),
+                    panel_at(c, &l, lane + DCP_PANEL < end ? lane + DCP_PANEL : first),
+                    dcp_ceil_div(used, LANES), key, dcp_round_up(part.k1, PAIR) - key},
          &part);
   }
 }

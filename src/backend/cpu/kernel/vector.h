@@ -19,12 +19,13 @@ INLINE void store(void *to, vec v) { memcpy(to, &v, sizeof v); }
 
 INLINE vec choose(ivec mask, vec yes, vec no) { return (vec)((mask & (ivec)yes) | (~mask & (ivec)no)); }
 
-/* For x <= 0. The result is exactly 0 from -126.5 down, and otherwise within 3e-7 of its size. */
-INLINE vec power_of_two(vec x) {
+/* Of x * factor, for x <= 0 < factor. The result is exactly 0 from -126.5 down, and otherwise within 3e-7 of
+ * its size. */
+INLINE vec power_of_two(vec x, float factor) {
   /* Adding this leaves the nearest whole number, plus the exponent's bias, in the low bits. */
   const vec magic = splat(0x1.8p23F + 127);
-  x = maximum(splat(-127), x);
-  const vec shifted = x + magic, f = x - (shifted - magic);
+  x = maximum(splat(-127 / factor), x);
+  const vec shifted = fma3(x, splat(factor), magic), f = fma3(x, splat(factor), magic - shifted);
   vec p = fma3(splat(1.32647273e-3F), f, splat(9.67151299e-3F));
   p = fma3(p, f, splat(5.55073358e-2F));
   p = fma3(p, f, splat(2.40222424e-1F));
@@ -35,7 +36,7 @@ INLINE vec power_of_two(vec x) {
 /* Near 0 the quotient would cancel, so the series takes over. */
 INLINE vec hyperbolic_tangent(vec x) {
   const uvec sign = (uvec)x & 0x80000000U;
-  const vec size = (vec)((uvec)x ^ sign), e = power_of_two(size * splat(-2 * LOG2_E)), square = x * x;
+  const vec size = (vec)((uvec)x ^ sign), e = power_of_two(-size, 2 * LOG2_E), square = x * x;
   vec series = fma3(splat(62.0F / 2835), square, splat(-17.0F / 315));
   series = fma3(series, square, splat(2.0F / 15));
   series = fma3(series, square, splat(-1.0F / 3));
