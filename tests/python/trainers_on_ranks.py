@@ -38,7 +38,7 @@ def words(length, seed):
 
 
 def documents():
-    return datasets.Dataset.from_list([{"input_ids": text(LENGTHS[i % 8] + i, i)} for i in range(64)])
+    return datasets.Dataset.from_list([{"input_ids": text(LENGTHS[i % 8] + i // 8, i)} for i in range(64)])
 
 
 def pairs():
@@ -111,10 +111,10 @@ def same_update(make, share, *head):
     for got, wanted in (logs[::-1], scores[::-1]):
         for name in (name for name in wanted if not any(word in name for word in ("time", "second", "flos"))):
             assert abs(got[name] - wanted[name]) <= 1e-4 * max(abs(wanted[name]), 1), name
-    assert logs[1]["dcp/token_imbalance"] < 1.05
-    assert logs[1]["dcp/tokens_computed"] <= share * logs[1]["dcp/tokens_given"]
-    if dist.get_rank() == 0:
-        print(f"share {logs[1]['dcp/tokens_computed'] / logs[1]['dcp/tokens_given']:.2f}")
+    steps = trainer.state.log_history[:2]
+    assert max(step["dcp/token_imbalance"] for step in steps) < 1.05
+    computed, given = (sum(step[f"dcp/tokens_{name}"] for step in steps) for name in ("computed", "given"))
+    assert computed <= share * given, computed / given
 
 
 def assert_saves_as_stock(trainer, folder):
@@ -150,6 +150,7 @@ CASES = {
     "Accelerate": plain_accelerate,
 }
 datasets.disable_progress_bars()
+transformers.logging.disable_progress_bar()
 os.environ["ACCELERATE_USE_CPU"] = "true"
 
 if __name__ == "__main__":
