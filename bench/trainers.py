@@ -158,7 +158,7 @@ def run(given: Any, task: Task, option: str, with_dcp: bool, seeds: "itertools.c
     if with_dcp:
         dcp_attn.hf.parallelize(model)
     with tempfile.TemporaryDirectory() as folder:
-        settings = {"output_dir": folder, "use_cpu": True, "bf16": False, "gradient_checkpointing": False}
+        settings = {"output_dir": folder, "use_cpu": True, "bf16": False, "activation_checkpointing": False}
         settings |= {"max_steps": STEPS, "save_strategy": "no", "report_to": [], "disable_tqdm": True}
         settings |= {"dataloader_pin_memory": False, "ddp_find_unused_parameters": False}
         trainer = task.make(model, given.data, random.Random(next(seeds)), settings | task.options[option])
@@ -176,7 +176,9 @@ def compare(given: Any, name: str) -> list[object]:
     for with_dcp in (False, True):
         tries = {each: partial(run, given, task, each, with_dcp, itertools.count(1000)) for each in task.options}
         chosen[with_dcp] = best_option(tries, rounds=1, warm_up=0)
-    sides = {with_dcp: partial(run, given, task, each, with_dcp, itertools.count()) for with_dcp, each in chosen.items()}
+    sides = {
+        with_dcp: partial(run, given, task, each, with_dcp, itertools.count()) for with_dcp, each in chosen.items()
+    }
     seconds = race(sides, given.rounds, warm_up=0)
     return [name, *(f"{seconds[side].median:.1f} s, {chosen[side]}" for side in chosen), seconds[False] / seconds[True]]
 
@@ -188,7 +190,9 @@ def main() -> None:
     arguments.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     given = arguments.parse_args()
     if "RANK" not in os.environ:
-        print(f"PyTorch {torch.__version__} and TRL {trl.__version__}, a core of {cpu_name()} for each rank", flush=True)
+        print(
+            f"PyTorch {torch.__version__} and TRL {trl.__version__}, a core of {cpu_name()} for each rank", flush=True
+        )
         launcher = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr", "127.0.0.1"]
         os.execv(sys.executable, [*launcher, "--nproc-per-node", str(RANKS), *sys.argv])
     dist.init_process_group("gloo")

@@ -1,14 +1,16 @@
-"""Trains a tiny language model with each batch shared among all ranks.
+"""Trains a tiny language model with each batch shared among all ranks. On GPUs it computes in bf16.
 
 torchrun --nproc-per-node 2 examples/train.py
 """
+
+import os
 
 import dcp_attn
 import torch
 import torch.distributed as dist
 from torch import nn
 
-VOCABULARY, HEADS, KV_HEADS, DIM = 32, 4, 2, 16
+VOCABULARY, HEADS, KV_HEADS, DIM = 32, 4, 2, 32
 
 
 class Model(nn.Module):
@@ -26,19 +28,25 @@ class Model(nn.Module):
 
 
 def main() -> None:
-    dist.init_process_group("gloo")
+    device = torch.device(f"cuda:{os.environ['LOCAL_RANK']}" if torch.cuda.is_available() else "cpu")
+    on_gpu = device.type == "cuda"
+    if on_gpu:
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if on_gpu else "gloo")
+    dtype = torch.bfloat16 if on_gpu else torch.float32
     torch.manual_seed(0)  # all ranks draw the same batches
-    model = nn.parallel.DistributedDataParallel(Model())
+    model = nn.parallel.DistributedDataParallel(Model().to(device))
     optimizer = torch.optim.AdamW(model.parameters(), lr=1e-2)
     for step in range(20):
         # Documents that count upwards. Labels are shifted within each, before the tokens are shared out.
         documents = [(torch.arange(n) + n) % VOCABULARY for n in torch.randint(2, 1500, (4,)).tolist()]
         tokens, labels = torch.cat([d[:-1] for d in documents]), torch.cat([d[1:] for d in documents])
         lengths = [len(d) - 1 for d in documents]
-        plan = dcp_attn.plan(lengths, heads=HEADS, kv_heads=KV_HEADS, head_dim=DIM, dtype=torch.float32)
-        logits = model(plan.dispatch(tokens), plan)
+        plan = dcp_attn.plan(lengths, heads=HEADS, kv_heads=KV_HEADS, head_dim=DIM, dtype=dtype)
+        with torch.autocast(device.type, torch.bfloat16, enabled=on_gpu):
+            logits = model(plan.dispatch(tokens).to(device), plan).float()
         # DDP averages over the ranks, so each divides by its share of all labels, and not by its own count.
-        loss = nn.functional.cross_entropy(logits, plan.dispatch(labels), reduction="sum")
+        loss = nn.functional.cross_entropy(logits, plan.dispatch(labels).to(device), reduction="sum")
         loss = loss / (len(labels) / dist.get_world_size())
         optimizer.zero_grad()
         torch.autograd.backward(loss)

@@ -104,7 +104,9 @@ def padding_that_the_loss_reads_or_a_window_counts_is_kept():
 @case
 def packed_rows_stay_apart():
     rows = own_rows()
-    ids, positions = (torch.tensor([[x for row in rows for x in each(row)]]) for each in (list, lambda r: range(len(r))))
+    ids, positions = (
+        torch.tensor([[x for row in rows for x in each(row)]]) for each in (list, lambda r: range(len(r)))
+    )
     assert_as_stock(*mixed(), {"input_ids": ids, "position_ids": positions, "labels": ids})
 
 
@@ -169,14 +171,18 @@ def the_loss_in_chunks_is_the_stock_loss():
 
 @case
 def a_balance_loss_is_each_ranks_own():
-    model, reference = build("mixtral", GQA | {"num_local_experts": 4, "output_router_logits": True, "router_aux_loss_coef": 0.5})
+    model, reference = build(
+        "mixtral", GQA | {"num_local_experts": 4, "output_router_logits": True, "router_aux_loss_coef": 0.5}
+    )
     with in_chunks:
         assert_as_stock(parallelize(model), reference, padded(own_rows()))
 
 
 @case
 def the_loaders_balance_loss_is_the_batchs():
-    model, reference = build("mixtral", GQA | {"num_local_experts": 4, "output_router_logits": True, "router_aux_loss_coef": 0.5})
+    model, reference = build(
+        "mixtral", GQA | {"num_local_experts": 4, "output_router_logits": True, "router_aux_loss_coef": 0.5}
+    )
     rows = [text(length, length) for length in (70, 9, 21)]
     assert_loader_as_stock(model, reference, [{"input_ids": row} for row in rows], padded(rows))
 
@@ -191,7 +197,7 @@ def with_lora(model):
 def ddp_with_lora_and_checkpointing():
     for reentrant in (False, True):
         model, reference = map(with_lora, mixed())
-        model.gradient_checkpointing_enable({"use_reentrant": reentrant})
+        model.activation_checkpointing_enable({"use_reentrant": reentrant})
         wrapped = DistributedDataParallel(model, find_unused_parameters=not reentrant)
         assert_as_stock(wrapped, reference, padded(own_rows()))
 
@@ -200,7 +206,7 @@ def ddp_with_lora_and_checkpointing():
 def checkpointed_batches_in_flight_keep_their_own_plans():
     for reentrant in (False, True):
         model, reference = mixed()
-        model.gradient_checkpointing_enable({"use_reentrant": reentrant})
+        model.activation_checkpointing_enable({"use_reentrant": reentrant})
         assert_as_stock(model, reference, padded(own_rows()), padded([row[::-1] for row in own_rows()[:2]]))
 
 
@@ -261,7 +267,10 @@ def a_bad_call_fails_on_every_rank():
         model(**batch | ({"attention_mask": batch["attention_mask"][:, None, None]} if odd else {}))
     with pytest.raises(ValueError, match="cannot move encoder_hidden_states"):
         model(**batch, encoder_hidden_states=torch.zeros(2, 3, 32) if odd else None)
-    with pytest.raises(ValueError, match="gradients is True on rank 0 and False on rank 1"), torch.set_grad_enabled(not odd):
+    with (
+        pytest.raises(ValueError, match="gradients is True on rank 0 and False on rank 1"),
+        torch.set_grad_enabled(not odd),
+    ):
         model(**batch)
     adapted = with_lora(copy.deepcopy(model))
     if odd:
@@ -306,7 +315,12 @@ def assert_loader_as_stock(model, reference, samples, batch):
     assert dcp_attn.hf.stats(model)["token_imbalance"] < 1.1
 
 
-SHARED_KV = GQA | {"num_hidden_layers": 4, "num_kv_shared_layers": 2, "sliding_window": 12, "vocab_size_per_layer_input": 64}
+SHARED_KV = GQA | {
+    "num_hidden_layers": 4,
+    "num_kv_shared_layers": 2,
+    "sliding_window": 12,
+    "vocab_size_per_layer_input": 64,
+}
 SHARED_KV |= {"layer_types": MIXED["layer_types"] * 2, "hidden_size_per_layer_input": 8, "pad_token_id": 0}
 LATENT = {"kv_lora_rank": 8, "q_lora_rank": 8, "qk_rope_head_dim": 4, "qk_nope_head_dim": 8, "v_head_dim": 6}
 LLAMA4 = {"intermediate_size_mlp": 48, "moe_layers": [], "no_rope_layers": [1, 0], "floor_scale": 4, "attn_scale": 0.5}

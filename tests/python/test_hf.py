@@ -201,7 +201,10 @@ def test_the_profiler_shows_the_phases():
 def test_accelerate_does_not_divide_the_loaders_loss_again(divides):
     import accelerate
 
-    (model, reference), accelerator = models.make("llama"), accelerate.Accelerator(cpu=True, gradient_accumulation_steps=3)
+    (model, reference), accelerator = (
+        models.make("llama"),
+        accelerate.Accelerator(cpu=True, gradient_accumulation_steps=3),
+    )
     dcp_attn.hf.enable(model)
     samples = [{"input_ids": row} for row in ROWS]
     for inputs, plan in dcp_attn.DCPDataloader(samples, config=model.config, batch_size=1, accumulation_steps=3):

@@ -22,8 +22,14 @@ from plain import assert_close
 
 SETTINGS = GQA | MIXED | {"use_sliding_window": True, "pad_token_id": 0, "eos_token_id": 1, "bos_token_id": None}
 COMMON = {"use_cpu": True, "bf16": False, "optim": "sgd", "learning_rate": 0.1, "max_steps": 2, "max_grad_norm": 0}
-COMMON |= {"per_device_train_batch_size": 4, "per_device_eval_batch_size": 2, "gradient_checkpointing": False}
-COMMON |= {"report_to": [], "disable_tqdm": True, "save_strategy": "no", "logging_steps": 1, "dataloader_pin_memory": False}
+COMMON |= {"per_device_train_batch_size": 4, "per_device_eval_batch_size": 2, "activation_checkpointing": False}
+COMMON |= {
+    "report_to": [],
+    "disable_tqdm": True,
+    "save_strategy": "no",
+    "logging_steps": 1,
+    "dataloader_pin_memory": False,
+}
 LENGTHS = [120, 9, 30, 14, 5, 22, 41, 8]
 
 
@@ -42,7 +48,10 @@ def documents():
 
 
 def pairs():
-    rows = [{"prompt": words(60 + 9 * (i % 8), i), "chosen": words(3 + i % 5, 100 + i), "rejected": words(6, 200 + i)} for i in range(32)]
+    rows = [
+        {"prompt": words(60 + 9 * (i % 8), i), "chosen": words(3 + i % 5, 100 + i), "rejected": words(6, 200 + i)}
+        for i in range(32)
+    ]
     return datasets.Dataset.from_list(rows)
 
 
@@ -52,7 +61,9 @@ def collate(samples):
 
 def plain_trainer(model, folder):
     arguments = transformers.TrainingArguments(folder, **COMMON, gradient_accumulation_steps=2)
-    return transformers.Trainer(model, arguments, collate, documents(), documents().select(range(8)), compute_metrics=accuracy)
+    return transformers.Trainer(
+        model, arguments, collate, documents(), documents().select(range(8)), compute_metrics=accuracy
+    )
 
 
 def accuracy(prediction):
@@ -72,7 +83,9 @@ def dpo(model, folder):
 
 
 def reward(model, folder):
-    return trl.RewardTrainer(model, trl.RewardConfig(folder, **COMMON), train_dataset=pairs(), processing_class=tokenizer())
+    return trl.RewardTrainer(
+        model, trl.RewardConfig(folder, **COMMON), train_dataset=pairs(), processing_class=tokenizer()
+    )
 
 
 def grpo(model, folder):
@@ -80,7 +93,9 @@ def grpo(model, folder):
         return [float(len(set(each.split()))) + len(each) / 10 for each in completions]
 
     arguments = trl.GRPOConfig(folder, **COMMON, num_generations=4, max_completion_length=6)
-    return trl.GRPOTrainer(model, distinct_words, arguments, pairs().select_columns("prompt"), processing_class=tokenizer())
+    return trl.GRPOTrainer(
+        model, distinct_words, arguments, pairs().select_columns("prompt"), processing_class=tokenizer()
+    )
 
 
 def weights(model):
@@ -143,19 +158,22 @@ LORA = peft.LoraConfig(r=2, target_modules="all-linear", init_lora_weights=False
 CASES = {
     "Trainer": partial(same_update, plain_trainer, 0.8),
     "SFT, packed": partial(same_update, partial(sft, packing=True, per_device_train_batch_size=1), 1),
-    "SFT with LoRA and checkpointing": partial(same_update, partial(sft, lora=LORA, gradient_checkpointing=True), 0.8),
+    "SFT with LoRA and checkpointing": partial(
+        same_update, partial(sft, lora=LORA, activation_checkpointing=True), 0.8
+    ),
     "DPO": partial(same_update, dpo, 0.5),
     "reward": partial(same_update, reward, 0.5, POOLED),
     "GRPO": partial(same_update, grpo, 0.4),
     "Accelerate": plain_accelerate,
 }
-datasets.disable_progress_bars()
-transformers.logging.disable_progress_bar()
-os.environ["ACCELERATE_USE_CPU"] = "true"
+
 
 if __name__ == "__main__":
     dist.init_process_group("gloo")
     transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
+    datasets.disable_progress_bars()
+    os.environ["ACCELERATE_USE_CPU"] = "true"
     for name in sys.argv[1:] or CASES:
         CASES[name]()
         dist.barrier()

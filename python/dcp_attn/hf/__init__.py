@@ -18,7 +18,7 @@ from typing_extensions import Unpack
 from .._planner import Options
 from ._state import Pooling, State, state_of
 
-__all__ = ["StatsCallback", "disable", "enable", "parallelize", "stats"]  # noqa: F822
+__all__ = ["StatsCallback", "disable", "enable", "parallelize", "stats"]
 
 Model = TypeVar("Model", bound=torch.nn.Module)
 

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 NAME = "dcp"
 _IMPLEMENTATION = "_attn_implementation_internal"
+_PICKLABLE = ("__module__", "__name__", "__qualname__", "__doc__")  # of a function; its annotations may not be
 _thread = threading.local()
 
 Arguments = dict[str, Any]
@@ -115,7 +116,7 @@ class State:
     def wrap(self, module: Module, wrapper: Callable[..., Any], name: str = "forward") -> None:
         """From now on, module.name(...) is wrapper(state, module, stock, ...). It survives deepcopy and pickle."""
         stock = getattr(module, name)
-        wrapped = functools.update_wrapper(functools.partial(wrapper, self, module, stock), stock)
+        wrapped = functools.update_wrapper(functools.partial(wrapper, self, module, stock), stock, _PICKLABLE)
         self._wrappers.append((module, name, wrapped, name in vars(module)))
         setattr(module, name, wrapped)
 
