@@ -42,7 +42,7 @@ bench:
 	@scripts/test.sh builds
 	.venv/bin/pip install -q --no-deps .
 	.venv/bin/python bench/evaluation.py $(if $(DATA),--data $(DATA)) $(if $(AUTHORS),--authors $(AUTHORS))
-	for name in planner partitioner limits cpu_kernels gpu_code precision cluster training; do \
+	for name in planner partitioner limits cpu_kernels gpu_code precision cluster real_peers training; do \
 	  .venv/bin/python bench/$$name.py $(if $(DATA),--data $(DATA)) || exit; \
 	done
 

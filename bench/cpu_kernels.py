@@ -1,22 +1,30 @@
 """The CPU kernels beside PyTorch's, and how they scale over threads and devices. All figures are measured.
 
-The peers get the same inputs in the same process, on one thread, in alternating runs: one call per sequence,
-with native GQA, and with heads outermost as they prefer. Each time is the best of its runs.
+The peers get the same inputs in the same process, on one thread: one call per sequence, with native GQA, and with
+heads outermost as they prefer. All take turns for the same number of rounds, after one that is not timed. Times are
+CPU times, and a figure is the median of the rounds' ratios.
 """
 
 import json
+import os
 import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from statistics import median
 from typing import Any
 
 import torch
 from binding import Attention, peak_flops
-from common import DCP, cpu_name, lengths, output_of, pack, parser, records, run_seconds, table, timed
+from common import DCP, cpu_name, lengths, pack, parser, run_seconds, table
 from torch.nn.attention.flex_attention import create_block_mask, flex_attention
 
-SECONDS_PER_CASE = 6
+ROUNDS = 5
+# Each library reads its own variable, when it is loaded.
+ONLY_AVX2 = {"DCP_CPU_ISA": "avx2", "ATEN_CPU_CAPABILITY": "avx2"}
+ONLY_AVX2 |= {"MKL_ENABLE_INSTRUCTIONS": "AVX2", "ONEDNN_MAX_CPU_ISA": "AVX2"}
 
 
 @dataclass
@@ -77,27 +85,23 @@ def sdpa(case: Case, ours: Attention) -> Peer:
     return Peer(case, ours, lambda q, k, v: attend(q, k, v, enable_gqa=True, **settings))
 
 
-def flex_trains() -> bool:
-    x = torch.ones(1, 1, 16, 16, requires_grad=True)
-    try:
-        torch.compile(flex_attention)(x, x, x).sum().backward()  # type: ignore[no-untyped-call]
-    except (NotImplementedError, RuntimeError):
-        return False
-    return True
-
-
-def flex_seconds(case: Case, ours: Attention) -> list[float]:
-    """Forward, and backward if this PyTorch has it on a CPU. Compiling is not timed."""
-    n, trains = case.lengths[0], flex_trains()
-    torch.compiler.reset()  # after a failure it would run the slow, uncompiled form
+def flex(case: Case, ours: Attention) -> Peer:
+    """It has no backward on CPUs."""
+    n = case.lengths[0]
+    torch.compiler.reset()  # after too many shapes it would run the slow, uncompiled form
     mask = create_block_mask(rule_of(ours.slices(0)), None, None, n, n, device="cpu")
     attend = torch.compile(flex_attention, dynamic=False, fullgraph=True)
-    peer = Peer(case, ours, lambda q, k, v: attend(q, k, v, block_mask=mask, enable_gqa=True))
-    steps = [peer.forward, peer.backward] if trains else [lambda: peer.forward(training=False)]
-    with torch.set_grad_enabled(trains):
-        rounds = [[timed(step) for step in steps] for _ in range(3)]
-    peer.check(ours)
-    return [min(each) for each in zip(*rounds, strict=True)]
+    return Peer(case, ours, lambda q, k, v: attend(q, k, v, block_mask=mask, enable_gqa=True))
+
+
+def cpu_seconds(action: Callable[[], object]) -> float:
+    start = time.process_time()
+    action()
+    return time.process_time() - start
+
+
+def spread(values: list[float], form: str) -> str:
+    return f"{median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
 
 
 def compare(case: Case, dtype: Any, with_flex: bool) -> list[object]:
@@ -106,21 +110,23 @@ def compare(case: Case, dtype: Any, with_flex: bool) -> list[object]:
         torch.randn(sum(case.lengths), heads, case.dim).to(dtype) for heads in (8, case.kv_heads, case.kv_heads, 8)
     ]
     ours = Attention(case.lengths, case.mask, *tensors)
-    peer = sdpa(case, ours)
-    best, peak, start = [float("inf")] * 4, 0.0, time.perf_counter()
-    while time.perf_counter() - start < SECONDS_PER_CASE:
-        peak = max(peak, peak_flops(dtype))
-        for i, action in [*enumerate((ours.forward, ours.backward, peer.forward, peer.backward))]:
-            best[i] = min(best[i], timed(action))
-        best[:2] = min(best[0], timed(ours.forward)), min(best[1], timed(ours.backward))
-    peer.check(ours)
-    flex = flex_seconds(case, ours) if with_flex else []
-    flops = [n * case.dim * 8 * ours.pairs() for n in (4, 10)]
+    peer, compiled = sdpa(case, ours), flex(case, ours) if with_flex else None
+    work = case.dim * 8 * ours.pairs()
+    rounds = []
+    for _ in range(1 + ROUNDS):
+        before = peak_flops(dtype)
+        forward, backward = cpu_seconds(ours.forward), cpu_seconds(ours.backward)
+        peak, both = max(before, peak_flops(dtype)), forward + backward
+        shares = 4 * work / forward / peak, 10 * work / backward / peak, 14 * work / both / peak
+        theirs = cpu_seconds(peer.forward) + cpu_seconds(peer.backward)
+        flexs = cpu_seconds(partial(compiled.forward, training=False)) if compiled else 0
+        rounds.append((*shares, 14 * work / both / 1e9, theirs / both, flexs / forward))
+    for each in filter(None, (peer, compiled)):
+        each.check(ours)
     ours.close()
-    rival = min(sum(best[2:]), sum(flex) if len(flex) == 2 else float("inf"))
-    shares = [f"{flops[i] / best[i] / peak:.0%}" for i in (0, 1)]
-    rate = f"{sum(flops) / sum(best[:2]) / 1e9:.0f}"
-    return [case.name, *shares, rate, rival / sum(best[:2]), flex[0] / best[0] if flex else "-"]
+    *passes, total, rates, on_sdpa, on_flex = map(list, zip(*rounds[1:], strict=True))
+    cells = [*(f"{median(x):.0%}" for x in passes), spread(total, ".0%"), f"{median(rates):.0f}"]
+    return [case.name, *cells, spread(on_sdpa, ".2f"), f"{median(on_flex):.1f}" if compiled else ""]
 
 
 def seconds_alone(*flags: object, copies: int = 1, key: str | None = None) -> float:
@@ -143,48 +149,42 @@ def scaling() -> Iterator[list[object]]:
             )
             for _ in range(3)
         ]
-        one, two, pair, cpu, shared = map(min, zip(*rounds, strict=True))
+        one, two, pair, cpu, shared = map(median, zip(*rounds, strict=True))
         yield [name, one / two, pair / 2 / two, shared / cpu]
-
-
-def instruction_sets() -> Iterator[list[object]]:
-    for isa, dtype in (
-        ("avx512bf16", "bf16"),
-        ("avx512", "fp32"),
-        ("avx2", "fp32"),
-        ("neon", "fp32"),
-        ("portable", "fp32"),
-    ):
-        if (
-            subprocess.run([DCP, "run", "--lengths", "1", "--isa", isa], capture_output=True, check=False).returncode
-            == 0
-        ):
-            (r,) = records(DCP, "bench", "--lengths", 4096, "--isa", isa, "--dtype", dtype)
-            shares = [f"{r[f'{name}_gflops'] / r['peak_gflops']:.0%}" for name in ("forward", "backward")]
-            yield [isa, dtype, f"{r['peak_gflops']:.0f}", *shares]
 
 
 def main() -> None:
     arguments = parser(__doc__)
-    parts = ["fp32", "bf16", "scaling"]
+    parts = ["avx2", "fp32", "bf16", "scaling"]
     arguments.add_argument("--parts", nargs="+", default=parts, choices=parts)
+    arguments.add_argument("--causal", action="store_true", help="leave out the other masks, and flex_attention")
     given = arguments.parse_args()
+    if "avx2" in given.parts and torch.backends.cpu.get_cpu_capability().startswith("AVX"):
+        words = [
+            sys.executable,
+            __file__,
+            "--parts",
+            "fp32",
+            "--causal",
+            *(["--data", given.data] if given.data else []),
+        ]
+        subprocess.run(words, env=os.environ | ONLY_AVX2, check=True)
     torch.set_num_threads(1)
-    cases = [Case(f"Causal, {n:,}", [n]) for n in (4096, 16384)]
+    cases = [Case(f"Causal, {n:,}", [n]) for n in (4096, 8192)]
     cases += [Case("Dimension 64", [4096], dim=64), Case("8 KV heads", [4096], kv_heads=8)]
-    cases += [Case(f"{mask}, 16,384", [16384], mask) for mask in ("lambda", "causal_blockwise", "shared_question")]
-    cases.append(Case("flexsp_wikipedia", pack(lengths(given.data, "flexsp_wikipedia"), 32768, 1)[0]))
-    print(f"{output_of(DCP, '--version').strip()}, PyTorch {torch.__version__}, {cpu_name()}")
-    header = ["Case", "Forward / peak", "Backward / peak", "GFLOP/s", "Speed-up on PyTorch", "Forward on flex"]
+    cases += [Case("16 documents of 256", [256] * 16)]
+    cases += [Case("flexsp_wikipedia", pack(lengths(given.data, "flexsp_wikipedia"), 8192, 1)[0])]
+    masks = [] if given.causal else ["lambda:window=1024", "causal_blockwise:block_tokens=64", "shared_question"]
+    cases += [Case(mask, [4096], mask) for mask in masks]
+    header = ["Case", "Forward / peak", "Backward / peak", "Both", "GFLOP/s", "Speed-up on SDPA", "Forward on flex"]
     for name, dtype in {"fp32": torch.float32, "bf16": torch.bfloat16}.items():
         if name in given.parts:
-            table(name, header, (compare(c, dtype, c.mask != "causal" or c is cases[0]) for c in cases))
+            title = f"{name}, PyTorch {torch.__version__} on {torch.backends.cpu.get_cpu_capability()}, {cpu_name()}"
+            with_flex = [not given.causal and (c.mask != "causal" or c is cases[0]) for c in cases]
+            table(title, header, (compare(c, dtype, each) for c, each in zip(cases, with_flex, strict=True)))
     if "scaling" in given.parts:
         header = ["Case", "2 threads / 1", "2 threads / 2 processes", "CPU time, 8 devices / 1"]
         table("One causal sequence of 8,192 tokens:", header, scaling())
-        table(
-            "Causal, 4,096 tokens:", ["Instructions", "Type", "Peak GFLOP/s", "Forward", "Backward"], instruction_sets()
-        )
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ result. What tunes a contender, such as the choice of its options, uses runs of 
 
 import statistics
 import time
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -54,15 +54,22 @@ def timing(action: Callable[[], object], clock: Callable[[], float] = time.perf_
     return contender
 
 
-def race(contenders: Mapping[Name, Contender], rounds: int = 5, warm_up: int = 1) -> dict[Name, Sample]:
-    """The first `warm_up` rounds do not count. The order is fixed, so all ranks of a job can call this together."""
-    names = list(contenders)
-    seconds: dict[Name, list[float]] = {name: [] for name in names}
-    for turn in range(warm_up + rounds):
-        first = turn % len(names)
-        for name in names[first:] + names[:first]:
-            seconds[name].append(contenders[name]())
+def turns(names: Iterable[Name], rounds: int) -> list[Name]:
+    """The order of the runs. It is fixed, so that all ranks of a job can follow it."""
+    order = list(names)
+    return [order[(turn + place) % len(order)] for turn in range(rounds) for place in range(len(order))]
+
+
+def samples_of(runs: Iterable[tuple[Name, float]], warm_up: int = 0) -> dict[Name, Sample]:
+    """Each contender's first `warm_up` runs do not count."""
+    seconds: dict[Name, list[float]] = {}
+    for name, value in runs:
+        seconds.setdefault(name, []).append(value)
     return {name: Sample(tuple(values[warm_up:])) for name, values in seconds.items()}
+
+
+def race(contenders: Mapping[Name, Contender], rounds: int = 5, warm_up: int = 1) -> dict[Name, Sample]:
+    return samples_of(((name, contenders[name]()) for name in turns(contenders, warm_up + rounds)), warm_up)
 
 
 def fastest(samples: Mapping[Name, Sample]) -> Name:

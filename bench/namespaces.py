@@ -5,6 +5,7 @@ It needs root, iproute2 and Open MPI. It touches no network outside its own name
 
 import os
 import shlex
+import signal
 import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -92,6 +93,7 @@ class Cluster:
 @contextmanager
 def cluster(nodes: int) -> Iterator[Cluster]:
     made = Cluster(nodes)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the namespaces are removed then too
     try:
         made.build()
         yield made

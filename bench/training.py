@@ -19,9 +19,10 @@ import torch
 import torch.distributed as dist
 import transformers
 from binding import Attention
-from cluster import DATA_SETS, FULL_TOKENS, STATIC, Testbed, model_rate, shrunk_mask
+from cluster import DATA_SETS, FULL_TOKENS, STATIC, model_rate, shrunk_mask
 from common import DCP, PAPER_MASKS, cpu_name, geometric_mean, lengths, output_of, pack, parser, table, timed
 from namespaces import cluster
+from testbed import Testbed
 
 SHRINK, VOCABULARY, TRIES = 16, 512, 2
 
@@ -112,8 +113,8 @@ def time_steps(folder: Path) -> None:
 
 def on_cluster(sets: dict[str, list[list[int]]]) -> None:
     with cluster(2) as made, tempfile.TemporaryDirectory() as name:
-        bed = Testbed(made, Path(name), SHRINK)
-        made.limit(model_rate(bed, [batch for each in sets.values() for batch in each]))
+        bed = Testbed(made, Path(name))
+        made.limit(model_rate(bed, [batch for each in sets.values() for batch in each], SHRINK))
         shape = ("--heads", 4, "--kv-heads", 1, "--head-dim", 64)
         output_of(*made.mpirun(DCP, "calibrate", *shape, "--output", bed.folder / "profile.json"))
         (bed.folder / "sets.json").write_text(json.dumps(sets))

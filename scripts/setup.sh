@@ -49,3 +49,13 @@ for file in $requirements; do
   .venv/bin/pip install -q --disable-pip-version-check -r "$file"
   cp "$file" "$installed"
 done
+
+# Apart from .venv, since trainers behave differently where they find DeepSpeed.
+case " $* " in *" bench "*)
+  cmp -s scripts/requirements-peers.txt build-peers/requirements.txt && exit
+  echo "Installing scripts/requirements-peers.txt into build-peers"
+  DS_ACCELERATOR=cpu .venv/bin/pip install -q --disable-pip-version-check --no-deps --no-build-isolation --upgrade \
+    --target build-peers -r scripts/requirements-peers.txt
+  cp scripts/requirements-peers.txt build-peers/requirements.txt
+  ;;
+esac

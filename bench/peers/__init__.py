@@ -1,0 +1,1 @@
+"""What the ranks of bench/real_peers.py run."""
