@@ -2,6 +2,7 @@
 
 #include "core/names.h"
 #include "input/field.h"
+#include <math.h>
 
 /* What can stand beside a list of tokens, under the same prefix: "chosen_input_ids", "chosen_attention_mask".
  */
@@ -36,16 +37,29 @@ static void append(length_list *list, int64_t length) {
   list->values[list->count++] = length;
 }
 
+/* NaN if the item is no number, in any spelling. */
 static double number_at(const json_t *list, int64_t index) {
   const json_t *value = json_array_get(list, (size_t)index);
-  return json_is_true(value) ? 1 : json_number_value(value);
+  int64_t number;
+  dcp_error unused;
+  if (json_is_string(value) && parse_length(json_string_value(value), &number, &unused))
+    return (double)number;
+  return json_is_boolean(value)  ? json_is_true(value)
+         : json_is_number(value) ? json_number_value(value)
+                                 : NAN;
 }
 
-static bool is_flat_list(const json_t *list) {
-  bool flat = json_is_array(list);
-  for (size_t i = 0; flat && i < json_array_size(list); i++)
-    flat = json_is_number(json_array_get(list, i)) || json_is_boolean(json_array_get(list, i));
-  return flat;
+/* NULL if the record has no such list. One that holds anything but numbers is left out, with a warning. */
+static const json_t *list_of_numbers(const json_t *record, const char *key) {
+  static bool has_warned;
+  const json_t *list = json_object_get(record, key);
+  if (!list || json_is_null(list)) return NULL;
+  bool good = json_is_array(list);
+  for (int64_t i = 0; good && i < (int64_t)json_array_size(list); i++) good = !isnan(number_at(list, i));
+  if (!good && !has_warned)
+    warn("a record's \"%s\" is not a flat list of numbers, so it is ignored and padding may be counted", key);
+  has_warned |= !good;
+  return good ? list : NULL;
 }
 
 /* The documents of a packed row as "seq_lengths" or "cu_seqlens" states them, with or without its padding. */
@@ -79,7 +93,7 @@ static void split_by_tokens(const json_t *mask, const json_t *positions, int64_t
     if (mask && number_at(mask, i) == 0) continue;
     if (first < 0) {
       first = i;
-    } else if (number_at(mask, i) != number_at(mask, first) ||
+    } else if ((mask && number_at(mask, i) != number_at(mask, first)) ||
                (positions && number_at(positions, i) <= number_at(positions, first))) {
       append(lengths, 0);
       first = i;
@@ -93,8 +107,7 @@ static bool split_tokens(json_t *record, const char *column, int64_t tokens, len
   const json_t *lists[COMPANIONS];
   for (int c = 0; c < COMPANIONS; c++) {
     const key_name key = companion_key(column, c);
-    lists[c] = json_object_get(record, key.text);
-    if (!is_flat_list(lists[c])) lists[c] = NULL;
+    lists[c] = list_of_numbers(record, key.text);
     if (lists[c] && c <= POSITIONS && (int64_t)json_array_size(lists[c]) != tokens)
       return complain(error, "\"%s\" has %zu values for %" PRId64 " tokens", key.text,
                       json_array_size(lists[c]), tokens);

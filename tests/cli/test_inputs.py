@@ -139,6 +139,7 @@ def test_fields_that_are_not_read_can_hold_anything(dcp, tmp_path, field):
         ({"attention_mask": [False, False, False, True, True, True]}, [3]),
         ({"attention_mask": [0.0, 1.0, 1.0, 0.0, 1.0, 0.0]}, [3]),
         ({"attention_mask": None}, [6]),
+        ({"attention_mask": ["1", "1", "0", "0", "0", "0"]}, [2]),
         ({"attention_mask": [1, 1, 0, 0, 0, 0], "length": 6}, [2]),
         ({"attention_mask": [1, 1, 0, 0, 0, 0], "length": 2}, [2]),
         ({"attention_mask": [1, 1, 2, 2, 2, 0]}, [2, 3]),
@@ -152,6 +153,12 @@ def test_fields_that_are_not_read_can_hold_anything(dcp, tmp_path, field):
 def test_padding_is_not_counted_and_packed_rows_are_split(dcp, tmp_path, beside, lengths):
     content = json.dumps({**beside, "input_ids": [7] * 6}) + '\n{"length": 9}'
     assert read(dcp, tmp_path, content) == [[*lengths, 9]]
+
+
+@pytest.mark.parametrize("mask", [[None, 1], [[1, 0]], "10"])
+def test_a_mask_that_cannot_be_used_is_not_ignored_in_silence(dcp, tmp_path, mask):
+    (tmp_path / "input").write_text(json.dumps({"input_ids": [7, 7], "attention_mask": mask}))
+    assert '"attention_mask" is not a flat list of numbers' in dcp("plan", "input").stderr
 
 
 def test_a_chosen_list_of_tokens_has_its_own_mask(dcp, tmp_path):

@@ -43,7 +43,7 @@ def test_slow_work_shows_progress_on_a_terminal_and_erases_it():
     ours, theirs = pty.openpty()
     shown = b""
     with subprocess.Popen([BUILD / "dcp", "plan", "-"], stdin=subprocess.PIPE, stdout=theirs, stderr=theirs) as command:
-        while shown.count(b" s)") < 2 and select.select([ours], [], [], 30)[0]:
+        while shown.count(b"reading the input (") < 2 and select.select([ours], [], [], 30)[0]:
             shown += os.read(ours, 4096)
         command.communicate(b"5\n")
     assert shown.count(b"reading the input (") >= 2

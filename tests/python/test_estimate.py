@@ -3,6 +3,7 @@
 import gzip
 import json
 import random
+import tracemalloc
 
 import datasets
 import numpy as np
@@ -99,6 +100,10 @@ def test_a_long_sequence_leaves_plain_fsdp_waiting_and_short_of_memory(dcp):
     assert found["dcp"]["tokens_per_second"] >= 0.97 * found["static"]["tokens_per_second"]
     assert [found[name]["fits"] for name in found] == [True, False, True]
     assert 16 * 8.03e9 / 8 < found["dcp"]["memory_bytes"] < found["fsdp"]["memory_bytes"] / 2
+    text = " ".join(dcp("lengths.txt", *CLUSTER, "--batch-tokens", 262144).split())
+    assert (
+        f"{found['dcp']['tokens_per_second'] / found['fsdp']['tokens_per_second']:.2f} times as fast as plain" in text
+    )
     assert "needs" in dcp("lengths.txt", "--devices", 2, "--batch-tokens", 262144).splitlines()[0]
 
 
@@ -152,6 +157,7 @@ FORMS = {
     "json lines": lambda: write_lines({"input_ids": row, "score": float("nan"), "text": "\ud800"} for row in ROWS),
     "gzip": lambda: write_lines(({"input_ids": row} for row in ROWS), "data.jsonl.gz"),
     "json list": lambda: write_lines([[{"input_ids": row} for row in ROWS]], "data.json"),
+    "floats": lambda: parquet({"input_ids": [list(map(float, row)) for row in ROWS]}),
     "saved": lambda: saved(as_data_set()),
     "saved with splits": lambda: saved(datasets.DatasetDict(test=as_data_set().select([0]), train=as_data_set())),
     "completions": lambda: write_lines(
@@ -188,6 +194,22 @@ def test_lengths_alone_will_do(dcp, tmp_path, content):
     (tmp_path / "input").write_bytes(content.encode())
     found = dcp("input", "--json")["dcp"]
     assert (found["sequences"], found["tokens"]) == (3, 16)
+
+
+def test_a_json_list_is_read_in_less_memory_than_its_size(dcp, tmp_path):
+    write_lines([[{"length": 1000 + i, "note": "x" * (i * 37 % 90000)} for i in range(600)]], "data.json")
+    tracemalloc.start()
+    found = dcp("data.json", "--json")["dcp"]
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert found["tokens"] == sum(range(1000, 1600))
+    assert peak < (tmp_path / "data.json").stat().st_size / 3
+
+
+def test_the_one_step_that_would_not_fit_is_found_among_many(dcp):
+    flags = *CLUSTER, "--samples-per-device", 1, "--json"
+    assert dcp(lengths_file([1000] * 8000), *flags)["fsdp"]["fits"]
+    assert not dcp(lengths_file([1000] * 4000 + [200000] + [1000] * 3999), *flags)["fsdp"]["fits"]
 
 
 def test_shared_prompts_are_found_in_each_planned_step_and_gain_what_they_save(dcp):
@@ -233,6 +255,10 @@ def test_a_bad_config_names_the_file_the_field_and_what_was_expected(dcp, tmp_pa
         ("a.jsonl", '{"body": "a", "id": 1}', "choose one with --column from 'body', 'id'"),
         ("a.jsonl", '{"length": 5}\n{"length": 5', "a.jsonl:2: expected a JSON object"),
         ("a.jsonl", '{"text": "a"}', "tokenizer.json: the data set has text"),
+        ("a.jsonl", '{"input_ids": [1], "attention_mask": [Infinity]}', "a list of whole numbers in 'attention_mask'"),
+        ("a.json", "[1, 2,, 3]", "a.json, item 3: expected a list in JSON"),
+        ("a.json", "[1, 2", "a.json, item 2: expected a list in JSON"),
+        ("a.jsonl", "[1, 2]\n[3]", "expected nothing after the list"),
         ("a.txt", "5\n1,024\n", "a.txt:2: field 'length': expected a length"),
         ("a.txt", "", "a.txt: expected samples with tokens"),
         ("a.csv", "id,length\n1,1,024\n", "a.csv:2: expected 2 fields"),

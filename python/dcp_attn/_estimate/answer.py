@@ -27,6 +27,10 @@ class Setup:
     fits: bool
 
 
+def _best(setups: Iterable[Setup]) -> Setup:
+    return min(setups, key=lambda setup: (not setup.fits, setup.cost.seconds))
+
+
 @dataclass(frozen=True)
 class Answer:
     job: Job
@@ -46,7 +50,7 @@ class Answer:
     @property
     def rival(self) -> Setup:
         """What one would use without DCP."""
-        return min(self.fsdp, self.static, key=lambda setup: (not setup.fits, setup.cost.seconds))
+        return _best([self.fsdp, self.static])
 
     @property
     def gain(self) -> float:
@@ -57,9 +61,8 @@ class Answer:
         return self.dcp.fits and (self.gain >= WORTHWHILE or not self.rival.fits)
 
     def verdict(self) -> str:
-        over_fsdp = f"{self.dcp.tokens_per_second / self.fsdp.tokens_per_second:.2f} times as fast as plain FSDP"
-        over_static = f"{self.dcp.tokens_per_second / self.static.tokens_per_second:.2f} times as fast as"
-        both = f"{over_fsdp}, and {over_static} the best static scheme"
+        over_fsdp, over_static = (self.dcp.tokens_per_second / each.tokens_per_second for each in self.setups[1:])
+        both = f"{over_fsdp:.2f} times as fast as plain FSDP, and {over_static:.2f} times as fast as {TITLES['static']}"
         if not self.dcp.fits:
             return (
                 f"DCP would not help as it is: a step needs {self.dcp.cost.memory / 1e9:.0f} GB on a GPU that has "
@@ -67,9 +70,15 @@ class Answer:
             )
         if not self.rival.fits:
             return f"Only DCP fits in memory. Memory aside, it would be {both}."
-        if not self.helps:
-            return f"DCP would not help here: it would be {self.gain:.2f} times as fast as {TITLES[self.rival.name]}."
-        return f"DCP would be {both}."
+        if self.helps:
+            return f"DCP would be {both}."
+        if self.fsdp.fits and over_fsdp < WORTHWHILE:
+            return f"DCP would not help here: it would be {both}."
+        memory = "" if self.fsdp.fits else ", which would run out of memory"
+        return (
+            f"DCP would be {over_fsdp:.2f} times as fast as plain FSDP{memory}. It would not help if you already use "
+            f"{TITLES['static']} ({self.static.scheme}): it would be {over_static:.2f} times as fast as that."
+        )
 
     def facts(self) -> Iterator[str]:
         """What was estimated."""
@@ -106,6 +115,10 @@ class Answer:
             padding = "padded to the longest" if job.padded else "without padding"
             yield f"Under plain FSDP each GPU takes {job.samples_per_device} samples in order, {padding}."
         yield (
+            "A static scheme splits sequences over GPUs by a fixed rule. The one shown is the fastest that fits, with "
+            "its best group size."
+        )
+        yield (
             f"All weights are trained with Adam in {job.dtype}, {'with' if job.checkpointing else 'without'} "
             "activation checkpointing, and with a loss that never holds all logits."
         )
@@ -129,26 +142,28 @@ class Answer:
         } | ({"gain": self.gain, "helps": self.helps, "verdict": self.verdict()} if setup is self.dcp else {})
 
 
-def estimate(pricer: Pricer, lengths: Ints, steps: Iterable[Step], counts_prefixes: bool) -> Answer:
-    job = pricer.job
-    costs: dict[tuple[str, str], list[Cost]] = defaultdict(list)
-    weights, given, computed = [], [], []
-    for step in steps:
-        weights.append(step.weight)
-        given.append(step.lengths.sum())
-        computed.append(step.forest.starts[-1])
-        costs["dcp", "auto"].append(pricer.dcp(step))
-        costs["fsdp", "whole sequences"].append(pricer.fsdp(step))
+def estimate(
+    pricer: Pricer, lengths: Ints, planned: Iterable[Step], plain: Iterable[Step], counts_prefixes: bool
+) -> Answer:
+    """`planned` are the steps that stand for all under DCP and the static schemes, and `plain` under plain FSDP."""
+    job, steps, dcp = pricer.job, [], []
+    static: dict[str, list[tuple[Step, Cost]]] = defaultdict(list)
+    for step in planned:
+        steps.append(step)
+        dcp.append((step, pricer.dcp(step)))
         for scheme, cost in pricer.static(step):
-            costs["static", scheme].append(cost)
-    tokens = float(np.average(given, weights=weights))
+            static[scheme].append((step, cost))
+    count = sum(step.weight for step in steps)
+    tokens = sum(step.weight * int(step.lengths.sum()) for step in steps) / count
 
-    def setup_of(name: str, scheme: str, each: list[Cost]) -> Setup:
-        cost = Cost(*np.average(each, 0, weights).tolist())._replace(memory=max(one.memory for one in each))
+    def setup_of(name: str, scheme: str, priced: list[tuple[Step, Cost]]) -> Setup:
+        total = np.sum([step.weight * np.array(cost) for step, cost in priced], 0)
+        mean = Cost(*(total * tokens / sum(step.weight * int(step.lengths.sum()) for step, _ in priced)).tolist())
+        cost = mean._replace(memory=max(cost.memory for _, cost in priced))
         rate = kernel_tflops(job.cluster if name == "dcp" else job.baseline)
         return Setup(name, scheme, cost, tokens / cost.seconds, rate, cost.memory <= job.memory_bytes)
 
-    setups = [setup_of(*key, each) for key, each in costs.items() if len(each) == len(weights)]
-    static = min(setups[2:], key=lambda setup: (not setup.fits, setup.cost.seconds))
-    share = 1 - float(np.average(computed, weights=weights)) / tokens if counts_prefixes else None
-    return Answer(job, lengths, sum(weights), len(weights), tokens, share, setups[0], setups[1], static)
+    fsdp = setup_of("fsdp", "whole sequences", [(step, pricer.fsdp(step)) for step in plain])
+    best = _best(setup_of("static", scheme, priced) for scheme, priced in static.items() if len(priced) == len(steps))
+    share = 1 - sum(step.weight * step.computed_tokens for step in steps) / count / tokens if counts_prefixes else None
+    return Answer(job, lengths, count, len(steps), tokens, share, setup_of("dcp", "auto", dcp), fsdp, best)

@@ -13,8 +13,9 @@ from .._planner import _read_profile
 from .model import Model
 
 DTYPES = ("fp32", "bf16", "fp16")
-# The makers' figures. A profile file is taken to be of GPUs with the first of them.
-MEMORY_GB = {"p4de": 80.0, "h100": 80.0, "b200": 180.0}
+# For each preset: the GPU's memory in GB, and the TFLOP/s that a model reaches outside attention. That rate is an
+# assumption: 45 to 58% of the makers' peak in bf16, since it also pays for norms, activations and the loss.
+GPUS = {"p4de": (80.0, 180.0), "h100": (80.0, 450.0), "b200": (180.0, 1000.0)}
 _OPTIONAL_RATES = ("round_seconds", "fill_rows", "nics_per_node", "link_groups")
 
 

@@ -15,7 +15,7 @@ from tqdm import tqdm
 from .. import _native
 from . import report, steps
 from .answer import Answer, estimate
-from .cluster import DTYPES, MEMORY_GB, cluster_of
+from .cluster import DTYPES, GPUS, cluster_of
 from .model import read_model
 from .records import files_of
 from .samples import DataSet
@@ -59,15 +59,20 @@ def _parser() -> argparse.ArgumentParser:
     add("--length-scale", type=rate, metavar="X", help="multiply lengths by X")
     group = parser.add_argument_group("Steps")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--batch-tokens", type=tokens, metavar="N", help="pack N tokens into a step of all GPUs (see the manual)")
+    add(
+        "--batch-tokens",
+        type=tokens,
+        metavar="N",
+        help="tokens in a step, over all GPUs (as many as fit, up to the longest sequence on each)",
+    )
     add("--samples-per-device", type=tokens, metavar="N", help="give each GPU N samples in a step, as Trainer does")
     add = group.add_argument
     add("--padding-free", action="store_true", help="with --samples-per-device: plain FSDP does not pad")
     add("--batches", type=count, metavar="N", help="take only the first N steps")
-    add("--planned-steps", type=count, default=8, metavar="N", help="how many steps stand for all (8)")
+    add("--planned-steps", type=_number(int, 2, 1e15), default=8, metavar="N", help="how many steps stand for all (8)")
     add("--dtype", choices=DTYPES, default="bf16", help="of the computation (bf16)")
     add("--no-checkpointing", action="store_true", help="keep all activations for backward")
-    add("--no-shared-prefixes", action="store_true", help="DCP computes a shared prefix once for each sequence")
+    add("--no-shared-prefixes", action="store_true", help="as parallelize(model, share_prefixes=False)")
     add = parser.add_argument_group("Cluster").add_argument
     add("--devices", type=devices, metavar="N", help="GPUs in all (8)")
     add("--nodes", type=devices, metavar="N", help="nodes (1)")
@@ -75,7 +80,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--profile", default="p4de", metavar="NAME|FILE", help="p4de (default), h100, b200, or from dcp calibrate")
     add("--device-tflops", type=rate, metavar="X", help="attention rate of one GPU")
     add("--baseline-tflops", type=rate, metavar="X", help="the same without DCP, if that differs")
-    add("--matmul-tflops", type=rate, metavar="X", help="rate of the rest of the model (attention's forward rate)")
+    add(
+        "--matmul-tflops",
+        type=rate,
+        metavar="X",
+        help="rate of the rest of the model (--device-tflops, or the profile's)",
+    )
     add("--intra-node-gbs", type=rate, metavar="X", help="GB/s of a GPU inside its node, each way")
     add("--inter-node-gbs", type=rate, metavar="X", help="GB/s of a node to the others, each way")
     add("--device-memory-gb", type=rate, metavar="X", help="memory of one GPU (80; b200: 180)")
@@ -107,12 +117,13 @@ def _job(given: argparse.Namespace) -> Job:
     baseline = _native.Cluster.from_buffer_copy(cluster)
     if given.baseline_tflops:
         baseline.forward_tflops = baseline.backward_tflops = given.baseline_tflops
+    memory_gb, matmul_tflops = GPUS.get(given.profile, (80.0, cluster.forward_tflops))
     return Job(
         read_model(given.model),
         cluster,
         baseline,
-        matmul_tflops=given.matmul_tflops or cluster.forward_tflops,
-        memory_bytes=1e9 * (given.device_memory_gb or MEMORY_GB.get(given.profile, 80.0)),
+        matmul_tflops=given.matmul_tflops or given.device_tflops or matmul_tflops,
+        memory_bytes=1e9 * (given.device_memory_gb or memory_gb),
         dtype=given.dtype,
         checkpointing=not given.no_checkpointing,
         samples_per_device=given.samples_per_device,
@@ -148,18 +159,20 @@ def _answer(given: argparse.Namespace) -> Answer:
         print(f"dcp: warning: {warning}", file=sys.stderr)
     lengths = np.minimum(lengths, cap)
     if given.samples_per_device:
-        edges = np.unique(np.append(found.firsts[:: given.samples_per_device * job.cluster.devices], len(lengths)))
+        edges = steps.by_samples(found.firsts, given.samples_per_device * job.cluster.devices)
     else:
-        edges = steps.pack(lengths, given.batch_tokens or _default_batch_tokens(job, int(lengths.max())))
-    # The last step is seldom full, and would stand for steps that are.
-    edges = (edges[:-1] if len(edges) > 2 else edges)[: (given.batches or len(edges)) + 1]
-    chosen = steps.choose(lengths, edges, given.planned_steps)
-    if not chosen:
+        edges = steps.by_tokens(lengths, given.batch_tokens or _default_batch_tokens(job, int(lengths.max())))
+    edges = edges[: (given.batches or len(edges)) + 1]
+    if not lengths[: edges[-1]].any():
         raise ValueError(f"{given.data}: expected samples with tokens, but the first steps have none")
+    found = dataclasses.replace(found, sequences=lengths)
     shares = found.has_tokens and not given.no_shared_prefixes and not given.length_scale
-    loaded = steps.load(data, dataclasses.replace(found, sequences=lengths), chosen, shares)
-    progress = tqdm(loaded, "planning", len(chosen), leave=False, unit=" steps", delay=1, disable=None)
-    return estimate(pricer, lengths, progress, shares)
+    chosen = steps.choose(lengths, edges, given.planned_steps)
+    planned = steps.load(data, found, chosen, shares)
+    progress = tqdm(planned, "planning", len(chosen), leave=False, unit=" steps", delay=1, disable=None)
+    # Plain FSDP's time varies far more from step to step, and is quick to find.
+    plain = steps.load(data, found, steps.choose(lengths, edges, 16 * given.planned_steps), False)
+    return estimate(pricer, lengths, progress, plain, shares)
 
 
 def _write(path: Path, text: str) -> None:

@@ -4,7 +4,8 @@ import csv
 import io
 import itertools
 import json
-from collections.abc import Callable, Iterator, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 _ROWS_AT_A_TIME = 256
+_MAX_ITEM_CHARACTERS = 1 << 26
+_BLANK, _AFTER_ITEM = re.compile(r"\s*"), re.compile(r"\s*([],])")
 _JSON_SUFFIXES = {".json", ".jsonl", ".ndjson"}
 _SUMMARIES = {"total", "totals", "grand total", "subtotal", "sum", "mean", "average"}
 # From all of a record's field names to those that are needed.
@@ -55,6 +58,41 @@ def _values_of(column: Any) -> list[Any]:
         flat, ends = column.flatten().to_numpy(zero_copy_only=False), column.offsets.to_numpy()
         return [flat[start:end] for start, end in itertools.pairwise((ends - ends[0]).tolist())]
     return list(column.to_pylist())
+
+
+def _cause(error: Exception) -> str:
+    return (
+        f"{error.msg} at {error.doc[error.pos : error.pos + 20]!r}"
+        if isinstance(error, json.JSONDecodeError)
+        else str(error)
+    )
+
+
+def _items_of(path: Path, text: io.TextIOWrapper) -> Iterator[Any]:
+    """Of a JSON list whose opening bracket has been read. Only one item at a time is in memory."""
+    decoder, buffer, at, ended = json.JSONDecoder(), "", 0, False
+    for number in itertools.count(1):
+        while True:
+            try:
+                start = _BLANK.match(buffer, at).end()  # type: ignore[union-attr]
+                if number == 1 and buffer[start : start + 1] == "]":
+                    return
+                value, end = decoder.raw_decode(buffer, start)
+                if after := _AFTER_ITEM.match(buffer, end):
+                    break
+                raise json.JSONDecodeError("Expecting ',' or ']'", buffer, end)
+            except (ValueError, RecursionError) as error:
+                # The item may just be cut off by the buffer's end.
+                if ended or len(buffer) - at > _MAX_ITEM_CHARACTERS:
+                    raise ValueError(f"{path}, item {number}: expected a list in JSON: {_cause(error)}") from None
+                more = text.read(max(len(buffer) - at, 1 << 18))
+                buffer, at, ended = buffer[at:] + more, 0, not more
+        yield value
+        at = after.end()
+        if after[1] == "]":
+            if (buffer[at:] + text.read(1 << 18)).strip():
+                raise ValueError(f"{path}: expected nothing after the list; in JSON Lines, write each as an object")
+            return
 
 
 class Reader:
@@ -121,21 +159,33 @@ class Reader:
             if self._wants(1):
                 yield self._record(f"{path}, value {index + 1}", {"length": length.item()})
 
+    def _of_value(self, place: str, value: Any) -> Record:
+        return self._record(place, value if isinstance(value, dict) else {"length": value})
+
+    def _of_json_lines(self, path: Path, lines: Iterable[str], first: int) -> Iterator[Record]:
+        for number, line in enumerate(lines, first):
+            if line.strip() and self._wants(1):
+                try:
+                    value = json.loads(line)
+                except (ValueError, RecursionError) as error:
+                    raise ValueError(f"{path}:{number}: expected a JSON object on each line: {_cause(error)}") from None
+                yield self._of_value(f"{path}:{number}", value)
+            if not self._wanted:
+                return
+
     def _of_json(self, path: Path, text: io.TextIOWrapper) -> Iterator[Record]:
-        for number, line in enumerate(text, 1):
-            whole = line.lstrip().startswith("[")
-            if line.isspace() or not (whole or self._wants(1)):
-                continue
-            try:
-                parsed = json.loads(line + text.read()) if whole else [json.loads(line)]
-            except (ValueError, RecursionError) as error:
-                raise ValueError(
-                    f"{path}:{number}: expected a JSON object on each line, or one list: {error}"
-                ) from None
-            for index, each in enumerate(parsed):
-                if self._wants(1):
-                    place = f"{path}, item {index + 1}" if whole else f"{path}:{number}"
-                    yield self._record(place, each if isinstance(each, dict) else {"length": each})
+        """JSON Lines, or one list."""
+        line = 1
+        while (start := text.read(1)).isspace():
+            line += start == "\n"
+        if start != "[":
+            yield from self._of_json_lines(path, itertools.chain([start + text.readline()], text), line)
+            return
+        for number, value in enumerate(_items_of(path, text), 1):
+            if self._wants(1):
+                yield self._of_value(f"{path}, item {number}", value)
+            if not self._wanted:
+                return
 
     def _of_table(self, path: Path, text: io.TextIOWrapper) -> Iterator[Record]:
         """One length on each line, or a header and rows."""
@@ -144,13 +194,15 @@ class Reader:
         csv.field_size_limit(2**31 - 1)
         rows = csv.reader(itertools.chain([line], text), delimiter=max(",;\t|", key=line.count), skipinitialspace=True)
         names = [name.strip() for name in next(rows, [])] if has_header else ["length"]
+        if line:
+            self._needed(names, f"{path}:{skipped + 1}")
         for row in rows:
             place = f"{path}:{skipped + rows.line_num}"
             cells = row if has_header else [",".join(row).partition("#")[0]]
             if not "".join(cells).strip():
                 continue
             if len(cells) < len(names) or any(cells[len(names) :]):
-                raise ValueError(f"{place}: expected {len(names)} fields, as in the header, not {len(cells)}")
+                raise ValueError(f"{place}: expected {len(names)} fields, as in the first line, not {len(cells)}")
             if cells[0].strip(" :").lower() in _SUMMARIES:
                 raise ValueError(
                     f"{place}: this row says '{cells[0]}', so it may be a summary of the others; remove it"
@@ -168,7 +220,9 @@ class Reader:
         elif path.suffix == ".npy":
             yield from self._of_npy(path)
         elif b"\0" in start and path.suffix not in (".gz", ".zst", ".bz2"):
-            raise ValueError(f"{path}: expected Parquet, Arrow, .npy, or text in UTF-8")
+            raise ValueError(
+                f"{path}: expected Parquet, Arrow, .npy, or text in UTF-8; if it is text, save it as UTF-8"
+            )
         else:
             with io.TextIOWrapper(pa.input_stream(path), "utf-8-sig", errors="replace") as text:
                 is_json = _JSON_SUFFIXES & set(path.suffixes) or start[:1] in (b"{", b"[")

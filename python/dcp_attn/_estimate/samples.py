@@ -70,12 +70,16 @@ def _length_of(value: Any) -> int:
     return int(number)
 
 
-def _numbers_of(value: Any, kinds: str, expected: str) -> NDArray[Any]:
+def _numbers_of(value: Any, expected: str) -> NDArray[Any]:
+    """Whole numbers, in any numeric type."""
     try:
         array = np.asarray(value)
     except ValueError:
         array = np.asarray(None)
-    if array.ndim != 1 or (array.size and array.dtype.kind not in kinds):
+    is_whole = array.dtype.kind in "biu" or (
+        array.dtype.kind == "f" and (np.abs(array) < 2**53).all() and not (array % 1).any()
+    )
+    if array.ndim != 1 or (array.size and not is_whole):
         raise ValueError(f"expected {expected}, not {value!r:.40}")
     return array
 
@@ -189,11 +193,11 @@ class DataSet:
             return [_Text(_text_of(list(value)))]
         if len(value) and field == "completions":
             return [piece for each in value for piece in self._pieces_of("completion", {"completion": each})]
-        ids = _numbers_of(value, "iu", "a list of token ids")
+        ids = _numbers_of(value, "a list of token ids")
         beside = {}
         for name in _BESIDE_TOKENS if len(fields) > 1 else ():
             if (given := fields.get(key := _companion(field, name))) is not None:
-                beside[name] = _numbers_of(given, "biuf", f"a list of numbers in '{key}'")
+                beside[name] = _numbers_of(given, f"a list of whole numbers in '{key}'")
                 if name in _BESIDE_TOKENS[:2] and len(given) != len(ids):
                     raise ValueError(f"expected as many tokens as '{key}' has values ({len(given)}), not {len(ids)}")
         return _documents(ids, beside) if beside else [ids]

@@ -173,10 +173,10 @@ class Pricer:
                     yield scheme, self._baseline_cost(step, seconds, self.job.memory(tokens, plan.scratch_bytes))
 
     def dcp(self, step: Step) -> Cost:
-        job, merged = self.job, step.forest.starts[-1] < step.lengths.sum()
-        batches = self._attention.of_forest(step.forest) if merged else self._attention.of_lengths(step.lengths)
+        job = self.job
+        batches = self._attention.of_forest(step.forest) if step.forest else self._attention.of_lengths(step.lengths)
         plan = self._attention.plan(batches, job.cluster, "auto")
-        tokens, given = step.forest.starts[-1] / self._devices, float(step.lengths.sum()) / self._devices
+        tokens, given = step.computed_tokens / self._devices, float(step.lengths.sum()) / self._devices
         # The output layer is counted for every token of the data, shared or not.
         matmul = tokens * self._layer_seconds + given * self._head_seconds
         # Hidden states return to the ranks whose samples they are, and their gradients come back.

@@ -24,8 +24,12 @@ class Lengths:
 class Step:
     lengths: Ints
     samples: Ints  # of each sequence, counted from the step's first
-    forest: Forest  # the sequences with their shared prefixes merged
+    forest: Forest | None  # the sequences with their shared prefixes merged, if they have any
     weight: int  # how many of the data set's steps it stands for
+
+    @property
+    def computed_tokens(self) -> int:
+        return self.forest.starts[-1] if self.forest else int(self.lengths.sum())
 
 
 def _length(tokens: Tokens) -> int:
@@ -42,32 +46,43 @@ def read_lengths(data: DataSet, limit: int | None) -> Lengths:
     return Lengths(np.array(sequences, np.int64), np.array(firsts, np.int64), has_tokens)
 
 
-def pack(lengths: Ints, batch_tokens: int) -> Ints:
-    """The first sequence of each step, and then the end. Sequences are taken in order while they fit."""
-    ends, edges = np.cumsum(lengths), [0]
+def by_tokens(lengths: Ints, batch_tokens: int) -> Ints:
+    """The first sequence of each step, and then the end. Sequences are taken in order while they fit. A last step that
+    is under half full is left out, since it says little of the others."""
+    before, edges = np.append(0, np.cumsum(lengths)), [0]
     while edges[-1] < len(lengths):
-        before = int(ends[edges[-1] - 1]) if edges[-1] else 0
-        edges.append(int(np.searchsorted(ends, before + batch_tokens, "right")))
-    return np.array(edges)
+        edges.append(int(np.searchsorted(before, before[edges[-1]] + batch_tokens, "right")) - 1)
+    is_remnant = len(edges) > 2 and 2 * (before[-1] - before[edges[-2]]) < batch_tokens
+    return np.array(edges[:-1] if is_remnant else edges)
+
+
+def by_samples(firsts: Ints, samples: int) -> Ints:
+    """As by_tokens, for steps of so many samples. Only full steps count, if there is one."""
+    return np.unique(firsts[::samples] if len(firsts) > samples else firsts[[0, -1]])
 
 
 def choose(lengths: Ints, edges: Ints, count: int) -> list[tuple[range, int]]:
-    """Steps are sorted by attention's work and cut into `count` groups, and the one nearest to its group's mean stands
-    for the group. So rare long sequences count as often as they occur. Gives their sequences and weights."""
-    work = np.add.reduceat(np.square(lengths[: edges[-1]], dtype=np.float64), edges[:-1])
-    chosen = []
-    for group in np.array_split(np.argsort(work, kind="stable"), min(count, len(work))):
-        step = group[np.argmin(np.abs(work[group] - work[group].mean()))]
-        if work[step]:
-            chosen.append((range(edges[step], edges[step + 1]), len(group)))
-    return sorted(chosen, key=lambda pair: pair[0].start)
+    """At most `count` steps, as their sequences and the number of steps that each stands for.
+
+    The step with the longest sequence stands for itself, since it decides what fits in memory. The others are sorted by
+    attention's work and cut into equal groups, and the step nearest to a group's mean work and tokens stands for it.
+    """
+    sizes = lengths[: edges[-1]].astype(np.float64)
+    work, tokens = np.add.reduceat(sizes**2, edges[:-1]), np.add.reduceat(sizes, edges[:-1])
+    longest, order = np.searchsorted(edges, sizes.argmax(), "right") - 1, np.argsort(work, kind="stable")
+    others = order[(order != longest) & (work[order] > 0)]
+    chosen = [(longest, 1)]
+    for group in np.array_split(others, min(count - 1, len(others))) if len(others) else ():
+        distance = sum(np.abs(x[group] / x[group].mean() - 1) for x in (np.sqrt(work), tokens))
+        chosen.append((group[np.argmin(distance)], len(group)))
+    return [(range(edges[step], edges[step + 1]), weight) for step, weight in sorted(chosen)]
 
 
 def load(data: DataSet, found: Lengths, chosen: list[tuple[range, int]], share_prefixes: bool) -> Iterator[Step]:
     """Reads the chosen steps' tokens again, one step at a time, to find the prefixes that they share."""
     owners = [np.searchsorted(found.firsts, step, "right") - 1 for step, _ in chosen]
     wanted = [range(each[0], each[-1] + 1) for each in owners]
-    numbers = sorted(set(itertools.chain(*wanted)))
+    numbers = (number for number, _ in itertools.groupby(itertools.chain(*wanted)))  # steps may share a sample
     numbered = (
         (found.firsts[number] + index, tokens)
         for number, sample in zip(numbers, data.samples(wanted), strict=False)
@@ -75,9 +90,10 @@ def load(data: DataSet, found: Lengths, chosen: list[tuple[range, int]], share_p
     )
     for (step, weight), samples in zip(chosen, owners, strict=True):
         lengths = found.sequences[step.start : step.stop]
-        forest = Forest(lengths.tolist(), [-1] * len(step))
+        forest = None
         if share_prefixes:
             own = itertools.islice((np.asarray(tokens) for index, tokens in numbered if index >= step.start), len(step))
             rows = [tokens[:length] for tokens, length in zip(own, lengths, strict=True)]
             forest = merge(np.concatenate(rows, dtype=np.int64, casting="unsafe"), lengths).forest
+            forest = forest if forest.starts[-1] < lengths.sum() else None
         yield Step(lengths, samples - samples[0], forest, weight)
