@@ -93,6 +93,10 @@ typedef struct dcp_plan_options {
   int64_t divisions;           /* default 4 */
   double inter_node_imbalance; /* default 0.4 */
   double intra_node_imbalance; /* default 0.1 */
+  /* What the model's other layers, such as recurrent ones, send for each cut: a place where a sequence goes
+   * on on another device. For both passes and each layer of attention; default 0. It counts in the choice
+   * of a layout, and not in a plan's figures. */
+  int64_t cut_bytes;
 } dcp_plan_options;
 
 DCP_API void dcp_plan_options_init(dcp_plan_options *options, size_t size);

@@ -72,7 +72,9 @@ class PlanOptions(ctypes.Structure):
         (c_void_p, "layout"),
         (c_int32, "effort threads"),
         (c_double, "token_imbalance"),
-        (c_int64, "token_multiple scratch_bytes"),
+        (c_int64, "token_multiple scratch_bytes block_tokens divisions"),
+        (c_double, "inter_node_imbalance intra_node_imbalance"),
+        (c_int64, "cut_bytes"),
     )
 
 

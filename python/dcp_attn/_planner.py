@@ -8,7 +8,7 @@ import os
 import threading
 import time
 from collections.abc import Iterable, Mapping
-from ctypes import byref, c_double, c_int32, c_void_p
+from ctypes import byref, c_double, c_int32, c_size_t, c_void_p, sizeof
 from pathlib import Path
 from typing import Any, TypedDict, overload
 
@@ -25,6 +25,7 @@ from ._runtime import needs_of
 from ._trace import span
 
 _EFFORTS = ("low", "default", "high")
+_HYPERGRAPHS = ("block_tokens", "divisions", "inter_node_imbalance", "intra_node_imbalance")  # keep their defaults
 
 # Round figures for CPU ranks on gloo, with a tenth of a TFLOP/s per thread and 10 Gbit/s between nodes.
 _TFLOPS_PER_THREAD = 0.1
@@ -61,6 +62,7 @@ class Options(TypedDict, total=False):
     token_imbalance: float
     token_multiple: int
     scratch_bytes: int
+    cut_bytes: int
     fp32_partials: bool
     timeout: float
 
@@ -149,6 +151,9 @@ def _choices_of(options: Options, backend: str) -> _native.PlanOptions:
         # Others' kernels need staging, and allocate for themselves. They get the other half.
         "scratch_bytes": bound if backend in choice.OWN or bound < 2 else bound // 2,
     }
+    defaults = _native.PlanOptions()
+    _native.library.dcp_plan_options_init(byref(defaults), c_size_t(sizeof(defaults)))
+    values |= {name: getattr(defaults, name) for name in _HYPERGRAPHS} | {"cut_bytes": options.get("cut_bytes", 0)}
     return _native.sized(_native.PlanOptions, values)
 
 
@@ -189,6 +194,7 @@ def plan(
     token_imbalance=0.0: the share by which a rank may exceed the mean tokens.
     token_multiple=1: each rank's tokens are a multiple of this.
     scratch_bytes=0: the most scratch memory of a rank; 0 leaves it to the planner.
+    cut_bytes=0: what other layers send, for each of attention, wherever a sequence passes from one rank to another.
     timeout=600.0: the longest wait for another rank, in seconds.
     """
     by_name = mask if isinstance(mask, Mapping) else {"": mask}

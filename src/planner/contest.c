@@ -6,9 +6,22 @@
 #include "planner/tuning.h"
 #include <stdio.h>
 
-bool dcp_may_win(const dcp_contest *c, double seconds) {
-  return !c->best || dcp_is_better(seconds, 0, c->best, c->scratch_bytes);
+/* What other layers spend on a layout's cuts, if all links share their traffic. */
+static double cut_seconds(const dcp_problem *p, const dcp_layout *layout) {
+  if (!p->options.cut_bytes) return 0;
+  int64_t cuts = 0;
+  DCP_EACH (span, layout->spans) cuts += span->start > 0;
+  const double byte_seconds =
+      p->nodes > 1 ? p->node_byte_seconds / p->nodes : p->intra_byte_seconds / p->devices;
+  return (double)cuts * (double)p->options.cut_bytes * byte_seconds;
 }
+
+static bool beats_the_best(const dcp_contest *c, double seconds, int64_t scratch_bytes) {
+  return !c->best || dcp_is_better(seconds - cut_seconds(c->problem, c->best->layout), scratch_bytes, c->best,
+                                   c->scratch_bytes);
+}
+
+bool dcp_may_win(const dcp_contest *c, double seconds) { return beats_the_best(c, seconds, 0); }
 
 dcp_status dcp_note_refusal(dcp_contest *c, dcp_status status) {
   if (status != DCP_ERR_UNSUPPORTED && status != DCP_ERR_LIMIT) return status;
@@ -66,9 +79,9 @@ dcp_status dcp_enter(dcp_contest *c, const dcp_placement *placement, dcp_routing
   DCP_TRY(dcp_plan_allocate(&p->op, p->devices, p->topology.node_of, &plan));
   const dcp_status status = build(c, placement, routing, plan, &priced);
   snprintf(plan->method, sizeof plan->method, "%s", c->method);
-  const bool wins = status == DCP_OK && priced &&
-                    (!c->best || dcp_is_better(dcp_plan_seconds(plan), plan->info.scratch_bytes, c->best,
-                                               c->scratch_bytes));
+  const bool wins =
+      status == DCP_OK && priced &&
+      beats_the_best(c, dcp_plan_seconds(plan) + cut_seconds(p, plan->layout), plan->info.scratch_bytes);
   dcp_plan_release(wins ? c->best : plan);
   if (wins) c->best = plan;
   return dcp_note_refusal(c, status);

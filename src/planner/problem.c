@@ -28,6 +28,7 @@ static dcp_status import_options(const dcp_plan_options *theirs, dcp_plan_option
                 {"token_imbalance", o->token_imbalance, 0, DCP_MAX_DEVICES},
                 {"token_multiple", (double)o->token_multiple, 1, (double)DCP_MAX_TOKENS},
                 {"scratch_bytes", (double)o->scratch_bytes, 0, (double)INT64_MAX},
+                {"cut_bytes", (double)o->cut_bytes, 0, (double)INT64_MAX},
                 {"block_tokens", (double)o->block_tokens, 1, (double)DCP_MAX_TOKENS},
                 {"divisions", (double)o->divisions, 1, 1024},
                 {"inter_node_imbalance", o->inter_node_imbalance, 0, DCP_MAX_DEVICES},

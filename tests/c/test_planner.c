@@ -220,6 +220,28 @@ TEST(short_sequences_stay_whole_and_a_long_one_is_shared_evenly) {
   end_scenario(&s);
 }
 
+static int64_t cuts_of(scenario *s, int64_t cut_bytes) {
+  int64_t spans;
+  s->options.cut_bytes = cut_bytes;
+  dcp_plan *plan = plan_scenario(s);
+  dcp_layout_spans(dcp_plan_layout(plan), &spans);
+  assert_true(info_of(plan).token_imbalance < 1.001);
+  dcp_plan_release(plan);
+  return spans - s->batch->sequences.count;
+}
+
+TEST(dear_cuts_make_a_layout_with_fewer) {
+  int64_t without = 0, with = 0;
+  for (uint64_t seed = 0; seed < 6; seed++) {
+    scenario s;
+    begin_real(&s, seed, 2, 4, 65536, "causal");
+    without += cuts_of(&s, 0);
+    with += cuts_of(&s, 40 << 20);
+    end_scenario(&s);
+  }
+  assert_true(with < without);
+}
+
 TEST(static_schemes_keep_their_traffic_whatever_the_mask) {
   const int64_t tokens = 8192, kv = tokens * 2 * 256 * 2, q = tokens * 8 * 128 * 2, lse = tokens * 8 * 4;
   for (int i = 0; i < 2; i++) {
@@ -488,6 +510,7 @@ int main(void) {
       cmocka_unit_test(the_baselines_that_know_documents_send_only_their_keys),
       cmocka_unit_test(nics_shared_links_the_host_and_a_small_launch_cost_what_they_should),
       cmocka_unit_test(short_sequences_stay_whole_and_a_long_one_is_shared_evenly),
+      cmocka_unit_test(dear_cuts_make_a_layout_with_fewer),
       cmocka_unit_test(static_schemes_keep_their_traffic_whatever_the_mask),
       cmocka_unit_test(the_simulator_gives_the_time_worked_out_by_hand),
       cmocka_unit_test(the_timeline_of_the_instructions_ends_near_the_predicted_time),

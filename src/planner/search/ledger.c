@@ -352,6 +352,8 @@ static void set_prices(dcp_ledger *l) {
   l->tile_work = 2 * p->cluster.tile_seconds / l->work_seconds;
   /* A piece brings messages and their packing, which slow one group a little. */
   l->piece_price = layers * p->cluster.launch_seconds / (8 * l->board->count);
+  l->piece_price += layers * (double)p->options.cut_bytes / l->board->count *
+                    dcp_byte_seconds(p, l->board->between_nodes, l->board->groups->devices);
   /* No pipeline hides a transfer fully. */
   l->overlap_share = dcp_fmax(p->cluster.overlap_share, 0.2);
   for (int pass = 0; pass < 2; pass++)
