@@ -35,7 +35,9 @@ CASES = {
 
 class OnCpu(TorchFunctionMode):
     def __torch_function__(self, function, types, args=(), kwargs=None):
-        kwargs = dict(kwargs or {})
+        if function is torch.Tensor.cuda:
+            return args[0]
+        kwargs = {name: value for name, value in (kwargs or {}).items() if name != "pin_memory"}
         return function(*args, **(kwargs | {"device": "cpu"} if kwargs.get("device") == "cuda" else kwargs))
 
 
