@@ -21,6 +21,8 @@ class Layer(NamedTuple):
     head_dim: int
     value_dim: int
     dtype: torch.dtype
+    #: If it only stands in for a layer that is not attention: what that sends for each cut of a document.
+    cut_bytes: int | None = None
 
     @property
     def shape(self) -> Options:

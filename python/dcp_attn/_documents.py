@@ -1,11 +1,11 @@
-"""Brings whole documents together, each on one rank, for a layer that mixes tokens in a way that DCP cannot split."""
+"""Brings whole documents together, each on one rank, for what mixes tokens in a way that DCP cannot split."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ._forest import Ints, runs
-from ._gathers import for_each_plan, padded
+from ._gathers import branches, for_each_plan, is_seen, padded
 from ._layers import ForestPlan
 from ._recurrence import by_length
 from ._rows import Route
@@ -13,20 +13,20 @@ from ._rows import Route
 
 def _documents(plan: ForestPlan) -> list[Ints]:
     """Each document's tokens in the batch. A shared prefix is in all of its documents."""
-    forest, found = plan.forest, []
-    starts, sizes, has_children = np.array(forest.starts), np.array(forest.sizes), set(forest.parents)
-    for leaf in range(len(sizes)):
-        path = [] if leaf in has_children else [leaf]
-        while path and forest.parents[path[-1]] >= 0:
-            path.append(forest.parents[path[-1]])
-        if sizes[path].sum():
-            found.append(runs(starts[path[::-1]], sizes[path[::-1]]))
+    starts, parents = branches(plan)
+    ends, found = np.append(starts[1:], sum(plan.lengths)), []
+    for branch in np.flatnonzero(~np.isin(ends[: len(starts)] - 1, parents)):
+        path, lasts = [branch], [ends[branch] - 1]
+        while (parent := parents[path[-1]]) >= 0:
+            path.append(np.searchsorted(starts, parent, "right") - 1)
+            lasts.append(parent)
+        firsts = starts[path[::-1]]
+        found.append(runs(firsts, np.array(lasts[::-1]) + 1 - firsts))
     return found
 
 
-def _ranks_of(documents: list[Ints], owners: Ints, ranks: int) -> Ints:
+def _ranks_of(documents: list[Ints], lengths: Ints, owners: Ints, ranks: int) -> Ints:
     """Longest first. Each goes where most of it is, among the ranks that it does not make busier than need be."""
-    lengths = np.array([len(each) for each in documents], np.int64)
     loads, chosen = np.zeros(ranks, np.int64), np.zeros(len(documents), np.int64)
     bound = max(lengths.max(initial=0), -(-lengths.sum() // ranks))
     for index in np.argsort(-lengths, kind="stable"):
@@ -36,34 +36,54 @@ def _ranks_of(documents: list[Ints], owners: Ints, ranks: int) -> Ints:
     return chosen
 
 
+def _equal(lengths: Ints) -> list[Ints]:
+    return [np.flatnonzero(lengths == length) for length in np.unique(lengths)[::-1]]
+
+
 def _rows_of(documents: list[Ints]) -> Ints:
     """The first is the longest."""
     return np.stack([np.pad(each, (0, len(documents[0]) - len(each)), "edge") for each in documents])
 
 
-class Together:
-    """This rank's documents, as batches of rows. A row is padded with its last token, so the layer must be causal."""
+def _imbalance(chosen: Ints, work: Ints, ranks: int) -> float:
+    return float(np.bincount(chosen, work, 1).max() * ranks / work.sum()) if work.sum() else 1.0
 
-    def __init__(self, plan: ForestPlan) -> None:
+
+class Together:
+    """This rank's documents, as batches of rows. With `pads`, a shorter row ends in copies of its last token.
+
+    All ranks have equally many batches, as FSDP needs, and at least one. Those to make up the number have one token.
+    """
+
+    def __init__(self, plan: ForestPlan, pads: bool) -> None:
         group, (owners, rows), documents = plan._group, plan._owners, _documents(plan)
-        chosen, lengths = _ranks_of(documents, owners, group.size), np.array([len(each) for each in documents])
+        lengths = np.array([len(each) for each in documents], np.int64)
+        chosen = _ranks_of(documents, lengths, owners, group.size)
+        own = [np.flatnonzero(chosen == rank) for rank in range(group.size)]
+        numbers = [[each[alike] for alike in (by_length if pads else _equal)(lengths[each])] for each in own]
+        count = max(1, *map(len, numbers))
         wanted: list[tuple[Ints, Ints, Ints]] = []
         returned = np.zeros((2, len(owners)), np.int64)  # for each token, a rank that computes it and its row there
-        for rank in range(group.size):
-            own = np.flatnonzero(chosen == rank)
-            batches = [_rows_of([documents[i] for i in own[alike]]) for alike in by_length(lengths[own])]
-            if rank == group.rank:
-                #: The rows and tokens of each batch. A rank without documents has one token, to take part in backward.
-                self.shapes = [batch.shape for batch in batches] or [(1, 1)]
-            if not batches:
-                wanted.append((np.array([rank]), np.array([0]), np.array([rank])))
-                continue
-            tokens = np.concatenate([batch.ravel() for batch in batches])
+        for rank, alike in enumerate(numbers):
+            batches, fillers = [_rows_of([documents[i] for i in each]) for each in alike], count - len(alike)
+            tokens = np.concatenate([np.zeros(0, np.int64), *(batch.ravel() for batch in batches)])
             wanted.append((owners[tokens], rows[tokens], np.full(len(tokens), rank)))
+            wanted.append((np.full(fillers, rank), np.zeros(fillers, np.int64), np.full(fillers, rank)))
             computed, firsts = np.unique(tokens, return_index=True)  # a token's padding comes after it
             returned[0, computed], returned[1, computed] = rank, firsts
+            if rank == group.rank:
+                pairs = zip(batches, alike, strict=True)
+                real = [is_seen(plan)[x] & (np.arange(x.shape[1]) < lengths[each, None]) for x, each in pairs]
+                #: For each batch, 0 at padding and else 1.
+                self.masks = [torch.from_numpy(x).long() for x in real + [np.ones((1, 1))] * fillers]
+        self.shapes = [(len(mask), mask.shape[1]) for mask in self.masks]
         self._there = Route(group, *map(np.concatenate, zip(*wanted, strict=True)))
         self._back = Route(group, returned[0], returned[1], owners)
+        self.stats = {
+            "tokens_computed": int(lengths.sum()),
+            "token_imbalance": _imbalance(chosen, lengths, group.size),
+            "compute_imbalance": _imbalance(chosen, lengths**2, group.size),
+        }
 
     def gather(self, x: Tensor) -> list[Tensor]:
         """From [tokens, ...], of at least one row, to a [rows, tokens, ...] for each batch."""
@@ -76,5 +96,5 @@ class Together:
 
 
 @for_each_plan
-def together(plan: ForestPlan) -> Together:
-    return Together(plan)
+def together(plan: ForestPlan, pads: bool = True) -> Together:
+    return Together(plan, pads)

@@ -3,17 +3,18 @@
 import functools
 import pickle
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from ctypes import c_int64, c_void_p
 from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from . import _native
-from ._forest import Ints, runs
-from ._layers import ForestPlan
+from ._forest import CAUSAL, Ints, runs
+from ._layers import ForestPlan, _masks_of
 from ._plan import Plan
 from ._rows import Route
 
@@ -57,11 +58,10 @@ def check(x: Tensor, plan: Plan, what: str, argument: int) -> None:
             raise _native.DCPError(f"rank {rank} and rank 0 call {what} with different plans, k, shapes or types")
 
 
-def _branches_of_masks(plan: Plan) -> tuple[Ints, Ints]:
-    batch, first = c_void_p(_native.library.dcp_plan_batch(plan._native)), 0
-    before = np.full(sum(plan.lengths), -1)
-    for sequence, length in enumerate(plan.lengths):
-        for q0, q1, k0, k1, lo, hi in _native.array_of(c_int64 * 6, "dcp_batch_slices", batch, c_int64(sequence)):
+def _branches_of_masks(lengths: Sequence[int], slices: Sequence[Iterable[Any]]) -> tuple[Ints, Ints]:
+    before, first = np.full(sum(lengths), -1), 0
+    for length, own in zip(lengths, slices, strict=True):
+        for q0, q1, k0, k1, lo, hi in own:
             queries = np.arange(q0, q1)
             keys = np.minimum(queries + max(min(hi, -1), -length), k1 - 1)
             is_seen = (keys >= k0) & (keys - queries >= lo)
@@ -75,7 +75,11 @@ def _branches_of_masks(plan: Plan) -> tuple[Ints, Ints]:
 def branches(plan: Plan) -> tuple[Ints, Ints]:
     """Rising tokens of the batch, and the token that each follows or -1. All others follow the one before them."""
     if not isinstance(plan, ForestPlan):
-        return _branches_of_masks(plan)
+        batch, numbers = c_void_p(_native.library.dcp_plan_batch(plan._native)), range(len(plan.lengths))
+        slices = [_native.array_of(c_int64 * 6, "dcp_batch_slices", batch, c_int64(number)) for number in numbers]
+        return _branches_of_masks(plan.lengths, slices)
+    if plan._own_masks is not None:
+        return _branches_of_masks(plan.lengths, _masks_of(plan.forest, CAUSAL, plan._own_masks))
     forest, found = plan.forest, []
     lasts: list[int] = []  # of each segment, or of its nearest ancestor that is not empty
     for start, size, parent in zip(forest.starts, forest.sizes, forest.parents, strict=False):
@@ -84,6 +88,15 @@ def branches(plan: Plan) -> tuple[Ints, Ints]:
         found += [(start, follows)] * bool(size)
     starts, parents = np.array(found, np.int64).reshape(-1, 2).T
     return starts, parents
+
+
+@for_each_plan
+def is_seen(plan: ForestPlan) -> NDArray[np.bool_]:
+    """For each token of the batch: false at padding that was kept."""
+    seen = np.ones(sum(plan.lengths), bool)
+    for start, end in plan.forest.unseen:
+        seen[start:end] = False
+    return seen
 
 
 def _layout(plan: Plan) -> c_void_p:

@@ -55,12 +55,15 @@ class ForestPlan(Plan):
         digest: bytes = b"",
     ) -> None:
         start = time.perf_counter()
+        cut_bytes = sum(layer.cut_bytes or 0 for layer in layers)
+        layers = [layer for layer in layers if layer.cut_bytes is None] or layers[:1]
         # The layout is chosen for the layers of the most common shape.
         shape = Counter(layer[1:] for layer in layers).most_common(1)[0][0]
         counts = dict(Counter(layer for layer in layers if layer[1:] == shape).most_common(_MAX_MASKS))
         by_name = {str(layer.mask): _masks_of(forest, layer.mask, own_masks) for layer in counts}
         weights = {str(layer.mask): count for layer, count in counts.items()}
-        made = planner(forest.lengths, by_name, layers=weights, **options | next(iter(counts)).shape)
+        chosen: Any = {"cut_bytes": cut_bytes // sum(counts.values())} | options | next(iter(counts)).shape
+        made = planner(forest.lengths, by_name, layers=weights, **chosen)
         self._plans: dict[Layer, Plan] = {layer: made[str(layer.mask)] for layer in counts}
         for each in self._plans.values():
             each._vouch(digest)

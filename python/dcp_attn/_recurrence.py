@@ -152,6 +152,12 @@ def _hung_on(x: Tensor, other: Tensor) -> Tensor:
     return x + other[:0].sum().to(x.dtype)
 
 
+def cut_bytes(sizes: tuple[int, int, int], side: int) -> int:
+    """What `scan` and its backward send for each run that continues one of another rank, in fp32."""
+    heads, keys, values = sizes
+    return 2 * 4 * heads * (2 * keys * values + side * side)
+
+
 def scan(plan: Plan, kernel: Kernel, inputs: Sequence[Tensor], sizes: tuple[int, int, int], side: int) -> Tensor:
     """The outputs, in the type of the first input, for inputs [tokens, ...] of at least one row.
 

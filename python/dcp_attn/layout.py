@@ -3,7 +3,7 @@
 Each takes this rank's rows, [tokens, ...], and is differentiable. All ranks call it, and its backward.
 
 Documents are those of the plan's samples: each completion goes on from its shared prompt. In a plan made from lengths
-and masks, a token follows the nearest earlier token that it sees.
+and masks, or with a mask_fn, a token follows the nearest earlier token that it sees.
 """
 
 import operator

@@ -3,6 +3,7 @@ import re
 from functools import cache
 
 import hf_on_ranks
+import hybrids_on_ranks
 import pytest
 import trainers_on_ranks
 from conftest import ROOT, torchrun
@@ -26,7 +27,7 @@ def printed(module, ranks):
     ("module", "ranks", "name"),
     [
         pytest.param(module, ranks, name, id=f"{name} on {ranks}")
-        for module in (hf_on_ranks, trainers_on_ranks)
+        for module in (hf_on_ranks, hybrids_on_ranks, trainers_on_ranks)
         for ranks in (2, 4)
         for name in cases(module, ranks)
     ],

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from .._layers import ForestPlan
+from . import _unsplit
 from ._state import Arguments, Call, State
 
 # What says where documents are, which the plan now does; and what is meant for the head or the loss.
@@ -27,6 +28,8 @@ def for_backbone(arguments: Arguments) -> Arguments:
 @torch.compiler.disable(recursive=False)
 def run_stock(state: State, call: Call, stock: Callable[..., Any], arguments: Arguments) -> Any:
     """The stock backbone, on this rank's tokens. It is all that torch.compile should see of a call."""
+    if state.is_unsplit:
+        return _unsplit.run(state, call, stock, arguments)
     first = torch.autograd._get_sequence_nr()  # type: ignore[attr-defined]
     with state.running(call):
         output = stock(**arguments, use_cache=False, return_dict=True)

@@ -19,7 +19,7 @@ from ._attention import attend
 from ._masks import make_mask
 from ._state import NAME, Arguments, Call, State, running_call, state_of
 
-_CACHES = ("cache", "past_key_values", "cache_params")
+_CACHES = ("cache", "past_key_values", "cache_params", "state")
 Forward = Callable[..., Any]
 
 
@@ -134,7 +134,7 @@ def _stays_here(state: State, arguments: Arguments) -> bool:
 
 
 @torch.compiler.disable(recursive=False)
-def _as_stock(state: State, module: Module, stock: Forward, *args: Any, **kwargs: Any) -> Any:
+def _as_stock(state: State, module: Module, stock: Forward, /, *args: Any, **kwargs: Any) -> Any:
     with state.setting(is_stock=True):
         return stock(*args, **kwargs)
 
@@ -148,7 +148,7 @@ def _call_of(state: State) -> tuple[Call | None, bool]:
 
 @torch.compiler.disable(recursive=False)
 def _inner(
-    patch: _families.Patch | None, state: State, module: Module, stock: Forward, *args: Any, **kwargs: Any
+    patch: _families.Patch | None, state: State, module: Module, stock: Forward, /, *args: Any, **kwargs: Any
 ) -> Any:
     """Round attention and a family's modules, which need their call again when they are recomputed."""
     call, is_recomputed = _call_of(state)
@@ -168,7 +168,7 @@ def _check(state: State, stock: Forward) -> None:
 
 
 @torch.compiler.disable(recursive=False)
-def _backbone(state: State, module: Module, stock: Forward, *args: Any, **kwargs: Any) -> Any:
+def _backbone(state: State, module: Module, stock: Forward, /, *args: Any, **kwargs: Any) -> Any:
     arguments = _by_name(module, args, kwargs)
     if _stays_here(state, arguments):
         return stock(*args, **kwargs)
@@ -187,7 +187,7 @@ def _backbone(state: State, module: Module, stock: Forward, *args: Any, **kwargs
 
 
 @torch.compiler.disable(recursive=False)
-def _between(state: State, module: Module, stock: Forward, *args: Any, **kwargs: Any) -> Any:
+def _between(state: State, module: Module, stock: Forward, /, *args: Any, **kwargs: Any) -> Any:
     """Masks that are made here must be DCP's too."""
     arguments = _by_name(module, args, kwargs)
     if _stays_here(state, arguments):
@@ -199,7 +199,7 @@ def _between(state: State, module: Module, stock: Forward, *args: Any, **kwargs:
 
 
 @torch.compiler.disable(recursive=False)
-def _whole(state: State, model: Module, stock: Forward, *args: Any, **kwargs: Any) -> Any:
+def _whole(state: State, model: Module, stock: Forward, /, *args: Any, **kwargs: Any) -> Any:
     arguments = _by_name(model, args, kwargs)
     wants_cache = arguments.get("use_cache") and not torch.is_grad_enabled() and "dcp_plan" not in arguments
     if _stays_here(state, arguments) or (wants_cache and arguments.get("labels") is None):

@@ -7,6 +7,7 @@ a small fault shows even in bf16, and the first module that differs is the one t
 
 import contextlib
 import random
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -20,9 +21,9 @@ from .._config import Layer
 from .._forest import CAUSAL, Forest
 from .._group import Group
 from .._layers import ForestPlan
-from . import _families
+from . import _families, _unsplit
 from ._backbone import run_stock
-from ._state import Call, Proof, State
+from ._state import Arguments, Call, Proof, State
 
 _LENGTHS = (17, 11)  # primes, which no other dimension is likely to equal
 # Of one module's output, relative to its size. Eager attention in bf16 is itself off by 1 to 2%.
@@ -76,7 +77,8 @@ def _per_token(output: Any, tokens: int) -> Tensor | None:
 
 class _Comparison:
     def __init__(self, state: State, order: Tensor) -> None:
-        inner = {each for mixer in state.mixers for each in mixer.modules() if each is not mixer}
+        mixers = [state.backbone] if state.is_unsplit else state.mixers
+        inner = {each for mixer in mixers for each in mixer.modules() if each is not mixer}
         self._names = {m: name for name, m in state.backbone.named_modules() if name and m not in inner}
         self._order, self._tolerance = order, 0.0
         self._wanted: dict[Module | None, list[list[Tensor]]] = defaultdict(lambda: [[] for _ in _LENGTHS])
@@ -149,13 +151,54 @@ def _run_scrambled(
     return call
 
 
+def _gives(state: State, stock: Callable[..., Any], these: Arguments, those: Arguments, tokens: slice) -> bool:
+    """Whether the stock backbone gives those tokens the same results with both sets of arguments."""
+    with state.setting(is_stock=True):
+        got, wanted = (stock(**_unsplit.arguments_for(state.backbone, each))[0][:, tokens] for each in (these, those))
+    tolerance = max(_TOLERANCE.get(got.dtype, 0), 0 if got.is_cpu else _TF32_TOLERANCE)
+    return bool((got - wanted).float().norm() <= tolerance * wanted.float().norm())
+
+
+def _prove_unsplit(state: State, stock: Callable[..., Any], tokens: Tensor, order: Tensor) -> Proof:
+    """It also finds out if documents may share a prefix, and if they may lose the padding on their left."""
+    comparison, short, places = _Comparison(state, order), _LENGTHS[1], torch.arange(len(order), device=tokens.device)
+    _record(state, stock, tokens, comparison)
+    with state.attention("eager"):
+        call = _run_scrambled(state, stock, tokens, order, comparison)
+        is_causal = _gives(state, stock, {"input_ids": tokens}, {"input_ids": tokens[:, :short]}, slice(short))
+        padded = {"input_ids": tokens, "attention_mask": (places >= short)[None].long()}
+        positions = places[None, short:] + _families.first_position(state.backbone)
+        bare = {"input_ids": tokens[:, short:], "position_ids": positions}
+        ignores_left_padding = _gives(state, stock, padded, bare, slice(short - len(order), None))
+    call.note_mixer(state.backbone, 0, ahead=int(not is_causal))
+    return Proof((call.seen[0][1],), kinds_of(state.backbone), ignores_left_padding)
+
+
 def prove(state: State, stock: Callable[..., Any]) -> tuple[Proof, set[Module]]:
-    """Returns the modules that call attention too. `stock` is the backbone's own forward."""
-    tokens, weight = sample_tokens(state, sum(_LENGTHS)), next(state.backbone.get_input_embeddings().parameters())
+    """Returns the modules that call attention too. `stock` is the backbone's own forward.
+
+    If DCP cannot take over the model's attention, the backbone is proved on whole documents instead. But a model that
+    offers the attention interface and still differs has been changed in a way that its user should hear of.
+    """
+    tokens, state.is_unsplit = sample_tokens(state, sum(_LENGTHS)), False
     order = torch.tensor(random.Random(0).sample(range(sum(_LENGTHS)), sum(_LENGTHS)), device="cpu")
     comparison = _Comparison(state, order)
     with undisturbed(state.backbone):
         _record(state, stock, tokens, comparison)
-        call = _run_scrambled(state, stock, tokens, order, comparison)
-    layers = [layer for _, layer in call.seen] + _families.layers_of(state.mixers, weight.dtype)
-    return Proof(tuple(layers), kinds_of(state.backbone), bool(state.mixers)), {module for module, _ in call.seen}
+        try:
+            call = _run_scrambled(state, stock, tokens, order, comparison)
+        except ValueError as error:
+            if isinstance(error, _Differs) and state.backbone.is_backend_compatible():
+                raise
+            state.is_unsplit = True
+            try:
+                proof = _prove_unsplit(state, stock, tokens, order)
+            except ValueError as second:
+                raise error from second
+            warnings.warn(
+                f"DCP cannot split the documents of {type(state.model).__name__}: {error}. Each will run whole on one "
+                "rank, with the model's own attention",
+                stacklevel=1,
+            )
+            return proof, set()
+    return Proof(tuple(layer for _, layer in call.seen), kinds_of(state.backbone)), {module for module, _ in call.seen}

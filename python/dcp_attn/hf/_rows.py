@@ -90,6 +90,8 @@ def _kept(state: State, real: Any, starts: Any) -> Any:
     starts[:, 1:] |= ~has_begun[:, :-1]  # a token before the first real one sees nothing, and stands alone
     if state.mixers and (real[:, 1:] & ~real[:, :-1] & has_begun[:, :-1]).any():
         raise ValueError("attention_mask hides tokens inside a row, which a model with recurrent layers cannot skip")
+    if state.proof and not state.proof.ignores_left_padding and (has_begun[:, -1:] & ~real[:, :1]).any():
+        raise ValueError("this model counts the padding on a row's left in its positions, so pad on the right")
     return is_inside | wanted
 
 

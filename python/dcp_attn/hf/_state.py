@@ -44,8 +44,13 @@ class Call:
     dtype: torch.dtype | None = None  # of attention, if the user chose one
     mask: LayerMask | None = None  # if a wrapper round the backbone made one for all layers
     order: Tensor | None = None  # in the probe, row i holds the plan's row order[i]
-    seen: list[tuple[Module, Layer]] = field(default_factory=list)  # in the probe, each call of attention
+    seen: list[tuple[Module, Layer]] = field(default_factory=list)  # in the probe, each call that mixes tokens
     operations: range = range(0)  # the numbers that autograd gave its operations
+
+    def note_mixer(self, module: Module, cut_bytes: int, ahead: int = 0) -> None:
+        """For the probe: the module mixes tokens, but not through DCP's attention."""
+        if self.order is not None:
+            self.seen.append((module, Layer(LayerMask(0, ahead), 1, 1, 8, 8, torch.float32, cut_bytes)))
 
     def in_order(self, x: Tensor) -> Tensor:
         """[1, tokens, ...] as the plan has them."""
@@ -84,7 +89,8 @@ class Proof:
 
     layers: tuple[Layer, ...]
     kinds: tuple[str, ...]  # the types of the modules that were proved
-    mixes_tokens: bool  # outside attention
+    #: Whether the model gives a row the same results without the padding on its left.
+    ignores_left_padding: bool = True
 
 
 class State:
@@ -95,6 +101,7 @@ class State:
         self.head: Head | None = None
         self.is_checked = False  # at a call, when PEFT and FSDP have done their wrapping
         self.is_stock = False  # while true, every wrapper steps aside
+        self.is_unsplit = False  # the backbone keeps its own attention, and gets whole documents
         self.wraps_trl = False
         self.knows_balance = False  # whether the balance loss was seen to have the usual form
         self.request = Request()
@@ -143,9 +150,9 @@ class State:
             vars(self).update(before)
 
     @contextlib.contextmanager
-    def attention(self, implementation: str) -> Iterator[None]:
+    def attention(self, implementation: str | None) -> Iterator[None]:
         before = [vars(config).get(_IMPLEMENTATION) for config in self.configs]
-        for config in self.configs:
+        for config in () if self.is_unsplit and implementation == NAME else self.configs:
             vars(config)[_IMPLEMENTATION] = implementation
         try:
             yield

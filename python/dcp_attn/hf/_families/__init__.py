@@ -4,6 +4,7 @@ A file offers `patch_for(module)`, for a module that reads a token's position or
 probe checks the patched model like any other, so a patch that does not fit ends in a refusal.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -13,8 +14,6 @@ from torch.nn import Module
 from torch.utils._pytree import tree_map_only
 
 from ... import _gathers
-from ..._config import Layer
-from ..._forest import LayerMask
 from ..._trace import span
 from .._masks import MaskToken
 from .._state import Call
@@ -58,14 +57,14 @@ def _mix(
 
     args = args or (kwargs.pop("hidden_states"),)
     rows = args[0].shape[1]
-    # The plan has no padding, and a mixer takes no other mask.
+    # A mixer's only mask is that of padding, which the plan knows.
     args, kwargs = each_row(tree_map_only(MaskToken, lambda _: None, (args, kwargs)), call.in_order)
+    if call.batch.forest.unseen:
+        real = torch.from_numpy(_gathers.is_seen(call.batch))[call.batch.token_indices].long()
+        bound = inspect.signature(stock).bind(*args, **kwargs)
+        names = [name for name in bound.signature.parameters if name.endswith("_mask")]
+        bound.arguments |= dict.fromkeys(names, _gathers.padded(real, rows)[None].to(args[0].device))
+        args, kwargs = bound.args, bound.kwargs
     _gathers.agree(call.batch)
     with span(type(module).__name__):
         return each_row(patch.forward(call, module, stock, *args, **kwargs), call.as_given)
-
-
-def layers_of(mixers: list[Module], dtype: torch.dtype) -> list[Layer]:
-    """Stand-ins by which the planner counts the traffic of the mixers. A model without attention needs one too."""
-    found = [layer for mixer in mixers if (patch := patch_for(mixer)) for layer in patch.layers]
-    return found or [Layer(LayerMask(back=0), 1, 1, 8, 8, dtype)] * bool(mixers)

@@ -15,7 +15,7 @@ from ..._plan import Plan
 
 def scan(
     plan: Plan, stock: Any, query: Tensor, key: Tensor, value: Tensor, g: Tensor, beta: Tensor, **keywords: Any
-) -> tuple[Tensor, None]:
+) -> tuple[tuple[Tensor, None], int]:
     """Tensors are [1, tokens, heads, ...]."""
     heads, keys, values = value.shape[2], key.shape[3], value.shape[3]
 
@@ -34,5 +34,5 @@ def scan(
             own, state, transition, lambda first: torch.einsum("rthk,rhkv->rthv", readers, first.to(readers.dtype))
         )
 
-    inputs = [x[0] for x in (value, query, key, g, beta)]
-    return _recurrence.scan(plan, kernel, inputs, (heads, keys, values), keys)[None], None
+    inputs, sizes = [x[0] for x in (value, query, key, g, beta)], (heads, keys, values)
+    return (_recurrence.scan(plan, kernel, inputs, sizes, keys)[None], None), _recurrence.cut_bytes(sizes, keys)

@@ -10,7 +10,9 @@ from torch.nn import Module
 from .._state import Call
 from .patch import Patch
 
-_TABLES = re.compile(r"(Bart|Blenderbot(Small)?|Marian|MBart|Pegasus|PLBart)(Learned|Sinusoidal)PositionalEmbedding")
+_TABLES = re.compile(
+    r"(Bart|BigBirdPegasus|Blenderbot(Small)?|Marian|MBart|Pegasus|PLBart)(Learned|Sinusoidal)PositionalEmbedding"
+)
 
 
 def _forward(call: Call, module: Module, stock: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:

@@ -23,7 +23,7 @@ def scan(
     dt_softplus: bool = False,
     dt_limit: tuple[float, float] = (0.0, math.inf),
     **keywords: Any,
-) -> Tensor:
+) -> tuple[Tensor, int]:
     """For mamba2_chunk_scan. `hidden` is [1, tokens, heads, values], and `b` and `c` are [1, tokens, groups, keys]."""
     if keywords.get("z") is not None:
         raise ValueError("DCP cannot split a Mamba-2 scan that applies its gate `z` itself")
@@ -44,5 +44,5 @@ def scan(
 
         return _recurrence.Scanned(outputs, state.mT, decays[:, -1, :, None, None], outputs_of)
 
-    scanned = _recurrence.scan(plan, kernel, [x[0] for x in (hidden, steps, b, c)], (heads, keys, values), 1)
-    return scanned[None]
+    inputs, sizes = [x[0] for x in (hidden, steps, b, c)], (heads, keys, values)
+    return _recurrence.scan(plan, kernel, inputs, sizes, 1)[None], _recurrence.cut_bytes(sizes, 1)

@@ -3,13 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..._config import Layer
-
 
 class Patch(NamedTuple):
     #: forward(call, module, stock_forward, *args, **kwargs). It must be a module's own function, so that it pickles.
     forward: Callable[..., Any]
     #: Whether it exchanges tokens. Its first argument is then the hidden states, [1, this rank's tokens, width].
     mixes_tokens: bool = False
-    #: Attention whose traffic is like its own, for the planner to count when it chooses the layout.
-    layers: tuple[Layer, ...] = ()

@@ -18,11 +18,11 @@ from .._state import Call
 from . import convolution, delta_net, mamba2
 from .patch import Patch
 
-# What a mixer calls, the function that this comes down to, and the replacement of that.
+# What a mixer calls, the function that this comes down to, and the replacement of that. A replacement takes the plan
+# and the original first. It returns the original's result, and the bytes that it sends for each cut of a document.
 _KERNELS: dict[str, tuple[str, Callable[..., Any]]] = {
     "causal_conv1d_forward": ("causal_conv1d_fn", convolution.convolve),
     "causal_conv1d_fn": ("causal_conv1d_fn", convolution.convolve),
-    "dynamic_causal_conv1d_forward": ("dynamic_causal_conv1d_fn", convolution.convolve_by_token),
     "torch_chunk_gated_delta_rule": ("torch_chunk_gated_delta_rule", delta_net.scan),
     "chunk_kimi_delta_attention": ("chunk_kimi_delta_attention", delta_net.scan),
     "mamba2_scan_forward": ("mamba2_chunk_scan", mamba2.scan),
@@ -41,21 +41,21 @@ def names_in(module: Module) -> tuple[str, frozenset[str]]:
 
 def _forward(call: Call, module: Module, stock: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     source, names = names_in(module)
-    kernels, called = dict(_KERNELS[name] for name in names & _KERNELS.keys()), set()
+    kernels, called = dict(_KERNELS[name] for name in names & _KERNELS.keys()), dict[str, int]()
 
     def replaced(name: str, original: Any, *inputs: Any, **keywords: Any) -> Any:
-        called.add(name)
-        return kernels[name](
-            call.batch, original, *inputs, **{k: x for k, x in keywords.items() if k not in _BOUNDARIES}
-        )
+        rest = {keyword: x for keyword, x in keywords.items() if keyword not in _BOUNDARIES}
+        result, called[name] = kernels[name](call.batch, original, *inputs, **rest)
+        return result
 
     replacements: dict[str, Callable[..., Any]] = {name: functools.partial(replaced, name) for name in kernels}
     with swapped(sys.modules[source], replacements | ({_FUSED: lambda *_, **__: None} if _FUSED in names else {})):
         output = stock(*args, **kwargs)
-    for name in kernels.keys() - called:
+    for name in kernels.keys() - called.keys():
         raise ValueError(
             f"{type(module).__name__} did not call {name}, where DCP joins the ranks: do not replace its forward"
         )
+    call.note_mixer(module, sum(called.values()))
     return output
 
 

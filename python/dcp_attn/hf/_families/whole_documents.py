@@ -23,7 +23,6 @@ _MIXERS = {
     "RwkvFeedForward": 1,
     "RwkvSelfAttention": 1,
     "LSTMLayer": 1,
-    "TextPLELayer": 1,
     "ZayaCCAProjection": 3,
 }
 
@@ -37,6 +36,7 @@ def _per_token_outputs(module: Module) -> int:
 def _forward(call: Call, module: Module, stock: Callable[..., Any], hidden: Tensor, *args: Any, **kwargs: Any) -> Any:
     """Arguments of shape [1, tokens, ...] go with their tokens."""
     documents, rows = together(call.batch), hidden.shape[1]
+    call.note_mixer(module, 0)  # what it sends depends on the documents' lengths, and not on their cuts
     inputs, shape = tree_flatten(((hidden, *args), kwargs))
     batches = [
         documents.gather(x[0]) if isinstance(x, Tensor) and x.shape[:2] == (1, rows) else [x] * len(documents.shapes)
