@@ -36,7 +36,7 @@ def loss_memory(dtype: torch.dtype) -> list[object]:
     config = transformers.LlamaConfig(
         vocab_size=VOCABULARY, hidden_size=WIDTH, intermediate_size=WIDTH, num_hidden_layers=1, num_attention_heads=4
     )
-    model: Any = transformers.AutoModelForCausalLM.from_config(config, dtype=dtype)  # type: ignore[no-untyped-call]
+    model: Any = transformers.AutoModelForCausalLM.from_config(config, dtype=dtype)
     tokens = torch.randint(VOCABULARY, (TOKENS // 128, 128))
     dcp_attn.hf.parallelize(model)(tokens[:1], labels=tokens[:1]).loss.backward()
     backbone = peak_bytes(lambda: model.model(tokens).last_hidden_state.sum().backward())

@@ -197,8 +197,8 @@ def main() -> None:
         os.execv(sys.executable, [*launcher, "--nproc-per-node", str(RANKS), *sys.argv])
     dist.init_process_group("gloo")
     transformers.AttentionInterface.register("per_document", per_document)
-    transformers.logging.set_verbosity_error()  # type: ignore[no-untyped-call]
-    transformers.logging.disable_progress_bar()  # type: ignore[no-untyped-call]
+    transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
     datasets.disable_progress_bars()
     sys.stdout = sys.stdout if dist.get_rank() == 0 else open(os.devnull, "w")  # noqa: SIM115
     for with_dcp in (False, True):  # to warm up

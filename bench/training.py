@@ -35,7 +35,7 @@ def small_llama() -> Any:
         "num_hidden_layers": 2,
     }
     config = transformers.LlamaConfig(vocab_size=VOCABULARY, num_attention_heads=4, num_key_value_heads=1, **sizes)
-    model: Any = transformers.AutoModelForCausalLM.from_config(config, dtype=torch.bfloat16)  # type: ignore[no-untyped-call]
+    model: Any = transformers.AutoModelForCausalLM.from_config(config, dtype=torch.bfloat16)
     dcp_attn.hf.enable(model)
     return model
 

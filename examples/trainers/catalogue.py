@@ -16,7 +16,7 @@ def read_flags(description: str | None) -> tuple[str, dict[str, Any]]:
     parser.add_argument("--steps", type=int, default=10)
     parser.add_argument("--output", default="trainer_output")
     given, on_gpu = parser.parse_args(), torch.cuda.is_available()
-    settings = {"use_cpu": not on_gpu, "bf16": on_gpu, "dataloader_pin_memory": on_gpu}
+    settings: dict[str, Any] = {"use_cpu": not on_gpu, "bf16": on_gpu, "dataloader_pin_memory": on_gpu}
     settings |= {"output_dir": given.output, "max_steps": given.steps, "logging_steps": 1, "save_strategy": "no"}
     return given.model, settings | {"ddp_find_unused_parameters": False, "report_to": []}
 

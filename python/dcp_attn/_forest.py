@@ -34,7 +34,8 @@ CAUSAL = LayerMask()
 
 def runs(starts: Ints, sizes: Ints) -> Ints:
     """The ranges of those starts and sizes, joined."""
-    return np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
+    joined: Ints = np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
+    return joined
 
 
 class Forest:
@@ -46,7 +47,7 @@ class Forest:
 
     def __init__(self, sizes: Iterable[int], parents: Iterable[int]) -> None:
         self.sizes, self.parents = list(sizes), list(parents)
-        #: Ranges of the batch, each within one segment: blocks whose tokens see one another, and padding that none sees.
+        #: Ranges of the batch, each in one segment: blocks whose tokens see one another, and padding that none sees.
         self.blocks: list[tuple[int, int]] = []
         self.unseen: list[tuple[int, int]] = []
         #: Each segment's first token in the batch, and then the batch's tokens.

@@ -29,7 +29,8 @@ def combine(keys: Ints, more: Ints) -> Ints:
     """A 64-bit hash of each pair."""
     mixed = (keys.view(np.uint64) + np.uint64(1)) * _MULTIPLIER
     mixed = (mixed ^ (mixed >> np.uint64(29))) * _MULTIPLIER
-    return ((mixed ^ (mixed >> np.uint64(32))) + more.view(np.uint64)).view(np.int64)
+    hashes: Ints = ((mixed ^ (mixed >> np.uint64(32))) + more.view(np.uint64)).view(np.int64)
+    return hashes
 
 
 def merge(keys: Ints, lengths: Sequence[int] | Ints, min_tokens: int = MIN_SHARED_TOKENS) -> Merged:

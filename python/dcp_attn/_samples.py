@@ -212,7 +212,8 @@ def _labels(
 
 def _read_row(sample: Mapping[str, Any], kind: Labels) -> Document:
     row = _ids(sample["input_ids"], "input_ids")
-    kept, positions, segments = None, None, tuple([len(row)])
+    segments: tuple[int, ...] = (len(row),)
+    kept, positions = None, None
     if any(sample.get(name) is not None for name in _BOUNDS):
         mask = sample.get("attention_mask")
         real = np.arange(len(row)) if mask is None else np.flatnonzero(_marks(mask, "attention_mask", len(row)))

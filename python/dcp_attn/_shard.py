@@ -34,7 +34,9 @@ class _Joined:
     """The samples' tokens side by side. `merged` says which are computed: all, unless prefixes are shared."""
 
     def __init__(self, documents: list[Document], share_prefixes: bool) -> None:
-        sizes, parents, numbers, samples = [], [], [], []
+        sizes: list[int] = []
+        parents: list[int] = []
+        numbers, samples = [], []
         self.completions = 0
         for index, document in enumerate(documents):
             count, prompts = len(document.segments), int(document.has_prompt)

@@ -1,4 +1,4 @@
-"""transformers models on each rank of a torchrun job, against the stock model. Each case prints its name when it has passed."""
+"""transformers models on each rank of a torchrun job, against the stock model. A case prints its name if it passes."""
 
 import copy
 import sys
@@ -198,7 +198,7 @@ def ddp_with_lora_and_checkpointing():
     for reentrant in (False, True):
         model, reference = map(with_lora, mixed())
         model.activation_checkpointing_enable({"use_reentrant": reentrant})
-        wrapped = DistributedDataParallel(model, find_unused_parameters=not reentrant)
+        wrapped = DistributedDataParallel(model)
         assert_as_stock(wrapped, reference, padded(own_rows()))
 
 
@@ -363,7 +363,8 @@ def vision_family_matches(family):
     own = samples[:3] if rank == 0 else samples[3:] if rank == dist.get_world_size() - 1 else samples[1:2]
     model, reference = vision_models.make(family)
     assert_as_stock(parallelize(model), reference, vision_models.collate(own))
-    assert dcp_attn.hf.stats(model)["tokens_computed"] <= (7 + 16) + 71 + 5 + (16 + 8) + (1 + 9)
+    again = (16 + 5) * (dist.get_world_size() > 2)  # a batch of another size may round an image's features otherwise
+    assert dcp_attn.hf.stats(model)["tokens_computed"] <= (7 + 16) + 71 + 5 + (16 + 8) + (1 + 9) + again
     assert_loader_as_stock(*vision_models.make(family), samples, vision_models.collate(samples))
 
 

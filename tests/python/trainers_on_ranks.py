@@ -1,4 +1,4 @@
-"""Stock trainers with and without `parallelize`, on each rank of a torchrun job. Each case prints its name when it has passed."""
+"""Stock trainers with and without `parallelize`, on each rank of a job. A case prints its name if it passes."""
 
 import copy
 import os

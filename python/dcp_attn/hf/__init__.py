@@ -9,11 +9,10 @@ or, with DCP's loader:
     loss = model(**inputs, dcp_plan=plan).loss
 """
 
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch.distributed import ProcessGroup
-from typing_extensions import Unpack
 
 from .._planner import Options
 from ._state import Pooling, State, state_of
@@ -45,7 +44,7 @@ def parallelize(
     model: Model,
     group: ProcessGroup | None = None,
     share_prefixes: bool = True,
-    **options: Unpack[Options],  # type: ignore[misc]
+    **options: Any,
 ) -> Model:
     """Makes the ranks of `group` share the work of each call of a transformers model. It returns the same model.
 
@@ -54,12 +53,13 @@ def parallelize(
     number of calls; a batch may be empty. `generate()` and other calls with a cache stay on their own rank.
 
     Call it at any time before training: the process group, PEFT, DDP and FSDP may come later. `group` defaults to all
-    ranks. The options, such as `timeout` and `backend`, are those of `dcp_attn.plan`. The model is proved as in `enable`.
+    ranks. The options, such as `timeout` and `backend`, are those of `dcp_attn.plan`. The model is probed as in
+    `enable`.
     """
     for name in options.keys() - (Options.__annotations__.keys() - set(_OF_THE_MODEL)):
         reason = "is taken from the model's layers" if name in _OF_THE_MODEL else "is not an option of dcp_attn.plan"
         raise TypeError(f"parallelize: {name!r} {reason}")
-    _install(model).pooling = Pooling(group, share_prefixes, options)
+    _install(model).pooling = Pooling(group, share_prefixes, cast(Options, options))
     return model
 
 

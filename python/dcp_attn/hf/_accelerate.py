@@ -1,4 +1,4 @@
-"""The loader's losses are already shares of the optimiser step's, and `Accelerator.backward` would divide them again."""
+"""The loader's losses are already shares of the step's, and `Accelerator.backward` would divide them again."""
 
 import sys
 import threading
@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 def _divisor(thread: int) -> int:
-    """That of the `Accelerator.backward` in which the thread is waiting, if it is. GPUs run backward on other threads."""
+    """That of the `Accelerator.backward` in which the thread waits, if it does. GPUs run backward elsewhere."""
     accelerator = getattr(sys.modules.get("accelerate"), "Accelerator", None)
     frame = sys._current_frames().get(thread)
     while accelerator and frame is not None:
@@ -27,4 +27,4 @@ def _restore(thread: int, gradient: Tensor) -> Tensor:
 def undo_division(loss: Tensor) -> None:
     """The loss keeps its value, and a plain `loss.backward()` is not affected."""
     if loss.requires_grad and "accelerate" in sys.modules:
-        loss.register_hook(partial(_restore, threading.get_ident()))  # type: ignore[no-untyped-call]
+        loss.register_hook(partial(_restore, threading.get_ident()))

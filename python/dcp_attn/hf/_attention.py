@@ -8,6 +8,7 @@ from torch import Tensor
 from .._attention import attention
 from .._config import Layer
 from .._forest import FAR, LayerMask
+from ._compiler import eager
 from ._masks import MaskToken
 from ._state import Call, running_call
 
@@ -41,7 +42,7 @@ def attention_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     return torch.get_autocast_dtype(device.type) if torch.is_autocast_enabled(device.type) else dtype
 
 
-@torch.compiler.disable
+@eager
 def attend(
     module: Any, query: Tensor, key: Tensor, value: Tensor, attention_mask: MaskToken | None = None, **more: Any
 ) -> tuple[Tensor, None]:

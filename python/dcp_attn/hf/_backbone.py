@@ -9,6 +9,7 @@ from torch.nn import Module
 
 from .._layers import ForestPlan
 from . import _unsplit
+from ._compiler import eager, eager_frame
 from ._state import Arguments, Call, State
 
 # What says where documents are, which the plan now does; and what is meant for the head or the loss.
@@ -25,7 +26,7 @@ def for_backbone(arguments: Arguments) -> Arguments:
     return {name: value for name, value in arguments.items() if name not in _SPENT and value is not None}
 
 
-@torch.compiler.disable(recursive=False)
+@eager_frame
 def run_stock(state: State, call: Call, stock: Callable[..., Any], arguments: Arguments) -> Any:
     """The stock backbone, on this rank's tokens. It is all that torch.compile should see of a call."""
     if state.is_unsplit:
@@ -34,16 +35,16 @@ def run_stock(state: State, call: Call, stock: Callable[..., Any], arguments: Ar
     with state.running(call):
         output = stock(**arguments, use_cache=False, return_dict=True)
     call.operations = range(first, torch.autograd._get_sequence_nr())  # type: ignore[attr-defined]
-    torch.compiler.disable(state.keep)(call, output[0])
+    eager(state.keep)(call, output[0])
     return output
 
 
 def refuse_layer_drop(backbone: Module) -> None:
-    if backbone.training and getattr(backbone, "layerdrop", 0):
+    if backbone.training and getattr(backbone, "layerdrop", False):
         raise ValueError("with layerdrop, each rank would skip other layers: set it to 0 in the config")
 
 
-@torch.compiler.disable
+@eager
 def move_outputs(state: State, output: Any, tokens: int, move: Callable[[Tensor], Tensor]) -> Any:
     """`move` takes [tokens, ...] of this rank to [rows, tokens, ...]."""
     moved: dict[int, Tensor] = {}

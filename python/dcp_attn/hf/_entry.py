@@ -16,6 +16,7 @@ from torch.nn import Module
 from .. import _config
 from . import _adapters, _families, _head, _loss, _planned, _pooled, _probe, _trl
 from ._attention import attend
+from ._compiler import eager, eager_frame
 from ._masks import make_mask
 from ._state import NAME, Arguments, Call, State, running_call, state_of
 
@@ -57,7 +58,7 @@ def install(wrapped: Module) -> State:
     from transformers import AttentionInterface, AttentionMaskInterface
 
     AttentionInterface.register(NAME, attend)
-    AttentionMaskInterface.register(NAME, torch.compiler.disable(make_mask))
+    AttentionMaskInterface.register(NAME, eager(make_mask))
     if state := state_of(wrapped):
         _remember(state)  # a copy has a config of its own
         return state
@@ -120,12 +121,12 @@ def _positional(kind: Any) -> list[str]:
     return list(inspect.signature(kind.forward).parameters)[1:]
 
 
-@torch.compiler.disable
+@eager
 def _by_name(module: Module, args: tuple[Any, ...], kwargs: Arguments) -> Arguments:
     return dict(zip(_positional(type(module)), args, strict=False)) | kwargs  # type: ignore[arg-type]
 
 
-@torch.compiler.disable
+@eager
 def _stays_here(state: State, arguments: Arguments) -> bool:
     has_cache = any(arguments.get(name) is not None for name in _CACHES)
     if has_cache and not state.is_stock and (arguments.get("dcp_plan") or state.request.plan):
@@ -133,20 +134,20 @@ def _stays_here(state: State, arguments: Arguments) -> bool:
     return state.is_stock or has_cache
 
 
-@torch.compiler.disable(recursive=False)
+@eager_frame
 def _as_stock(state: State, module: Module, stock: Forward, /, *args: Any, **kwargs: Any) -> Any:
     with state.setting(is_stock=True):
         return stock(*args, **kwargs)
 
 
-@torch.compiler.disable
+@eager
 def _call_of(state: State) -> tuple[Call | None, bool]:
     """Also whether it is being recomputed."""
     call = running_call()
     return None if state.is_stock else call or state.recomputed_call(), call is None
 
 
-@torch.compiler.disable(recursive=False)
+@eager_frame
 def _inner(
     patch: _families.Patch | None, state: State, module: Module, stock: Forward, /, *args: Any, **kwargs: Any
 ) -> Any:
@@ -158,7 +159,7 @@ def _inner(
         return stock(*args, **kwargs) if patch is None else _families.apply(patch, call, module, stock, args, kwargs)
 
 
-@torch.compiler.disable
+@eager
 def _check(state: State, stock: Forward) -> None:
     if not state.is_checked and (state.proof is None or state.proof.kinds != _probe.kinds_of(state.backbone)):
         _prove(state, stock)
@@ -167,7 +168,7 @@ def _check(state: State, stock: Forward) -> None:
     _trl.take_over(state)
 
 
-@torch.compiler.disable(recursive=False)
+@eager_frame
 def _backbone(state: State, module: Module, stock: Forward, /, *args: Any, **kwargs: Any) -> Any:
     arguments = _by_name(module, args, kwargs)
     if _stays_here(state, arguments):
@@ -186,7 +187,7 @@ def _backbone(state: State, module: Module, stock: Forward, /, *args: Any, **kwa
     return output.to_tuple() if as_tuple else output
 
 
-@torch.compiler.disable(recursive=False)
+@eager_frame
 def _between(state: State, module: Module, stock: Forward, /, *args: Any, **kwargs: Any) -> Any:
     """Masks that are made here must be DCP's too."""
     arguments = _by_name(module, args, kwargs)
@@ -198,7 +199,7 @@ def _between(state: State, module: Module, stock: Forward, /, *args: Any, **kwar
         return stock(*args, **kwargs)
 
 
-@torch.compiler.disable(recursive=False)
+@eager_frame
 def _whole(state: State, model: Module, stock: Forward, /, *args: Any, **kwargs: Any) -> Any:
     arguments = _by_name(model, args, kwargs)
     wants_cache = arguments.get("use_cache") and not torch.is_grad_enabled() and "dcp_plan" not in arguments

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._shard import BatchPlan
+from ._compiler import eager
 from ._head import balance_weight
 from ._state import State
 
@@ -37,13 +38,14 @@ def _balance(sums: Tensor) -> Tensor:
     return (sums[0] * sums[1] / sums[2].clamp(min=1).square()).sum() * sums.shape[1]
 
 
-@torch.compiler.disable
+@eager
 def with_batchs_balance(state: State, plan: BatchPlan, output: Any) -> Any:
     local = getattr(output, "aux_loss", None)
     if not isinstance(local, Tensor):
         return output
-    logits, config = getattr(output, "router_logits", None), state.model.config.get_text_config()
-    chosen = getattr(state.model, "num_experts_per_tok", None) or getattr(config, "num_experts_per_tok", None)
+    logits: Any = getattr(output, "router_logits", None)
+    config = state.model.config.get_text_config()
+    chosen: Any = getattr(state.model, "num_experts_per_tok", None) or getattr(config, "num_experts_per_tok", None)
     # A shared token counts once for each sequence that it is in, and an idle rank's dummy not at all.
     counts = np.repeat(plan.forest.leaves, plan.forest.sizes)[plan.token_indices.numpy()]
     weights = torch.tensor(counts if len(counts) else [0], dtype=torch.float32).to(local.device)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import Module
 from torch.nn.functional import cross_entropy
 
+from ._compiler import eager
 from ._probe import sample_tokens, undisturbed
 from ._state import State
 
@@ -127,7 +128,7 @@ def _with_pool(head: Head, state: State, run: Callable[..., Any], ids: Tensor) -
     return head
 
 
-@torch.compiler.disable
+@eager
 def examine(state: State, stock: Callable[..., Any]) -> Head:
     """Inside a call of the whole model, so that FSDP has set itself up. A head that is not understood is left alone."""
     ids, head, training = sample_tokens(state, _TOKENS), Head(), state.model.training
@@ -136,12 +137,12 @@ def examine(state: State, stock: Callable[..., Any]) -> Head:
         state.model.training = training  # some add a term to the loss only in training
         return stock(**{"input_ids": ids, "use_cache": False, "return_dict": True} | more)
 
-    with undisturbed(state.model), state.setting(is_stock=True):
-        # Heads of other kinds, such as for multiple choice, need other inputs or have no logits.
-        with contextlib.suppress(AttributeError, IndexError, RuntimeError, TypeError, ValueError):
-            if state.labels == "sample":
-                return _with_pool(head, state, run, ids)
-            head = _with_loss(head, state.model, run, ids)
-            if head.loss and (embedding := state.model.get_output_embeddings()) is not None:
-                head = _with_transform(head, embedding, run)
+    # Heads of other kinds, such as for multiple choice, need other inputs or have no logits.
+    of_other_heads = contextlib.suppress(AttributeError, IndexError, RuntimeError, TypeError, ValueError)
+    with undisturbed(state.model), state.setting(is_stock=True), of_other_heads:
+        if state.labels == "sample":
+            return _with_pool(head, state, run, ids)
+        head = _with_loss(head, state.model, run, ids)
+        if head.loss and (embedding := state.model.get_output_embeddings()) is not None:
+            head = _with_transform(head, embedding, run)
     return head

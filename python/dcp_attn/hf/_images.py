@@ -16,6 +16,7 @@ from .._forest import Ints
 from .._plan import TIMEOUT
 from .._shard import BatchPlan
 from ._backbone import note_stats, run_stock
+from ._compiler import eager, eager_frame
 from ._pooled import Pool
 from ._state import Arguments, State
 
@@ -27,7 +28,7 @@ def has_media(state: State, fields: list[str]) -> bool:
 
 
 def _deal(plan: BatchPlan, media: list[str]) -> list[list[int]]:
-    """Each rank's samples. A rank that gets no image repeats one, since DDP and FSDP need all to run the vision tower."""
+    """Each rank's samples. One that gets no image repeats one: DDP and FSDP need all to run the vision tower."""
     ranks = plan._group.size
     has_image = [any(sample.get(name) is not None for name in media) for sample in plan.samples]
     order = sorted(range(len(has_image)), key=lambda index: (not has_image[index], -len(plan._documents[index])))
@@ -44,7 +45,7 @@ def _joined(name: str, values: list[Any]) -> Tensor:
     return torch.cat(tensors)
 
 
-@torch.compiler.disable
+@eager
 def whole_rows(state: State, plan: BatchPlan, fields: list[str], device: torch.device) -> tuple[Arguments, Ints]:
     """This rank's padded batch; and for each token of the plan, its place among the tokens of all those batches."""
     media, documents = [name for name in fields if name not in _PER_TOKEN], plan._documents
@@ -77,7 +78,7 @@ def whole_rows(state: State, plan: BatchPlan, fields: list[str], device: torch.d
     return {name: x.to(device) for name, x in rows.items()}, sources[plan._all_sources]
 
 
-@torch.compiler.disable(recursive=False)
+@eager_frame
 def run_backbone(state: State, plan: BatchPlan, sources: Ints, stock: Callable[..., Any], arguments: Arguments) -> Any:
     pool = Pool(state, arguments, plan._group, plan._choices.get("timeout", TIMEOUT), share=False)
     pool.mark(plan.forest, sources)

@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.optim.optimizer import register_optimizer_step_post_hook
 from torch.utils._pytree import tree_map_only
 
+from ._compiler import eager
+
 # What DDP, FSDP and Accelerate ask of every output, and what needs no values.
 _PROPERTIES = (
     "shape",
@@ -52,7 +54,7 @@ class LazyLogits(Tensor):
         return made
 
     @classmethod
-    @torch.compiler.disable
+    @eager
     def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         with torch._C.DisableTorchFunctionSubclass():
             if function in _DESCRIBING:
@@ -69,7 +71,7 @@ class LazyLogits(Tensor):
         return function(*args, **kwargs)
 
 
-@torch.compiler.disable
+@eager
 def lazy_logits(embedding: Any, hidden: Tensor, transform: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
     """`like` has the logits' width and type."""
     steps, kind = _optimiser_steps(), hidden.device.type
@@ -85,9 +87,7 @@ def lazy_logits(embedding: Any, hidden: Tensor, transform: Callable[[Tensor], Te
             if not hasattr(getattr(embedding, "weight", None), "full_tensor"):
                 return transform(embedding(hidden))
             # FSDP has sharded the weights again.
-            weight, bias = (
-                p if p is None else p.full_tensor().to(hidden.dtype) for p in (embedding.weight, embedding.bias)
-            )
-            return transform(torch.nn.functional.linear(hidden, weight, bias))
+            weights = (p.full_tensor().to(hidden.dtype) for p in (embedding.weight, embedding.bias) if p is not None)
+            return transform(torch.nn.functional.linear(hidden, *weights))
 
     return LazyLogits((*hidden.shape[:-1], like.shape[-1]), like.dtype, hidden.device, compute)

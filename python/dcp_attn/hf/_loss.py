@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._samples import IGNORED
 from .._trace import span
 from . import _cross_entropy
+from ._compiler import eager, eager_frame
 from ._experts import balance_term
 from ._head import Head, replaced_forward
 from ._logits import lazy_logits
@@ -29,13 +29,14 @@ def _can_chunk(head: Head, embedding: Any, arguments: Arguments) -> bool:
     return is_plain and keeps_all and not is_flattened
 
 
-@torch.compiler.disable(recursive=False)
+@eager_frame
 def _chunked(state: State, head: Head, inner: Forward, arguments: Arguments, targets: Targets, vocabulary: int) -> Any:
     """The loss is found in place of the output embedding's forward, where FSDP has gathered its weights."""
-    embedding, found = state.model.get_output_embeddings(), {}
+    embedding = state.model.get_output_embeddings()
+    found: dict[str, Tensor] = {}
     project = embedding.forward
 
-    @torch.compiler.disable
+    @eager
     def loss_in_place(hidden: Tensor) -> Tensor:
         with span("loss"):
             (own, borrowed), labels = targets.spread(hidden), targets.labels(hidden.device)
@@ -53,7 +54,7 @@ def _chunked(state: State, head: Head, inner: Forward, arguments: Arguments, tar
     return with_loss(output, loss + balance_term(state.model, output), logits=logits)
 
 
-@torch.compiler.disable(recursive=False)
+@eager_frame
 def run_model(state: State, head: Head, inner: Forward, arguments: Arguments) -> Any:
     labels = arguments.get("labels")
     if not isinstance(labels, Tensor) or state.labels == "sample" or labels.dim() != 2:

@@ -1,7 +1,7 @@
 """Each layer's mask, read from the function that the model itself builds for it.
 
-transformers composes that function from a few known parts. Reading them gives the mask at any length, where trying it on
-a short input would miss a window of 4,096 keys.
+transformers composes that function from a few known parts. Reading them gives the mask at any length, where trying it
+on a short input would miss a window of 4,096 keys.
 """
 
 from collections.abc import Callable

@@ -15,6 +15,7 @@ from .._samples import IGNORED, KNOWN_FIELDS
 from .._shard import BatchPlan
 from . import _accelerate, _adapters, _experts, _families, _images
 from ._backbone import for_backbone, move_outputs, note_stats, refuse_layer_drop, run_stock
+from ._compiler import eager, eager_frame
 from ._head import Head
 from ._masks import MaskToken
 from ._state import Arguments, Call, State
@@ -23,7 +24,7 @@ Forward = Callable[..., Any]
 _FOR_THE_LOSS = ("labels", "shift_labels", "num_items_in_batch", "loss_weight")
 
 
-@torch.compiler.disable
+@eager
 def _checked(state: State, plan: object) -> BatchPlan:
     if not isinstance(plan, BatchPlan):
         raise ValueError(
@@ -32,8 +33,8 @@ def _checked(state: State, plan: object) -> BatchPlan:
         )
     if plan._labels_kind != state.labels:
         raise ValueError(
-            f"the labels of {type(state.model).__name__} are not those of a causal language model, which this batch was "
-            "made for: call dcp_attn.hf.enable(model) before making the loader, and give it config=model.config"
+            f"the labels of {type(state.model).__name__} are not those of a causal language model, which this batch "
+            "was made for: call dcp_attn.hf.enable(model) before making the loader, and give it config=model.config"
         )
     return plan
 
@@ -47,7 +48,7 @@ def _refuse_masks(given: Any) -> None:
             )
 
 
-@torch.compiler.disable
+@eager
 def _prepare(state: State, arguments: Arguments, plan: BatchPlan) -> tuple[Call, Arguments]:
     _adapters.refuse_the_unservable(state.model)
     refuse_layer_drop(state.backbone)
@@ -70,7 +71,7 @@ def _prepare(state: State, arguments: Arguments, plan: BatchPlan) -> tuple[Call,
     return call, rest | {"position_ids": positions + offset}
 
 
-@torch.compiler.disable(recursive=False)
+@eager_frame
 def run_backbone(state: State, stock: Forward, arguments: Arguments, plan: object) -> Any:
     call, local = _prepare(state, arguments, _checked(state, plan))
     output = run_stock(state, call, stock, local)
@@ -79,7 +80,7 @@ def run_backbone(state: State, stock: Forward, arguments: Arguments, plan: objec
     return output
 
 
-@torch.compiler.disable
+@eager
 def _sample_fields(state: State, plan: BatchPlan) -> list[str]:
     """The samples' fields that the stock model would have used, beyond those that DCP reads."""
     taken = inspect.signature(type(state.model).forward).parameters
@@ -87,12 +88,12 @@ def _sample_fields(state: State, plan: BatchPlan) -> list[str]:
     return sorted(name for name in names - KNOWN_FIELDS if name in taken and name not in ("self", "kwargs"))
 
 
-@torch.compiler.disable
+@eager
 def _per_token_fields(plan: BatchPlan, names: list[str], like: Tensor) -> Arguments:
     found = {}
     for name in names:
         is_row = all(
-            np.shape(d.sample.get(name))[:1] == np.shape(d.sample.get("input_ids")) != () for d in plan._documents
+            np.shape(d.sample.get(name, 0))[:1] == np.shape(d.sample.get("input_ids", 0)) != () for d in plan._documents
         )
         if not is_row or "encoder" in name or "cross" in name:
             raise ValueError(
@@ -104,7 +105,7 @@ def _per_token_fields(plan: BatchPlan, names: list[str], like: Tensor) -> Argume
     return found
 
 
-@torch.compiler.disable
+@eager
 def _pool_weights(state: State, head: Head, plan: BatchPlan) -> Tensor:
     """How much each of this rank's tokens counts in what the classifier reads of its sample."""
     padding, parts = getattr(state.model.config.get_text_config(), "pad_token_id", None), [np.zeros(0)]
@@ -115,7 +116,7 @@ def _pool_weights(state: State, head: Head, plan: BatchPlan) -> Tensor:
     return torch.from_numpy(np.concatenate(parts)[plan._sources]).float()
 
 
-@torch.compiler.disable(recursive=False)
+@eager_frame
 def _classify(state: State, head: Head, inner: Forward, arguments: Arguments, plan: BatchPlan) -> Any:
     """The head gets a row of one pooled token for each sample, and every rank gets all the samples' scores."""
     if head.pool is None or len(plan.forest.sizes) != len(plan.samples):
@@ -142,13 +143,13 @@ def _classify(state: State, head: Head, inner: Forward, arguments: Arguments, pl
     return output
 
 
-@torch.compiler.disable
+@eager
 def with_loss(output: Any, loss: Tensor, **more: Any) -> Any:
     """The loss must be the first item, which only a new output gives."""
     return type(output)(**dict(output) | {"loss": loss} | more)
 
 
-@torch.compiler.disable(recursive=False)
+@eager_frame
 def _predict(state: State, head: Head, inner: Forward, arguments: Arguments, plan: BatchPlan) -> Any:
     name = type(state.model).__name__
     if not head.is_per_token and state.model.base_model is not state.model:
@@ -162,7 +163,7 @@ def _predict(state: State, head: Head, inner: Forward, arguments: Arguments, pla
         return _experts.with_batchs_balance(state, plan, inner(**arguments))
     output = inner(**{name: value for name, value in arguments.items() if name not in _FOR_THE_LOSS})
     output = _experts.with_batchs_balance(state, plan, output)
-    targets = arguments.get("shift_labels", labels).flatten()
+    targets = (labels if arguments.get("shift_labels") is None else arguments["shift_labels"]).flatten()
     total = cross_entropy(output.logits[0].float(), targets, ignore_index=IGNORED, reduction="sum")
     count = arguments.get("num_items_in_batch", max(plan.num_targets, 1) / (plan._group.size * plan._step.replicas))
     return with_loss(
@@ -170,7 +171,7 @@ def _predict(state: State, head: Head, inner: Forward, arguments: Arguments, pla
     )
 
 
-@torch.compiler.disable(recursive=False)
+@eager_frame
 def run_model(state: State, head: Head, inner: Forward, arguments: Arguments) -> Any:
     plan = _checked(state, arguments.pop("dcp_plan", None))
     fields = [name for name in _sample_fields(state, plan) if name not in arguments]

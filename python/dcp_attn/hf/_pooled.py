@@ -21,6 +21,7 @@ from .._trace import span
 from . import _families, _rows, _sharing
 from ._attention import attention_dtype
 from ._backbone import move_outputs, note_stats, run_stock
+from ._compiler import eager, eager_frame
 from ._masks import MaskToken
 from ._state import Arguments, Call, Pooling, State
 
@@ -32,7 +33,7 @@ _alone: "OrderedDict[Any, ForestPlan]" = OrderedDict()
 class Pool:
     """The kept tokens of all ranks' batches, one rank after another. Making it is a collective call."""
 
-    @torch.compiler.disable
+    @eager
     def __init__(self, state: State, arguments: Arguments, group: Group, timeout: float, share: bool) -> None:
         mine: _rows.Documents | Exception
         try:
@@ -50,7 +51,7 @@ class Pool:
     def joined(self, name: str) -> Ints:
         return np.concatenate([getattr(each, name) for each in self.everyone])
 
-    @torch.compiler.disable
+    @eager
     def mark(self, forest: Forest, sources: Ints) -> None:
         """Tells the forest of its padding and blocks. `sources` are its tokens' places in the pool."""
         sizes = np.array(forest.sizes, np.int64)
@@ -80,7 +81,7 @@ class Pool:
             found[name] = (local if len(local) else torch.cat([local, local.new_zeros(1, *shape)]))[None]
         return found
 
-    @torch.compiler.disable
+    @eager
     def share_out(
         self, state: State, batch: ForestPlan, sources: Ints, dtype: torch.dtype | None
     ) -> tuple[Call, Arguments]:
@@ -105,7 +106,8 @@ def _plan(
     assert state.proof is not None
     dtype = pooling.options.get("dtype")
     layers = [layer._replace(dtype=dtype or attention_dtype(layer.dtype, device)) for layer in state.proof.layers]
-    key = (*map(tuple, (forest.sizes, forest.parents, forest.blocks, forest.unseen, layers)), repr(pooling.options))
+    parts: tuple[Any, ...] = forest.sizes, forest.parents, forest.blocks, forest.unseen, layers
+    key = (*map(tuple, parts), repr(pooling.options))
     kept = _plans.setdefault(group, OrderedDict()) if group.size > 1 else _alone
     is_reused = key in kept
     if not is_reused:
@@ -117,13 +119,13 @@ def _plan(
     return kept[key], is_reused
 
 
-@torch.compiler.disable
+@eager
 def settings_of(pooling: Pooling) -> tuple[Group, float]:
     options: Options = pooling.options
     return group_of(pooling.group), options.get("timeout", TIMEOUT)
 
 
-@torch.compiler.disable
+@eager
 def _prepare(state: State, arguments: Arguments) -> tuple[Call, Arguments, Callable[[Tensor], Tensor]]:
     assert state.pooling is not None
     group, timeout = settings_of(state.pooling)
@@ -145,15 +147,15 @@ def _prepare(state: State, arguments: Arguments) -> tuple[Call, Arguments, Calla
     places = torch.from_numpy(pool.batch.documents.places)
 
     def return_rows(x: Tensor) -> Tensor:
-        rows = route(x)
+        rows: Tensor = route(x)
         if len(rows) < shape[0] * shape[1]:
             rows = rows.new_zeros(shape[0] * shape[1], *x.shape[1:]).index_copy(0, places.to(x.device), rows)
-        return rows.unflatten(0, shape)
+        return rows.view(*shape, *x.shape[1:])
 
     return call, local, return_rows
 
 
-@torch.compiler.disable(recursive=False)
+@eager_frame
 def run_backbone(state: State, stock: Callable[..., Any], arguments: Arguments) -> Any:
     call, local, return_rows = _prepare(state, arguments)
     output = run_stock(state, call, stock, local)

@@ -1,8 +1,8 @@
 """Proves that a model's tokens may be spread over ranks.
 
-The stock model sees two short documents, one at a time. The DCP path then sees both in one row, in a scrambled order. Each
-module's output is compared with the stock one and then replaced by it. So rounding does not add up from layer to layer,
-a small fault shows even in bf16, and the first module that differs is the one to blame.
+The stock model sees two short documents, one at a time. The DCP path then sees both in one row, in a scrambled order.
+Each module's output is compared with the stock one and then replaced by it. So rounding does not add up from layer to
+layer, a small fault shows even in bf16, and the first module that differs is the one to blame.
 """
 
 import contextlib

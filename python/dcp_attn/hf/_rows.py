@@ -135,7 +135,9 @@ def read(state: State, arguments: Arguments) -> Batch:
             numbers[name] = _host(value).ravel()[places]
         else:
             tensors[name] = value.flatten(0, 1)
-    settings = {name: repr(value) for name, value in others.items() if isinstance(value, bool | int | list | tuple)}
+    settings: Arguments = {
+        name: repr(value) for name, value in others.items() if isinstance(value, bool | int | list | tuple)
+    }
     settings |= {"gradients": torch.is_grad_enabled(), "training": state.backbone.training}
     documents = Documents(
         given=shape[0] * shape[1],

@@ -2,6 +2,7 @@
 
 import re
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -81,4 +82,4 @@ def keys_of(state: State, batch: Batch, rank: int) -> Ints | None:
 def block_ranges(blocks: Ints, lengths: Ints) -> list[tuple[int, int]]:
     """The runs of equal numbers other than -1, within documents."""
     edges = np.union1d(np.flatnonzero(np.diff(blocks, prepend=-1, append=-1)), np.cumsum(lengths)).tolist()
-    return [(start, end) for start, end in zip(edges, edges[1:], strict=False) if blocks[start] >= 0]
+    return [(start, end) for start, end in pairwise(edges) if blocks[start] >= 0]

@@ -171,8 +171,9 @@ class State:
 
     def keep(self, call: Call, output: Tensor) -> None:
         """For as long as backward may need it."""
-        if output.grad_fn is not None:
-            output.grad_fn.metadata[NAME] = call
+        node: Any = output.grad_fn
+        if node is not None:
+            node.metadata[NAME] = call
             self._calls.add(call)
 
     def recomputed_call(self) -> Call | None:

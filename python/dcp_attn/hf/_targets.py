@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 from .._group import Group
 from .._rows import all_to_all
 from .._samples import IGNORED
+from ._compiler import eager
 from ._rows import gather
 from ._state import Arguments
 
@@ -35,7 +36,7 @@ def _loans(counts: list[int]) -> np.ndarray:
 class Targets:
     """A rank keeps its own labelled rows, up to the mean, and lends the rest. Making one is a collective call."""
 
-    @torch.compiler.disable
+    @eager
     def __init__(self, group: Group, arguments: Arguments, timeout: float) -> None:
         labels = shifted_labels(arguments)
         self.is_labelled, self._group = labels != IGNORED, group
@@ -54,7 +55,7 @@ class Targets:
     def _exchange(self, x: Tensor, sent: list[int], received: list[int]) -> Tensor:
         return all_to_all(x, sent, received, self._group) if self._travels else x
 
-    @torch.compiler.disable
+    @eager
     def spread(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """[rows, tokens, ...] to the rows that this rank keeps, and those that it borrows."""
         if x.shape[:2] != self.is_labelled.shape:
@@ -71,7 +72,7 @@ class Targets:
         """Results for the borrowed rows, to those for the rows that this rank lent."""
         return self._exchange(borrowed, self._borrowed, self._lent)
 
-    @torch.compiler.disable
+    @eager
     def in_rows(self, values: Tensor) -> Tensor:
         """Results for the kept and the borrowed rows, to [rows, tokens], with zeros where there is no label."""
         own = torch.cat([values[: self.kept], self.give_back(values[self.kept :])])

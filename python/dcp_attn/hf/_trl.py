@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
+from ._compiler import eager_frame
 from ._head import balance_weight
 from ._pooled import settings_of
 from ._state import State
@@ -34,7 +35,7 @@ def take_over(state: State) -> None:
         state.wrap(state.model, _forward)
 
 
-@torch.compiler.disable(recursive=False)
+@eager_frame
 def _forward(state: State, model: Module, stock: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     is_served = kwargs.get("fused_lm_head") and kwargs.get("labels") is not None and state.pooling is not None
     if (

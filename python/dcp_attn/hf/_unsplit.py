@@ -8,11 +8,11 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .. import _gathers
 from .._documents import Together, together
+from ._compiler import eager
 from ._state import NAME, Arguments, Call, State
 
 
@@ -37,7 +37,7 @@ def _returned(name: str, values: list[Any], documents: Together, back: Callable[
     raise ValueError(f"DCP cannot return the model's output {name}, which is not one value for each token")
 
 
-@torch.compiler.disable
+@eager
 def run(state: State, call: Call, stock: Callable[..., Any], arguments: Arguments) -> Any:
     """Takes and gives what the backbone does, for one row of this rank's tokens."""
     if call.batch._own_masks is not None or call.batch.forest.blocks:

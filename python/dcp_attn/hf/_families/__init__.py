@@ -15,6 +15,7 @@ from torch.utils._pytree import tree_map_only
 
 from ... import _gathers
 from ..._trace import span
+from .._compiler import eager
 from .._masks import MaskToken
 from .._state import Call
 from . import learned_positions, llama4, recurrent, rope, whole_documents, xlstm
@@ -48,7 +49,7 @@ def apply(
     return _mix(patch, call, module, stock, args, kwargs)
 
 
-@torch.compiler.disable
+@eager
 def _mix(
     patch: Patch, call: Call, module: Module, stock: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> Any:
