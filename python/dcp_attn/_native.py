@@ -201,6 +201,13 @@ def sized(kind: type[Struct], values: Mapping[str, Any]) -> Struct:
     return made
 
 
+def plan_options(values: Mapping[str, Any]) -> PlanOptions:
+    """With the library's defaults for the rest."""
+    defaults = PlanOptions()
+    library.dcp_plan_options_init(ctypes.byref(defaults), c_size_t(ctypes.sizeof(defaults)))
+    return sized(PlanOptions, {name: getattr(defaults, name) for name, *_ in PlanOptions._fields_[1:]} | dict(values))
+
+
 def version() -> str:
     return str(library.dcp_version().decode())
 

@@ -8,7 +8,7 @@ import os
 import threading
 import time
 from collections.abc import Iterable, Mapping
-from ctypes import byref, c_double, c_int32, c_size_t, c_void_p, sizeof
+from ctypes import byref, c_double, c_int32, c_void_p
 from pathlib import Path
 from typing import Any, TypedDict, overload
 
@@ -25,7 +25,6 @@ from ._runtime import needs_of
 from ._trace import span
 
 _EFFORTS = ("low", "default", "high")
-_HYPERGRAPHS = ("block_tokens", "divisions", "inter_node_imbalance", "intra_node_imbalance")  # keep their defaults
 
 # Round figures for CPU ranks on gloo, with a tenth of a TFLOP/s per thread and 10 Gbit/s between nodes.
 _TFLOPS_PER_THREAD = 0.1
@@ -126,7 +125,7 @@ def _operator_of(options: Options) -> _native.Operator:
 
 def _check(op: _native.Operator, cluster: _native.Cluster) -> None:
     """Has the library refuse a bad operator, before a kernel is tried on it."""
-    options = _native.sized(_native.PlanOptions, {"strategy": b"ring", "threads": 1, "token_multiple": 1})
+    options = _native.plan_options({"strategy": b"ring"})
     _native.call(
         "dcp_plan_estimate",
         masks._batch_of([1], "causal"),
@@ -150,11 +149,9 @@ def _choices_of(options: Options, backend: str) -> _native.PlanOptions:
         "token_multiple": options.get("token_multiple", 1),
         # Others' kernels need staging, and allocate for themselves. They get the other half.
         "scratch_bytes": bound if backend in choice.OWN or bound < 2 else bound // 2,
+        "cut_bytes": options.get("cut_bytes", 0),
     }
-    defaults = _native.PlanOptions()
-    _native.library.dcp_plan_options_init(byref(defaults), c_size_t(sizeof(defaults)))
-    values |= {name: getattr(defaults, name) for name in _HYPERGRAPHS} | {"cut_bytes": options.get("cut_bytes", 0)}
-    return _native.sized(_native.PlanOptions, values)
+    return _native.plan_options(values)
 
 
 @overload

@@ -25,7 +25,7 @@ def native_plan(lengths, mask, devices, per_node=0, dtype=torch.float32, tflops=
     if tflops:
         cluster.forward_tflops = cluster.backward_tflops = tflops
         cluster.fill_rows = 0
-    choices = _native.sized(_native.PlanOptions, {"effort": 1, "threads": 1, "token_multiple": 1} | (options or {}))
+    choices = _native.plan_options(options or {})
     batch = masks._batch_of(lengths, mask)
     return _native.Handle("dcp_plan_create", "dcp_plan_release", batch, *map(byref, (operator, cluster, choices)))
 
