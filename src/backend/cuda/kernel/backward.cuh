@@ -135,7 +135,7 @@ template <int TYPE, int D, int DV, bool FUSED> struct backward {
         barrier();
         shared_dq{shared_base() + BYTES}.add_to_queries(l, now, own_first);
       }
-      now = next;
+      now = FUSED ? now.next(l, own_item(l)) : next; /* dQ has needed the registers of `next` */
     }
     if constexpr (FIRST) finish(l, own_item(l), 0, l.head_dim, l.scale, first);
     if constexpr (SECOND) finish(l, own_item(l), 1, l.value_dim, 1, second);

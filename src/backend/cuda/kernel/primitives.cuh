@@ -36,12 +36,8 @@ DEVICE float exchange(float mine, int lane_bits) { return __shfl_xor_sync(~0U, m
 template <typename T> DEVICE T load(const T *from) { return *from; }
 template <typename T> DEVICE void store(T *to, T value) { *to = value; }
 
-/* Does nothing unless `present`. */
-DEVICE void add_atomically(float *to, float value, bool present) {
-  asm volatile("{ .reg .pred p; setp.ne.b32 p, %2, 0; @p red.global.add.f32 [%0], %1; }" ::"l"(
-                   __cvta_generic_to_global(to)),
-               "f"(value), "r"(static_cast<int>(present))
-               : "memory");
+DEVICE void add_atomically(float *to, float value) {
+  asm volatile("red.global.add.f32 [%0], %1;" ::"l"(__cvta_generic_to_global(to)), "f"(value) : "memory");
 }
 
 DEVICE uint32_t shared_base() {

@@ -43,6 +43,20 @@ template <int TYPE, int D, int ROWS> struct query_gradient {
     }
   }
 
+  /* A test of the bounds costs more than the addition, so a WHOLE step has none. */
+  template <bool WHOLE>
+  static DEVICE void add(const dcp_cuda_launch &l, const array &dq, int rows, int first,
+                         const float (&sums)[M][ROWS / 8][4]) {
+    UNROLL for (int i = 0; i < ROWS / 4; i++) {
+      const int row = i / 2 * 8 + i % 2;
+      float *const to = dq.floats(sum_column(), 0) + first + sum_row() + row * (dq.row_bytes >> 2);
+      UNROLL for (int j = 0; j < 2 * M; j++) {
+        if (WHOLE || (row + sum_column() < rows && first + sum_row() + 8 * j < l.head_dim))
+          add_atomically(to + 8 * j, l.scale * sums[j / 2][i / 2][j % 2 * 2 + i % 2]);
+      }
+    }
+  }
+
   /* After a barrier since all warps' `put`. */
   DEVICE void add_to_queries(const dcp_cuda_launch &l, step<ROWS> s, panel<KEYS, D> keys) const {
     KEEP_LOOP for (int strip = 0; strip < STRIPS; strip += M) {
@@ -50,14 +64,11 @@ template <int TYPE, int D, int ROWS> struct query_gradient {
       const int first = 16 * (STRIPS * warp_index() + strip);
       multiply(sums, keys, first);
       const array dq = s.output(l, 0, l.head_dim);
-      const int rows = s.rows(l) - sum_column(), width = l.head_dim - first - sum_row();
-      float *const corner = dq.floats(sum_column(), 0) + first + sum_row();
-      UNROLL for (int i = 0; i < ROWS / 4; i++) {
-        const int row = i / 2 * 8 + i % 2;
-        float *const to = corner + row * static_cast<int>(dq.row_bytes / 4);
-        UNROLL for (int j = 0; j < 2 * M; j++) add_atomically(
-            to + 8 * j, l.scale * sums[j / 2][i / 2][j % 2 * 2 + i % 2], row < rows && 8 * j < width);
-      }
+      const int rows = s.rows(l);
+      if (rows >= ROWS && first + 16 * M <= l.head_dim)
+        add<true>(l, dq, rows, first, sums);
+      else
+        add<false>(l, dq, rows, first, sums);
     }
   }
 };

@@ -32,9 +32,7 @@ template <typename T> DEVICE void store(T *to, T value) {
 }
 
 /* A GPU's threads take turns, so nothing comes between the two. */
-DEVICE void add_atomically(float *to, float value, bool present) {
-  if (present) store(to, load(to) + value);
-}
+DEVICE void add_atomically(float *to, float value) { store(to, load(to) + value); }
 
 DEVICE uint32_t shared_base() { return emulated_shared_base(); }
 DEVICE float load_shared(uint32_t from) { return dcp_float_of(emulated_load_shared(from)); }
