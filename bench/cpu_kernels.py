@@ -7,18 +7,19 @@ CPU times, and a figure is the median of the rounds' ratios.
 
 import json
 import os
+import re
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from statistics import median
 from typing import Any
 
 import torch
 from binding import Attention, peak_flops
 from common import DCP, cpu_name, lengths, pack, parser, run_seconds, table
+from harness import race, timing
 from torch.nn.attention.flex_attention import create_block_mask, flex_attention
 
 ROUNDS = 5
@@ -65,6 +66,10 @@ class Peer:
     def backward(self) -> None:
         self.gradients = [torch.autograd.grad(*each) for each in zip(self.outputs, self.inputs, self.d_o, strict=True)]
 
+    def both(self) -> None:
+        self.forward()
+        self.backward()
+
     def check(self, ours: Attention) -> None:
         for name, parts in zip(
             ("o", "dq", "dk", "dv"), (self.outputs, *zip(*self.gradients, strict=True)), strict=False
@@ -94,16 +99,6 @@ def flex(case: Case, ours: Attention) -> Peer:
     return Peer(case, ours, lambda q, k, v: attend(q, k, v, block_mask=mask, enable_gqa=True))
 
 
-def cpu_seconds(action: Callable[[], object]) -> float:
-    start = time.process_time()
-    action()
-    return time.process_time() - start
-
-
-def spread(values: list[float], form: str) -> str:
-    return f"{median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
-
-
 def compare(case: Case, dtype: Any, with_flex: bool) -> list[object]:
     torch.manual_seed(0)
     tensors = [
@@ -111,22 +106,19 @@ def compare(case: Case, dtype: Any, with_flex: bool) -> list[object]:
     ]
     ours = Attention(case.lengths, case.mask, *tensors)
     peer, compiled = sdpa(case, ours), flex(case, ours) if with_flex else None
+    actions: dict[str, Callable[[], None]] = {"forward": ours.forward, "backward": ours.backward, "sdpa": peer.both}
+    if compiled:
+        actions["flex"] = partial(compiled.forward, training=False)
     work = case.dim * 8 * ours.pairs()
-    rounds = []
-    for _ in range(1 + ROUNDS):
-        before = peak_flops(dtype)
-        forward, backward = cpu_seconds(ours.forward), cpu_seconds(ours.backward)
-        peak, both = max(before, peak_flops(dtype)), forward + backward
-        shares = 4 * work / forward / peak, 10 * work / backward / peak, 14 * work / both / peak
-        theirs = cpu_seconds(peer.forward) + cpu_seconds(peer.backward)
-        flexs = cpu_seconds(partial(compiled.forward, training=False)) if compiled else 0
-        rounds.append((*shares, 14 * work / both / 1e9, theirs / both, flexs / forward))
+    contenders = {name: timing(action, time.process_time) for name, action in actions.items()}
+    s = race(contenders | {"at peak": lambda: work / peak_flops(dtype)}, ROUNDS)
     for each in filter(None, (peer, compiled)):
         each.check(ours)
     ours.close()
-    *passes, total, rates, on_sdpa, on_flex = map(list, zip(*rounds[1:], strict=True))
-    cells = [*(f"{median(x):.0%}" for x in passes), spread(total, ".0%"), f"{median(rates):.0f}"]
-    return [case.name, *cells, spread(on_sdpa, ".2f"), f"{median(on_flex):.1f}" if compiled else ""]
+    both = s["forward"] + s["backward"]
+    shares = [f"{(s['at peak'] * flops / s[name]).median:.0%}" for name, flops in (("forward", 4), ("backward", 10))]
+    rates = f"{s['at peak'] * 14 / both:.0%}", f"{14e-9 * work / both.median:.0f}"
+    return [case.name, *shares, *rates, s["sdpa"] / both, f"{s['flex'] / s['forward']:.1f}" if compiled else ""]
 
 
 def seconds_alone(*flags: object, copies: int = 1, key: str | None = None) -> float:
@@ -136,55 +128,46 @@ def seconds_alone(*flags: object, copies: int = 1, key: str | None = None) -> fl
     return sum(result[key] if key else run_seconds(result) for result in results) / copies
 
 
-def scaling() -> Iterator[list[object]]:
-    for name, flags in {"bf16": [], "fp32": ["--dtype", "fp32"], "bf16, one KV head": ["--kv-heads", "1"]}.items():
-        flags = ["--lengths", "8192", *flags]
-        rounds = [
-            (
-                seconds_alone(*flags),
-                seconds_alone(*flags, "--threads", 2),
-                seconds_alone(*flags, copies=2),
-                seconds_alone(*flags, copies=2, key="cpu_seconds"),
-                seconds_alone(*flags, "--devices", 8, key="cpu_seconds"),
-            )
-            for _ in range(3)
-        ]
-        one, two, pair, cpu, shared = map(median, zip(*rounds, strict=True))
-        yield [name, one / two, pair / 2 / two, shared / cpu]
+def scaling(tokens: int) -> Iterator[list[object]]:
+    for name, flags in {"fp32": ["--dtype", "fp32"], "bf16": [], "bf16, one KV head": ["--kv-heads", "1"]}.items():
+        run = partial(seconds_alone, "--lengths", tokens, *flags)
+        contenders = {"one": run, "threads": partial(run, "--threads", 2), "processes": partial(run, copies=2)}
+        contenders["cpu"] = partial(run, copies=2, key="cpu_seconds")
+        contenders["devices"] = partial(run, "--devices", 8, key="cpu_seconds")
+        s = race(contenders, 3, warm_up=0)
+        yield [name, s["one"] / s["threads"], s["processes"] * 0.5 / s["threads"], s["devices"] / s["cpu"]]
 
 
 def main() -> None:
     arguments = parser(__doc__)
     parts = ["avx2", "fp32", "bf16", "scaling"]
     arguments.add_argument("--parts", nargs="+", default=parts, choices=parts)
-    arguments.add_argument("--causal", action="store_true", help="leave out the other masks, and flex_attention")
+    arguments.add_argument("--tokens", type=int, default=4096)
+    arguments.add_argument("--cases", default="", metavar="REGEX", help="only those whose name matches")
     given = arguments.parse_args()
     if "avx2" in given.parts and torch.backends.cpu.get_cpu_capability().startswith("AVX"):
-        words = [
-            sys.executable,
-            __file__,
-            "--parts",
-            "fp32",
-            "--causal",
-            *(["--data", given.data] if given.data else []),
-        ]
+        words = [sys.executable, *sys.argv, "--parts", "fp32", "--cases", given.cases or "^Causal"]
         subprocess.run(words, env=os.environ | ONLY_AVX2, check=True)
     torch.set_num_threads(1)
-    cases = [Case(f"Causal, {n:,}", [n]) for n in (4096, 8192)]
-    cases += [Case("Dimension 64", [4096], dim=64), Case("8 KV heads", [4096], kv_heads=8)]
-    cases += [Case("16 documents of 256", [256] * 16)]
-    cases += [Case("flexsp_wikipedia", pack(lengths(given.data, "flexsp_wikipedia"), 8192, 1)[0])]
-    masks = [] if given.causal else ["lambda:window=1024", "causal_blockwise:block_tokens=64", "shared_question"]
-    cases += [Case(mask, [4096], mask) for mask in masks]
+    n = given.tokens
+    cases = [
+        Case("Causal", [n]),
+        Case("Causal, dimension 64", [n], dim=64),
+        Case("Causal, 8 KV heads", [n], kv_heads=8),
+    ]
+    cases += [Case("Causal documents of 256", [256] * (n // 256))]
+    cases += [Case("Causal, flexsp_wikipedia", pack(lengths(given.data, "flexsp_wikipedia"), 2 * n, 1)[0])]
+    masks = f"lambda:window={n // 4}", f"causal_blockwise:block_tokens={n // 64}", "shared_question"
+    cases += [Case(mask.partition(":")[0], [n], mask) for mask in masks]
+    cases = [case for case in cases if re.search(given.cases, case.name)]
     header = ["Case", "Forward / peak", "Backward / peak", "Both", "GFLOP/s", "Speed-up on SDPA", "Forward on flex"]
     for name, dtype in {"fp32": torch.float32, "bf16": torch.bfloat16}.items():
         if name in given.parts:
             title = f"{name}, PyTorch {torch.__version__} on {torch.backends.cpu.get_cpu_capability()}, {cpu_name()}"
-            with_flex = [not given.causal and (c.mask != "causal" or c is cases[0]) for c in cases]
-            table(title, header, (compare(c, dtype, each) for c, each in zip(cases, with_flex, strict=True)))
+            table(title, header, (compare(case, dtype, with_flex=case.mask != "causal") for case in cases))
     if "scaling" in given.parts:
         header = ["Case", "2 threads / 1", "2 threads / 2 processes", "CPU time, 8 devices / 1"]
-        table("One causal sequence of 8,192 tokens:", header, scaling())
+        table(f"One causal sequence of {n:,} tokens:", header, scaling(n))
 
 
 if __name__ == "__main__":

@@ -62,9 +62,9 @@ def _backward(cu_seqlens_q: Tensor, cu_seqlens_k: Tensor, causal: bool, softmax_
 
 def import_ring_flash_attn() -> Any:
     """Its adapter for transformers is left out. The stand-in is gone afterwards, so that nothing else finds it."""
-    calls = {"_flash_attn_varlen_forward": _forward, "_flash_attn_varlen_backward": _backward}
+    calls: dict[str, object] = {"_flash_attn_varlen_forward": _forward, "_flash_attn_varlen_backward": _backward}
     calls |= dict.fromkeys(("_flash_attn_forward", "_flash_attn_backward"))
-    adapters = dict.fromkeys(("substitute_hf_flash_attn", "update_ring_flash_attn_params"))
+    adapters: dict[str, object] = dict.fromkeys(("substitute_hf_flash_attn", "update_ring_flash_attn_params"))
     stand_ins = {"flash_attn": {}, "flash_attn.flash_attn_interface": calls, "ring_flash_attn.adapters": adapters}
     for name, members in stand_ins.items():
         sys.modules[name] = types.ModuleType(name)

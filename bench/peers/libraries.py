@@ -50,19 +50,19 @@ def contiguous_rows(lengths: list[int]) -> Tensor:
 
 
 def zigzag_rows(lengths: list[int]) -> Tensor:
-    documents = [x.chunk(2 * dist.get_world_size()) for x in torch.arange(sum(lengths)).split(lengths)]
+    documents = [x.chunk(2 * dist.get_world_size()) for x in torch.split(torch.arange(sum(lengths)), lengths)]
     return torch.cat([chunks[i] for chunks in documents for i in (dist.get_rank(), -1 - dist.get_rank())])
 
 
 def by_document(q: Tensor, k: Tensor, v: Tensor, lengths: list[int]) -> Tensor:
     sdpa = partial(torch.nn.functional.scaled_dot_product_attention, is_causal=True, enable_gqa=True)
-    documents = zip(*(x.split(lengths) for x in (q, k, v)), strict=True)
-    return torch.cat([by_token(sdpa(*map(by_head, document))) for document in documents])
+    documents = zip(*(torch.split(x, lengths) for x in (q, k, v)), strict=True)
+    return torch.cat([by_token(sdpa(by_head(q), by_head(k), by_head(v))) for q, k, v in documents])
 
 
 def ulysses(lengths: list[int]) -> Prepared:
     def local(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
-        return by_document(*(x.squeeze(1) for x in (q, k, v)), lengths=lengths)[:, None]
+        return by_document(q.squeeze(1), k.squeeze(1), v.squeeze(1), lengths)[:, None]
 
     layer = DistributedAttention(local, dist.group.WORLD)
     return with_autograd(contiguous_rows(lengths), lambda *qkv: layer(*(x[:, None] for x in qkv), 1).squeeze(1))
@@ -96,7 +96,9 @@ def pytorch_ring(rotation: str, in_fp32: bool, lengths: list[int]) -> Prepared:
     def step(*tensors: Tensor) -> Sequence[Tensor]:
         ring.set_rotate_method(rotation)
         ring._cp_options.convert_to_f32 = in_fp32
-        found = [one(*map(by_head, document)) for document in zip(*(x.split(local) for x in tensors), strict=True)]
+        found = [
+            one(*map(by_head, document)) for document in zip(*(torch.split(x, local) for x in tensors), strict=True)
+        ]
         return [torch.cat([by_token(x) for x in parts]) for parts in zip(*found, strict=True)]
 
     return Prepared(zigzag_rows(lengths), step)
@@ -104,7 +106,10 @@ def pytorch_ring(rotation: str, in_fp32: bool, lengths: list[int]) -> Prepared:
 
 def dcp(backend: str, profile: dict[str, float], lengths: list[int]) -> Prepared:
     """The step plans again, so that planning is timed."""
-    plan = partial(dcp_attn.plan, lengths, heads=HEADS, kv_heads=KV_HEADS, backend=backend, profile=profile)
+
+    def plan() -> dcp_attn.Plan:
+        return dcp_attn.plan(lengths, heads=HEADS, kv_heads=KV_HEADS, backend=backend, profile=profile)
+
     return with_autograd(
         plan().dispatch(torch.arange(sum(lengths))), lambda q, k, v: dcp_attn.attention(q, k, v, plan())
     )
