@@ -3,7 +3,7 @@ JOBS ?= $(shell getconf _NPROCESSORS_ONLN)
 PREFIX ?= /usr/local
 export JOBS
 
-.PHONY: all emulated run test lint format fuzz bench install clean
+.PHONY: all emulated run test test-quick lint format docs wheel fuzz bench install clean
 
 all:
 	@scripts/setup.sh build
@@ -23,6 +23,10 @@ test:
 	@scripts/setup.sh build test
 	@scripts/test.sh
 
+test-quick:
+	@scripts/setup.sh build test
+	@scripts/test.sh quick
+
 lint:
 	@scripts/setup.sh build test
 	@scripts/test.sh lint
@@ -31,6 +35,17 @@ format:
 	@scripts/setup.sh build test
 	clang-format -i $$(git ls-files '*.c' '*.h' '*.cu' '*.cuh')
 	.venv/bin/ruff format -q .
+
+docs:
+	@scripts/setup.sh build test
+	.venv/bin/python scripts/api_reference.py
+
+# A wheel in dist/ that needs no compiler and no system package.
+wheel:
+	@scripts/setup.sh build test
+	rm -rf build-wheel
+	.venv/bin/python -m build --wheel --outdir build-wheel
+	.venv/bin/auditwheel repair --wheel-dir dist build-wheel/*.whl
 
 fuzz:
 	@scripts/setup.sh build test
@@ -42,7 +57,7 @@ bench:
 	@scripts/test.sh builds
 	.venv/bin/pip install -q --no-deps .
 	.venv/bin/python bench/evaluation.py $(if $(DATA),--data $(DATA)) $(if $(AUTHORS),--authors $(AUTHORS))
-	for name in planner partitioner limits cpu_kernels gpu_code precision cluster real_peers training; do \
+	for name in planner partitioner limits cpu_kernels gpu_code precision cluster real_peers training estimate; do \
 	  .venv/bin/python bench/$$name.py $(if $(DATA),--data $(DATA)) || exit; \
 	done
 

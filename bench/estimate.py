@@ -22,22 +22,20 @@ import pyarrow.parquet as pq
 import torch
 import torch.distributed as dist
 import transformers
-from common import DCP, Record, cpu_name, lengths, output_of, parser, records, table, timed
+from common import DCP, ROOT, Record, cpu_name, lengths, output_of, parser, records, table, timed
 from harness import Contender, race
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 RANKS = 2
-ESTIMATE = (sys.executable, "-c", "import sys, dcp_attn_command as c; sys.exit(c.main())", "estimate")
-LLAMA_8B = {"hidden_size": 4096, "intermediate_size": 14336, "num_hidden_layers": 32, "vocab_size": 128256}
-LLAMA_8B |= {"num_attention_heads": 32, "num_key_value_heads": 8}
+ESTIMATE = sys.executable, "-m", "dcp_attn_command", "estimate"
 # Each case: its lengths or the data set that they are drawn from, their cap, a rank's samples in a step, and the steps.
 CASES: dict[str, tuple[str | list[int], int, int, int]] = {
     "equal": ([384] * 4, 384, 1, 2),
     "uneven": ("flexsp_wikipedia", 768, 1, 2),
-    "padded": ("flexsp_wikipedia", 384, 2, 2),
+    "padded": ("flexsp_wikipedia", 320, 2, 2),
     "prompts": ("flexsp_wikipedia", 48, 4, 2),
-    "long": ([2048, 256], 2048, 1, 1),
+    "long": ([1536, 128], 1536, 1, 1),
 }
 PROMPT_TOKENS = 128
 
@@ -165,7 +163,6 @@ def against_training(model: str, cases: dict[str, Rows], folder: Path) -> Iterat
 
 def on_parquet(sizes: list[int], samples: int, folder: Path) -> list[object]:
     """Random tokens, which no encoding makes smaller, written as the datasets library would."""
-    (folder / "llama.json").write_text(json.dumps(LLAMA_8B))
     draw, path = np.random.default_rng(0), folder / "large.parquet"
     chosen = np.resize(sizes, samples)
     with pq.ParquetWriter(path, pa.schema({"input_ids": pa.list_(pa.int32())})) as file:
@@ -173,7 +170,7 @@ def on_parquet(sizes: list[int], samples: int, folder: Path) -> list[object]:
             ids = draw.integers(128256, size=group.sum(), dtype=np.int32)
             file.write(pa.table({"input_ids": pa.ListArray.from_arrays(np.append(0, group.cumsum()), ids)}))
     cluster = "--nodes", 4, "--devices-per-node", 8, "--profile", "h100"
-    command = *ESTIMATE, "--model", folder / "llama.json", path, *cluster
+    command = *ESTIMATE, "--model", ROOT / "examples/llama-8b.json", path, *cluster
     output_of("time", "-f", "%e %M", "-o", folder / "time.txt", *command)
     seconds, kilobytes = map(float, (folder / "time.txt").read_text().split())
     return [f"{samples:,}", f"{chosen.sum():,}", round(path.stat().st_size / 1e6), seconds, round(kilobytes / 1e3)]

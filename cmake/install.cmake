@@ -8,6 +8,11 @@ if(SKBUILD)
   if(TARGET dcp_command)
     set_property(TARGET dcp_command PROPERTY INSTALL_RPATH "$ORIGIN")
     install(TARGETS dcp_command DESTINATION dcp_attn)
+    # auditwheel copies Jansson (MIT) and libcsv (LGPL) into the wheel, so their licences go with them.
+    set(licences ${SKBUILD_METADATA_DIR}/licenses)
+    install(FILES /usr/share/doc/libjansson4/copyright DESTINATION ${licences}/jansson OPTIONAL)
+    install(FILES /usr/share/doc/libcsv3/copyright /usr/share/common-licenses/LGPL-2.1
+            DESTINATION ${licences}/libcsv OPTIONAL)
   endif()
   return()
 endif()

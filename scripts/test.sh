@@ -94,6 +94,7 @@ lint() {
   step "clang-tidy" finish_tidy
   step "ruff" sh -c ".venv/bin/ruff check . && .venv/bin/ruff format --check ."
   step "mypy" .venv/bin/mypy
+  step "API reference" .venv/bin/python scripts/api_reference.py --check
 }
 
 (($#)) || set -- builds unit command python emulated portable sanitizers lint

@@ -47,10 +47,22 @@ def install_and_train(source, folder):
     run("-c", TRAIN, folder, cwd=folder, env={**os.environ, "PYTHONPATH": str(folder / "site")})
 
 
-def test_a_wheel_made_from_the_sdist(tmp_path):
+def test_a_manylinux_wheel_made_from_the_sdist_needs_no_compiler(tmp_path):
     run("-m", "build", "--outdir", tmp_path, ROOT, stdout=subprocess.DEVNULL)
-    (wheel,) = tmp_path.glob("dcp_attn-*-py3-none-*.whl")
+    run("-m", "auditwheel", "repair", "--wheel-dir", tmp_path / "dist", *tmp_path.glob("*.whl"))
+    (wheel,) = tmp_path.glob("dist/dcp_attn-*-py3-none-manylinux*.whl")
     install_and_train(wheel, tmp_path)
+
+    def dcp(*words):
+        env = {"PATH": str(tmp_path / "site/bin"), "PYTHONPATH": str(tmp_path / "site")}
+        return subprocess.check_output(["dcp", *map(str, words)], cwd=tmp_path, env=env, text=True)
+
+    lengths = ROOT / "examples/lengths.txt"
+    assert "times as fast as plain FSDP" in dcp("estimate", "--model", ROOT / "examples/llama-8b.json", lengths)
+    assert "match the fp64 reference" in dcp("run", lengths, "--batch-tokens", 999, "--batches", 1, "--devices", 2)
+    libraries = subprocess.check_output(["ldd", tmp_path / "site/dcp_attn/dcp"], text=True).splitlines()
+    of_the_system = {line.split()[0].split(".")[0] for line in libraries if "=>" in line and str(tmp_path) not in line}
+    assert of_the_system <= {"libc", "libm", "libpthread", "libdl"}
 
 
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this is not a git checkout")

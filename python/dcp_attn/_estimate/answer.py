@@ -1,19 +1,25 @@
 """The estimate over the whole data set, as numbers and in words."""
 
+import os
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from tqdm import tqdm
 
 from .._forest import Ints
 from .cluster import kernel_tflops
-from .setups import Cost, Job, Pricer
+from .setups import Candidate, Cost, Job, Pricer
 from .steps import Step
 
 # A smaller gain is within the error of the model.
 WORTHWHILE = 1.05
+_CLOSE_ENOUGH = 1.005  # no static scheme is planned for the chance of a smaller win
+Result = TypeVar("Result")
 TITLES = {"dcp": "DCP", "fsdp": "plain FSDP", "static": "the best static scheme"}
 
 
@@ -26,9 +32,10 @@ class Setup:
     kernel_tflops: float
     fits: bool
 
-
-def _best(setups: Iterable[Setup]) -> Setup:
-    return min(setups, key=lambda setup: (not setup.fits, setup.cost.seconds))
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """The better setup has the lower."""
+        return not self.fits, self.cost.seconds
 
 
 @dataclass(frozen=True)
@@ -50,7 +57,7 @@ class Answer:
     @property
     def rival(self) -> Setup:
         """What one would use without DCP."""
-        return _best([self.fsdp, self.static])
+        return min(self.fsdp, self.static, key=lambda setup: setup.rank)
 
     @property
     def gain(self) -> float:
@@ -91,9 +98,10 @@ class Answer:
             f"Data: {len(self.lengths):,} sequences with {self.lengths.sum():,} tokens. The median has "
             f"{np.median(self.lengths):,.0f} tokens, and the longest {self.lengths.max():,}."
         )
+        planned = "all" if self.planned_steps == self.steps else f"{self.planned_steps}, which stand for all"
         yield (
             f"Steps: {self.steps:,} of about {self.step_tokens:,.0f} tokens, on {cluster.devices} GPUs with "
-            f"{cluster.devices_per_node} in a node. {self.planned_steps} of them were planned, and stand for all."
+            f"{cluster.devices_per_node} in a node. Planned: {planned}."
         )
         if self.shared_share is None:
             yield "Shared prefixes were not looked for. That needs tokens or text, at their real lengths."
@@ -142,28 +150,42 @@ class Answer:
         } | ({"gain": self.gain, "helps": self.helps, "verdict": self.verdict()} if setup is self.dcp else {})
 
 
-def estimate(
-    pricer: Pricer, lengths: Ints, planned: Iterable[Step], plain: Iterable[Step], counts_prefixes: bool
-) -> Answer:
-    """`planned` are the steps that stand for all under DCP and the static schemes, and `plain` under plain FSDP."""
-    job, steps, dcp = pricer.job, [], []
-    static: dict[str, list[tuple[Step, Cost]]] = defaultdict(list)
-    for step in planned:
-        steps.append(step)
-        dcp.append((step, pricer.dcp(step)))
-        for scheme, cost in pricer.static(step):
-            static[scheme].append((step, cost))
+def _on_threads(work: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
+    """The library lets go of the GIL while it plans."""
+    with ThreadPoolExecutor(min(len(os.sched_getaffinity(0)), 8)) as pool:
+        return list(tqdm(pool.map(work, items), "planning", len(items), leave=False, unit=" steps", disable=None))
+
+
+def estimate(pricer: Pricer, lengths: Ints, steps: list[Step], plain: list[Step], counts_prefixes: bool) -> Answer:
+    """`steps` stand for all under DCP and the static schemes, and `plain` under plain FSDP."""
+    job, dcp = pricer.job, []
+    static: dict[str, list[Candidate]] = defaultdict(list)
+    for cost, candidates in _on_threads(lambda step: (pricer.dcp(step), list(pricer.static(step))), steps):
+        dcp.append(cost)
+        for candidate in candidates:
+            static[candidate.scheme].append(candidate)
     count = sum(step.weight for step in steps)
     tokens = sum(step.weight * int(step.lengths.sum()) for step in steps) / count
 
-    def setup_of(name: str, scheme: str, priced: list[tuple[Step, Cost]]) -> Setup:
-        total = np.sum([step.weight * np.array(cost) for step, cost in priced], 0)
-        mean = Cost(*(total * tokens / sum(step.weight * int(step.lengths.sum()) for step, _ in priced)).tolist())
-        cost = mean._replace(memory=max(cost.memory for _, cost in priced))
+    def setup_of(name: str, scheme: str, steps: list[Step], costs: list[Cost]) -> Setup:
+        weights = np.array([step.weight for step in steps])
+        mean = Cost(*(weights @ costs * tokens / (weights @ [step.lengths.sum() for step in steps])).tolist())
+        cost = mean._replace(memory=max(cost.memory for cost in costs))
         rate = kernel_tflops(job.cluster if name == "dcp" else job.baseline)
         return Setup(name, scheme, cost, tokens / cost.seconds, rate, cost.memory <= job.memory_bytes)
 
-    fsdp = setup_of("fsdp", "whole sequences", [(step, pricer.fsdp(step)) for step in plain])
-    best = _best(setup_of("static", scheme, priced) for scheme, priced in static.items() if len(priced) == len(steps))
+    # The schemes are planned in the order of their formulas, until no formula leaves room to win.
+    everywhere = {scheme: each for scheme, each in static.items() if len(each) == len(steps)}
+    rough = [setup_of("static", scheme, steps, [one.cost for one in each]) for scheme, each in everywhere.items()]
+    best = None
+    for setup in sorted(rough, key=lambda setup: setup.rank):
+        if best and best.rank <= (not setup.fits, setup.cost.seconds * _CLOSE_ENOUGH):
+            break
+        with suppress(ValueError):  # a plan past the library's limits leaves the formula standing
+            costs = _on_threads(lambda one: one.plan() if one.plan else one.cost, static[setup.scheme])
+            setup = setup_of("static", setup.scheme, steps, costs)
+        best = setup if not best or setup.rank < best.rank else best
+    assert best is not None
+    fsdp = setup_of("fsdp", "whole sequences", plain, [pricer.fsdp(step) for step in plain])
     share = 1 - sum(step.weight * step.computed_tokens for step in steps) / count / tokens if counts_prefixes else None
-    return Answer(job, lengths, count, len(steps), tokens, share, setup_of("dcp", "auto", dcp), fsdp, best)
+    return Answer(job, lengths, count, len(steps), tokens, share, setup_of("dcp", "auto", steps, dcp), fsdp, best)

@@ -168,11 +168,11 @@ def _answer(given: argparse.Namespace) -> Answer:
     found = dataclasses.replace(found, sequences=lengths)
     shares = found.has_tokens and not given.no_shared_prefixes and not given.length_scale
     chosen = steps.choose(lengths, edges, given.planned_steps)
-    planned = steps.load(data, found, chosen, shares)
-    progress = tqdm(planned, "planning", len(chosen), leave=False, unit=" steps", delay=1, disable=None)
+    loaded = steps.load(data, found, chosen, shares)
+    planned = list(tqdm(loaded, "finding shared prefixes", len(chosen), leave=False, delay=1, disable=None))
     # Plain FSDP's time varies far more from step to step, and is quick to find.
     plain = steps.load(data, found, steps.choose(lengths, edges, 16 * given.planned_steps), False)
-    return estimate(pricer, lengths, progress, plain, shares)
+    return estimate(pricer, lengths, planned, list(plain), shares)
 
 
 def _write(path: Path, text: str) -> None:
@@ -202,6 +202,9 @@ def main(arguments: Sequence[str]) -> int:
     except ValueError as error:
         print(f"dcp: {error}", file=sys.stderr)
         return 2
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python would complain as it exits
+        return 1
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         cause = f"the disk is full ({error.strerror})" if full else error.strerror

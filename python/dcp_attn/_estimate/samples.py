@@ -49,6 +49,7 @@ class _Text(str):
     starts = True
 
 
+@functools.lru_cache(1024)
 def _is_length_name(name: str) -> bool:
     return _LENGTH_NAMES.fullmatch(re.sub(r"[ _-]", "", name)) is not None
 

@@ -4,9 +4,10 @@ All setups shard the weights with FSDP, and take the same samples in a step. The
 """
 
 import heapq
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 
 from .. import _native
 from .._forest import Ints
-from .cluster import Attention, kernel_tflops, strategies
+from .cluster import Attention, strategies
 from .model import Model
 from .steps import Step
 
@@ -64,6 +65,14 @@ class Cost(NamedTuple):
     @property
     def seconds(self) -> float:
         return self.matmul + self.attention + self.waiting + self.weights
+
+
+class Candidate(NamedTuple):
+    """A static scheme on one step. If `cost` is only a formula's, which is too low, `plan` finds the real one."""
+
+    scheme: str
+    cost: Cost
+    plan: Callable[[], Cost] | None
 
 
 def _part_of(cluster: _native.Cluster, devices: int) -> _native.Cluster:
@@ -116,8 +125,9 @@ class Pricer:
             chunks, rest = np.divmod(sizes, mask.chunk)
             beyond = np.maximum(rest - mask.back - 1, 0)
             pairs += layers * (chunks * float(mask.chunk) ** 2 + rest**2 - beyond**2) / 2
-        flops = (9 if self.job.checkpointing else 7) * model.heads * (model.head_dim + model.value_dim)
-        return pairs * flops / (1e12 * kernel_tflops(self.job.baseline))
+        rates = self.job.baseline
+        seconds = ((4 if self.job.checkpointing else 2) / rates.forward_tflops + 5 / rates.backward_tflops) / 1e12
+        return pairs * float(seconds * model.heads * (model.head_dim + model.value_dim))
 
     def _baseline_cost(self, step: Step, seconds: float, memory: float) -> Cost:
         matmul = float(step.lengths.sum()) * (self._layer_seconds + self._head_seconds) / self._devices
@@ -141,25 +151,29 @@ class Pricer:
         seconds = float(slowest.sum()) * (self._layer_seconds + self._head_seconds) + attention.seconds
         return self._baseline_cost(step, seconds, self.job.memory(tokens))
 
-    def _in_groups(self, step: Step, size: int) -> Iterator[tuple[str, Cost]]:
+    def _in_groups(self, step: Step, size: int) -> Iterator[Candidate]:
         """Each group of GPUs splits each of its sequences over all its members."""
-        job, attention = self.job, self._attention
+        job, attention, group = self.job, self._attention, _part_of(self.job.baseline, size)
         slowest, tokens = self._spread(step, size)
-        batches, one = attention.of_lengths(slowest), _part_of(job.baseline, 1)
-        # The formula leaves out what short sequences cost a kernel. One device's plan shows how much that is.
-        overhead = max(attention.plan(batches, one, "auto").seconds - attention.formula(batches, one, "ring"), 0)
-        others = (float(slowest.sum()) * (self._layer_seconds + self._head_seconds) + overhead) / size
+        batches = attention.of_lengths(slowest)
+        matmul = float(slowest.sum()) * (self._layer_seconds + self._head_seconds) / size
         key_bytes = job.value_bytes * job.model.kv_heads * (job.model.head_dim + job.model.value_dim)
+
+        def cost(scheme: str, attention_seconds: float) -> Cost:
+            # Keys and their gradients: all of them, or the share in use and the one that is arriving.
+            scratch = 2 * key_bytes * (tokens if scheme == "allgather" else 2 * tokens / size)
+            return self._baseline_cost(step, matmul + attention_seconds, job.memory(tokens / size, scratch))
+
+        def planned(scheme: str) -> Cost:
+            return cost(scheme, attention.plan(batches, group, scheme).seconds)
+
         for scheme in _GROUP_SCHEMES:
             with suppress(ValueError):
-                seconds = others + attention.formula(batches, _part_of(job.baseline, size), scheme)
-                # Keys and their gradients: all of them, or the share in use and the one that is arriving.
-                scratch = 2 * key_bytes * (tokens if scheme == "allgather" else 2 * tokens / size)
-                memory = job.memory(tokens / size, scratch)
-                yield f"{scheme} in groups of {size}", self._baseline_cost(step, seconds, memory)
+                rough = cost(scheme, attention.formula(batches, group, scheme))
+                yield Candidate(f"{scheme} in groups of {size}", rough, partial(planned, scheme))
 
-    def static(self, step: Step) -> Iterator[tuple[str, Cost]]:
-        """Every static scheme that applies, by name."""
+    def static(self, step: Step) -> Iterator[Candidate]:
+        """Every static scheme that applies."""
         for size in range(min(2, self._devices), self._devices + 1):
             if self._devices % size == 0 and (size & (size - 1) == 0 or size % self.job.cluster.devices_per_node == 0):
                 yield from self._in_groups(step, size)
@@ -170,7 +184,8 @@ class Pricer:
                     plan = self._attention.plan(batches, self.job.baseline, scheme)
                     tokens = plan.token_imbalance * float(step.lengths.sum()) / self._devices
                     seconds = tokens * (self._layer_seconds + self._head_seconds) + plan.seconds
-                    yield scheme, self._baseline_cost(step, seconds, self.job.memory(tokens, plan.scratch_bytes))
+                    cost = self._baseline_cost(step, seconds, self.job.memory(tokens, plan.scratch_bytes))
+                    yield Candidate(scheme, cost, None)
 
     def dcp(self, step: Step) -> Cost:
         job = self.job
