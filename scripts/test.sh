@@ -1,6 +1,6 @@
 #!/bin/bash
 # Runs the checks, all by default, and goes on after a failure.
-# usage: test.sh [builds] [unit] [command] [python] [emulated] [portable] [sanitizers] [lint], or fuzz
+# usage: test.sh [builds] [unit] [command] [python] [emulated] [portable] [sanitizers] [lint], or quick, or fuzz
 set -uo pipefail
 cd "$(dirname "$0")/.." || exit
 jobs=${JOBS:-2}
@@ -88,13 +88,38 @@ finish_tidy() {
   return $status
 }
 
+formats() {
+  step "clang-format" sh -c "find bench cli examples include src tests -name '*.[ch]' -o -name '*.cu' -o -name '*.cuh' | xargs clang-format --dry-run --Werror"
+  step "ruff" sh -c ".venv/bin/ruff check . && .venv/bin/ruff format --check ."
+  step "API reference" .venv/bin/python scripts/api_reference.py --check
+}
+
 lint() {
   [ -f build-emulated/compile_commands.json ] || step "build with emulated GPUs" build build-emulated -DDCP_EMULATED=ON
-  step "clang-format" sh -c "find bench cli examples include src tests -name '*.[ch]' -o -name '*.cu' -o -name '*.cuh' | xargs clang-format --dry-run --Werror"
+  formats
   step "clang-tidy" finish_tidy
-  step "ruff" sh -c ".venv/bin/ruff check . && .venv/bin/ruff format --check ."
   step "mypy" .venv/bin/mypy
-  step "API reference" .venv/bin/python scripts/api_reference.py --check
+}
+
+# The package in build-quick/site links to its sources, so nothing is installed.
+quick_python() {
+  find build-quick/site -type l -delete 2>/dev/null
+  mkdir -p build-quick/site && cp -rsn "$PWD"/python/dcp_attn{,_command} build-quick/site &&
+    ln -sf ../../libdcp.so build-quick/site/dcp_attn/ &&
+    PYTHONPATH=build-quick/site OMP_NUM_THREADS=1 .venv/bin/pytest -q "$@"
+}
+
+# One core takes the Python tests, and the other the rest.
+quick() {
+  step "build" build build-quick -DDCP_CUDA=OFF -DDCP_MPI=OFF -DCMAKE_BUILD_TYPE=None -DCMAKE_C_FLAGS=-O2
+  ((${#failed[@]})) && return
+  quick_python tests/python/test_{estimate,one_device,samples}.py >build-quick/python.log 2>&1 &
+  local python_job=$!
+  jobs=1 step "C tests" unit_tests build-quick
+  step "command" env DCP_BUILD="$PWD/build-quick" .venv/bin/pytest -q tests/cli/test_{inputs,plan,terminal}.py
+  formats
+  step "Python package" wait "$python_job"
+  cat build-quick/python.log
 }
 
 (($#)) || set -- builds unit command python emulated portable sanitizers lint

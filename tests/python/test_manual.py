@@ -1,5 +1,6 @@
 """Runs the manual's examples: shell blocks line by line, and each page's Python blocks as one program."""
 
+import os
 import re
 import subprocess
 import sys
@@ -20,7 +21,8 @@ def blocks(page, language):
 def test_a_command(line, tmp_path):
     for name in ("build", "examples"):
         (tmp_path / name).symlink_to(ROOT / name)
-    subprocess.run(line, shell=True, cwd=tmp_path, check=True)
+    path = f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}"  # where pip has put dcp
+    subprocess.run(line, shell=True, cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)

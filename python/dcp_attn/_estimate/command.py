@@ -23,6 +23,7 @@ from .setups import Job, Pricer
 
 MAX_TOKENS, MAX_DEVICES = 1 << 26, 16384
 _MIN_DEFAULT_TOKENS = 4096  # of one GPU
+_PLANNED_SEQUENCES, _PLAIN_STEPS = 8192, 128  # each takes about a second
 
 
 def _number(kind: type, low: float, high: float) -> Callable[[str], float]:
@@ -69,7 +70,7 @@ def _parser() -> argparse.ArgumentParser:
     add = group.add_argument
     add("--padding-free", action="store_true", help="with --samples-per-device: plain FSDP does not pad")
     add("--batches", type=count, metavar="N", help="take only the first N steps")
-    add("--planned-steps", type=_number(int, 2, 1e15), default=8, metavar="N", help="how many steps stand for all (8)")
+    add("--planned-steps", type=_number(int, 2, 1e15), metavar="N", help="how many steps stand for all (3 to 16)")
     add("--dtype", choices=DTYPES, default="bf16", help="of the computation (bf16)")
     add("--no-checkpointing", action="store_true", help="keep all activations for backward")
     add("--no-shared-prefixes", action="store_true", help="as parallelize(model, share_prefixes=False)")
@@ -167,11 +168,14 @@ def _answer(given: argparse.Namespace) -> Answer:
         raise ValueError(f"{given.data}: expected samples with tokens, but the first steps have none")
     found = dataclasses.replace(found, sequences=lengths)
     shares = found.has_tokens and not given.no_shared_prefixes and not given.length_scale
-    chosen = steps.choose(lengths, edges, given.planned_steps)
+    # Large steps take longer to plan, and differ less from one another.
+    size = edges[-1] // (len(edges) - 1) + 8 * job.cluster.devices
+    count = given.planned_steps or int(np.clip(_PLANNED_SEQUENCES // size, 3, 16))
+    chosen = steps.choose(lengths, edges, count)
     loaded = steps.load(data, found, chosen, shares)
     planned = list(tqdm(loaded, "finding shared prefixes", len(chosen), leave=False, delay=1, disable=None))
     # Plain FSDP's time varies far more from step to step, and is quick to find.
-    plain = steps.load(data, found, steps.choose(lengths, edges, 16 * given.planned_steps), False)
+    plain = steps.load(data, found, steps.choose(lengths, edges, max(count, _PLAIN_STEPS)), False)
     return estimate(pricer, lengths, planned, list(plain), shares)
 
 
