@@ -139,10 +139,12 @@ def _wrap(module: Any, name: str, wrapper: Callable[..., Any]) -> None:
 def _preprocess(gpt: Any, stock: Any, *, position_ids: Tensor, packed_seq_params: Any = None, **more: Any) -> Any:
     """Gives each token the rotary embedding of its own position."""
     plan = _plan_of(packed_seq_params)
-    _require(
-        not gpt.config.mtp_num_layers or max(plan.forest.leaves, default=1) == 1,
-        "multi-token prediction needs one way on from each token, so give whole sequences and no shared prompts",
-    )
+    if gpt.config.mtp_num_layers:
+        starts, parents = _gathers.branches(plan)
+        _require(
+            ((parents < 0) | (parents == starts - 1)).all(),
+            "multi-token prediction needs one way on from each token, so give whole sequences and no shared prompts",
+        )
     packed_seq_params.dcp_positions = position_ids[0]
     # Told of "thd", Megatron gives its whole table, which it would otherwise cut for a zigzag.
     uncut = dataclasses.replace(packed_seq_params, qkv_format="thd")

@@ -4,7 +4,9 @@ The reference has the same weights and the same tensor and pipeline parallelism,
 """
 
 import contextlib
+import os
 import sys
+import tempfile
 
 import dcp_attn
 import pytest
@@ -47,7 +49,7 @@ def do_without_a_gpu():
     # Its fused functions need not be compiled. It also names torch.jit.script, which PyTorch no longer has.
     torch.compile = torch.jit.script = lambda function=None, **_: function or torch.compile
     from megatron.core.tensor_parallel import random
-    from megatron.core.transformer import torch_norm
+    from megatron.core.transformer import multi_latent_attention, torch_norm
     from megatron.core.transformer.dot_product_attention import DotProductAttention
 
     random.CudaRNGStatesTracker.fork = lambda *_: contextlib.nullcontext()
@@ -63,6 +65,7 @@ def do_without_a_gpu():
 
     torch_norm.WrappedTorchNorm.__new__ = norm
 
+    multi_latent_attention.HAVE_TE = False  # it takes Transformer Engine's missing classes for present
     # Latent attention names its sizes, which only Transformer Engine's attention takes. This one needs neither.
     stock = DotProductAttention.__init__
     DotProductAttention.__init__ = lambda *given, k_channels=0, v_channels=0, **more: stock(*given, **more)
@@ -162,13 +165,21 @@ def compare(context_ranks, settings):
     parallel_state.destroy_model_parallel()
 
 
-if __name__ == "__main__":
-    dist.init_process_group("gloo")
-    do_without_a_gpu()
-    for name, case in CASES.items():
+def run(rank, folder):
+    dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=8)
+    for name in sys.argv[1:] or CASES:
         with OnCpu():
-            compare(*case)
+            compare(*CASES[name])
         dist.barrier()
         sys.stdout.write(f"passed {name}\n")
         sys.stdout.flush()
     dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    torch.set_num_threads(1)
+    do_without_a_gpu()
+    with tempfile.TemporaryDirectory() as folder:
+        # Forked, since loading Megatron takes longer than the cases.
+        torch.multiprocessing.start_processes(run, (folder,), 8, start_method="fork")

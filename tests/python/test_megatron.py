@@ -1,11 +1,16 @@
+import subprocess
+import sys
+
 import megatron_on_ranks
 import pytest
-from conftest import HERE, torchrun
 
 
 @pytest.fixture(scope="module")
 def printed():
-    return torchrun(8, HERE / "megatron_on_ranks.py")
+    command = [sys.executable, megatron_on_ranks.__file__]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=600, check=False)
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-6000:]
+    return done.stdout
 
 
 @pytest.mark.parametrize("name", megatron_on_ranks.CASES)
