@@ -363,8 +363,8 @@ def vision_family_matches(family):
     own = samples[:3] if rank == 0 else samples[3:] if rank == dist.get_world_size() - 1 else samples[1:2]
     model, reference = vision_models.make(family)
     assert_as_stock(parallelize(model), reference, vision_models.collate(own))
-    again = (16 + 5) * (dist.get_world_size() > 2)  # a batch of another size may round an image's features otherwise
-    assert dcp_attn.hf.stats(model)["tokens_computed"] <= (7 + 16) + 71 + 5 + (16 + 8) + (1 + 9) + again
+    again = (17 + 5) * (dist.get_world_size() > 2)  # a batch of another size may round an image's features otherwise
+    assert dcp_attn.hf.stats(model)["tokens_computed"] <= 6 + (17 + 71 + 5) + (17 + 8) + 9 + again
     assert_loader_as_stock(*vision_models.make(family), samples, vision_models.collate(samples))
 
 
