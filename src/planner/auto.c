@@ -1,45 +1,72 @@
-/* "auto" enters the placements of its search, and then those of all other strategies. */
+/* "auto" enters the placements of its search in the contest, and those of all other strategies. */
 #include "planner/search/search.h"
 #include "planner/strategies.h"
-#include "planner/tuning.h"
 
-/* Worth its time at high effort, or if the search saw much of the work only roughly. */
-static bool wants_hypergraph(const dcp_sketches *sketches) {
-  const dcp_problem *p = sketches->problem;
+/* Worth its time if the search saw much of the work only in coarse summaries, and the blocks are not many. */
+static bool wants_hypergraph(const dcp_summaries *summaries) {
+  const dcp_problem *p = summaries->problem;
   const double side = (double)p->options.block_tokens;
-  double rough = 0, blocks = 0;
+  double coarse = 0, blocks = 0;
   for (int64_t s = 0; s < p->batch->sequences.count; s++) {
     const dcp_sequence *sequence = &p->batch->sequences.items[s];
     const double across = (double)dcp_ceil_div(sequence->length, p->options.block_tokens);
-    const bool is_rough = sketches->of[0][s].work_before != NULL;
-    rough += is_rough ? (double)sequence->pairs : 0;
-    blocks += across + (is_rough ? across * across / 2 : (double)sequence->pairs / side / side);
+    const bool is_coarse = summaries->of[0][s].work_before != NULL;
+    coarse += is_coarse ? (double)sequence->pairs : 0;
+    blocks += across + (is_coarse ? across * across / 2 : (double)sequence->pairs / side / side);
   }
-  return blocks * p->op.kv_heads <= DCP_TUNING.hypergraph_blocks[p->options.effort] &&
-         (p->options.effort == DCP_EFFORT_HIGH ||
-          rough > DCP_TUNING.hypergraph_rough_share * (double)p->batch->pairs);
+  return blocks * p->op.kv_heads <= DCP_HYPERGRAPH_BLOCKS[p->options.effort] &&
+         coarse > DCP_HYPERGRAPH_COARSE_SHARE * (double)p->batch->pairs;
 }
 
-static dcp_status enter_all(dcp_contest *c, dcp_sketches *sketches, dcp_placement *placements) {
-  /* Those that are most often best come first, so that fewer of the others need pricing. */
-  static const dcp_strategy RIVALS[] = {DCP_USP,      DCP_ULYSSES, DCP_HYBRID,    DCP_PACKED,
-                                        DCP_DOCUMENT, DCP_ZIGZAG,  DCP_ALLGATHER, DCP_RING};
-  int count = 0;
-  DCP_TRY(dcp_search(sketches, placements, &count, c->error));
+static dcp_status enter_solution(dcp_contest *c, const dcp_level *level, const dcp_solution *solution) {
+  dcp_placement placement = {0};
+  if (!dcp_may_win(c, DCP_SEARCH_OPTIMISM * solution->estimate.seconds)) return DCP_OK;
   c->method = "search";
-  for (int i = 0; i < count; i++) DCP_TRY(dcp_enter(c, &placements[i], DCP_PIPELINED));
-  if (c->problem->devices == 1) return DCP_OK;
+  dcp_status status = dcp_place_on_devices(level, solution, &placement);
+  if (status == DCP_OK) status = dcp_enter(c, &placement, DCP_PIPELINED);
+  dcp_arena_clear(&placement.arena);
+  return status;
+}
+
+/* With every query computed where it lies, only keys are borrowed, and each for one round. So with enough
+ * rounds this needs hardly more scratch than the sums of a device's own tokens, which every plan has. */
+static dcp_status enter_in_place(dcp_contest *c) {
+  dcp_placement placement = {0};
+  dcp_status status = DCP_OK;
+  c->method = "search";
+  DCP_EACH (span, c->best->layout->spans) {
+    if (status == DCP_OK)
+      status = dcp_place_rows(c->problem, &placement, span->sequence, span->start, span->end, span->device);
+  }
+  if (status == DCP_OK) status = dcp_enter(c, &placement, DCP_PIPELINED);
+  dcp_arena_clear(&placement.arena);
+  return status;
+}
+
+/* Those that are likely to be best come first, so that fewer of the others need pricing. */
+static dcp_status enter_all(dcp_contest *c, const dcp_search_result *found) {
+  static const dcp_strategy RIVALS[] = {DCP_ULYSSES, DCP_HYBRID,    DCP_PACKED, DCP_DOCUMENT,
+                                        DCP_ZIGZAG,  DCP_ALLGATHER, DCP_RING};
+  if (c->problem->devices == 1) return enter_solution(c, &found->level, found->best);
+  double usp_seconds;
+  DCP_TRY(dcp_estimate_static(c->problem, DCP_USP, &usp_seconds, c->error));
+  const bool usp_first = usp_seconds < DCP_SEARCH_OPTIMISM * found->best->estimate.seconds;
+  if (usp_first) DCP_TRY(dcp_enter_strategy(c, DCP_USP));
+  for (int i = 0; i < found->count; i++) DCP_TRY(enter_solution(c, &found->level, &found->best[i]));
+  if (!usp_first) DCP_TRY(dcp_enter_strategy(c, DCP_USP));
   for (int i = 0; i < DCP_COUNT(RIVALS); i++) DCP_TRY(dcp_enter_strategy(c, RIVALS[i]));
-  return wants_hypergraph(sketches) ? dcp_enter_strategy(c, DCP_HYPERGRAPH) : DCP_OK;
+  if (wants_hypergraph(found->level.summaries)) DCP_TRY(dcp_enter_strategy(c, DCP_HYPERGRAPH));
+  return c->best && c->best->info.scratch_bytes > c->scratch_bytes ? enter_in_place(c) : DCP_OK;
 }
 
 dcp_status dcp_enter_auto(dcp_contest *c) {
   dcp_arena arena = {0};
-  dcp_sketches sketches = {.problem = c->problem};
-  dcp_placement placements[DCP_MOST_PLACEMENTS] = {0};
-  dcp_status status = dcp_sketches_add(&sketches, &arena, c->problem->batch, 1);
-  if (status == DCP_OK) status = enter_all(c, &sketches, placements);
-  for (int i = 0; i < DCP_MOST_PLACEMENTS; i++) dcp_arena_clear(&placements[i].arena);
+  dcp_summaries summaries = {.problem = c->problem};
+  dcp_search_result found = {0};
+  dcp_status status = dcp_summaries_add(&summaries, &arena, c->problem->batch, 1);
+  if (status == DCP_OK) status = dcp_search(&summaries, &found, c->error);
+  if (status == DCP_OK) status = enter_all(c, &found);
+  dcp_arena_clear(&found.arena);
   dcp_arena_clear(&arena);
   return status;
 }

@@ -4,6 +4,7 @@
 #include "planner/cost/price.h"
 #include "planner/routing/routing.h"
 #include "planner/tuning.h"
+#include <math.h>
 #include <stdio.h>
 
 /* What other layers spend on a layout's cuts, if all links share their traffic. */
@@ -21,7 +22,12 @@ static bool beats_the_best(const dcp_contest *c, double seconds, int64_t scratch
                                    c->scratch_bytes);
 }
 
-bool dcp_may_win(const dcp_contest *c, double seconds) { return beats_the_best(c, seconds, 0); }
+static double seconds_to_beat(const dcp_contest *c) {
+  if (!c->best || c->best->info.scratch_bytes > c->scratch_bytes) return INFINITY;
+  return dcp_plan_seconds(c->best) + cut_seconds(c->problem, c->best->layout);
+}
+
+bool dcp_may_win(const dcp_contest *c, double seconds) { return seconds < seconds_to_beat(c); }
 
 dcp_status dcp_note_refusal(dcp_contest *c, dcp_status status) {
   if (status != DCP_ERR_UNSUPPORTED && status != DCP_ERR_LIMIT) return status;
@@ -64,11 +70,11 @@ static dcp_status build(dcp_contest *c, const dcp_placement *placement, dcp_rout
   DCP_TRY(dcp_schedule_analyse(s, c->error));
   *priced = dcp_may_win(c, dcp_compute_floor(p, s));
   if (!*priced) return DCP_OK;
-  if (routing == DCP_PIPELINED) return dcp_route_pipelined(p, plan, p->scratch_bytes, c->error);
+  if (routing == DCP_PIPELINED) return dcp_route_pipelined(p, plan, seconds_to_beat(c), priced, c->error);
   if (routing == DCP_DIVISIONS) return dcp_route_divisions(p, plan, c->error);
   DCP_EACH (mesh, placement->meshes) DCP_TRY(DCP_PUSH(&s->arena, s->meshes, *mesh));
   /* On one long ring, the local work is about that of one round. */
-  const bool one_long_ring = s->meshes.count == 1 && s->meshes.items->ring > DCP_TUNING.long_ring;
+  const bool one_long_ring = s->meshes.count == 1 && s->meshes.items->ring > DCP_LONG_RING;
   return dcp_plan_price(p, plan, one_long_ring ? DCP_LOCAL_FIRST : DCP_LOCAL_BEST, c->error);
 }
 
@@ -82,6 +88,7 @@ dcp_status dcp_enter(dcp_contest *c, const dcp_placement *placement, dcp_routing
   const bool wins =
       status == DCP_OK && priced &&
       beats_the_best(c, dcp_plan_seconds(plan) + cut_seconds(p, plan->layout), plan->info.scratch_bytes);
+  c->last_too_large = plan->info.scratch_bytes > c->scratch_bytes;
   dcp_plan_release(wins ? c->best : plan);
   if (wins) c->best = plan;
   return dcp_note_refusal(c, status);

@@ -22,4 +22,12 @@ static inline dcp_status dcp_place_tile(dcp_placement *p, dcp_placed_tile tile) 
   return tile.q0 < tile.q1 && tile.k0 < tile.k1 ? DCP_PUSH(&p->arena, p->tiles, tile) : DCP_OK;
 }
 
+/* Gives a device some tokens, and all the work of their queries. */
+static inline dcp_status dcp_place_rows(const dcp_problem *problem, dcp_placement *p, int64_t sequence,
+                                        int64_t start, int64_t end, int32_t device) {
+  DCP_TRY(dcp_place_tokens(p, sequence, start, end, device));
+  return dcp_place_tile(p, (dcp_placed_tile){start, end, 0, problem->batch->sequences.items[sequence].length,
+                                             (int32_t)sequence, device, 0, problem->op.heads});
+}
+
 #endif

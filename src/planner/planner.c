@@ -117,15 +117,18 @@ static dcp_status copy_layout(const dcp_problem *p, const dcp_layout *from, dcp_
 
 static dcp_status search_layout(dcp_problem *p, const dcp_batch *const *batches, const double *layers,
                                 int32_t count, dcp_layout **layout, dcp_error *error) {
-  dcp_sketches sketches = {.problem = p};
-  for (int32_t m = 0; m < count; m++) DCP_TRY(dcp_sketches_add(&sketches, &p->arena, batches[m], layers[m]));
-  dcp_placement placements[DCP_MOST_PLACEMENTS] = {0};
-  int found;
-  dcp_status status = dcp_search(&sketches, placements, &found, error);
-  const dcp_spans *spans = &placements[0].spans;
+  dcp_summaries summaries = {.problem = p};
+  for (int32_t m = 0; m < count; m++)
+    DCP_TRY(dcp_summaries_add(&summaries, &p->arena, batches[m], layers[m]));
+  dcp_search_result found;
+  dcp_placement placement = {0};
+  dcp_status status = dcp_search(&summaries, &found, error);
+  if (status == DCP_OK) status = dcp_place_on_devices(&found.level, found.best, &placement);
   if (status == DCP_OK)
-    status = dcp_layout_create(p->batch, p->devices, spans->items, spans->count, layout, error);
-  for (int i = 0; i < DCP_MOST_PLACEMENTS; i++) dcp_arena_clear(&placements[i].arena);
+    status =
+        dcp_layout_create(p->batch, p->devices, placement.spans.items, placement.spans.count, layout, error);
+  dcp_arena_clear(&placement.arena);
+  dcp_arena_clear(&found.arena);
   return status;
 }
 

@@ -22,7 +22,7 @@ static dcp_status import_options(const dcp_plan_options *theirs, dcp_plan_option
   if (!o->strategy) o->strategy = "auto";
   const struct {
     const char *name;
-    double value, least, most;
+    double value, min, max;
   } fields[] = {{"effort", o->effort, DCP_EFFORT_LOW, DCP_EFFORT_HIGH},
                 {"threads", o->threads, 1, DCP_MAX_THREADS},
                 {"token_imbalance", o->token_imbalance, 0, DCP_MAX_DEVICES},
@@ -34,9 +34,9 @@ static dcp_status import_options(const dcp_plan_options *theirs, dcp_plan_option
                 {"inter_node_imbalance", o->inter_node_imbalance, 0, DCP_MAX_DEVICES},
                 {"intra_node_imbalance", o->intra_node_imbalance, 0, DCP_MAX_DEVICES}};
   for (int i = 0; i < DCP_COUNT(fields); i++)
-    if (!(fields[i].value >= fields[i].least && fields[i].value <= fields[i].most))
+    if (!(fields[i].value >= fields[i].min && fields[i].value <= fields[i].max))
       return DCP_FAIL(error, DCP_ERR_ARGUMENT, "%s (%.10g) must be from %.10g to %.10g", fields[i].name,
-                      fields[i].value, fields[i].least, fields[i].most);
+                      fields[i].value, fields[i].min, fields[i].max);
   return DCP_OK;
 }
 
@@ -62,8 +62,8 @@ static void share_tokens(dcp_problem *p) {
   for (int32_t d = 0; d < p->devices; d++)
     p->quota[d] = (units / p->devices + (d < units % p->devices)) * multiple;
   p->quota[p->devices - 1] += tokens % multiple;
-  const int64_t most = (int64_t)((1 + p->options.token_imbalance) * (double)tokens / p->devices);
-  p->spare_tokens = multiple > 1 ? 0 : dcp_max(most - p->quota[0], 0);
+  const int64_t max_tokens = (int64_t)((1 + p->options.token_imbalance) * (double)tokens / p->devices);
+  p->spare_tokens = multiple > 1 ? 0 : dcp_max(max_tokens - p->quota[0], 0);
 }
 
 static void derive_costs(dcp_problem *p) {
@@ -87,7 +87,7 @@ static void derive_costs(dcp_problem *p) {
   const int64_t sums = 4 * own * (op->heads + op->kv_heads) * (op->head_dim + op->value_dim);
   p->scratch_bytes = p->options.scratch_bytes
                          ? p->options.scratch_bytes
-                         : dcp_max(DCP_TUNING.scratch_per_own_sums * sums, DCP_TUNING.harmless_scratch);
+                         : dcp_max(DCP_SCRATCH_PER_OWN_SUMS * sums, DCP_MIN_SCRATCH_BOUND);
 }
 
 dcp_status dcp_problem_init(dcp_problem *p, const dcp_batch *batch, const dcp_operator *op,

@@ -4,6 +4,7 @@
 
 #include "plan/plan.h"
 #include "planner/cost/cluster.h"
+#include "planner/tuning.h"
 
 typedef struct dcp_problem {
   dcp_arena arena;
@@ -35,6 +36,11 @@ static inline double dcp_round_trip_bytes(const dcp_problem *p, int side) {
          p->return_bytes[1][side];
 }
 
+/* Of one pair of one head, in both passes. */
+static inline double dcp_pair_seconds(const dcp_problem *p) {
+  return p->pair_seconds[DCP_FORWARD] + p->pair_seconds[DCP_BACKWARD];
+}
+
 /* The pairs of a tight slice, and what its edges cost, in pairs. */
 static inline double dcp_slice_work(const dcp_problem *p, const dcp_slice *s) {
   return (double)dcp_slice_pairs(s) + p->cluster.edge_pairs * (double)(s->q1 - s->q0 + s->k1 - s->k0);
@@ -47,7 +53,7 @@ static inline double dcp_attention_seconds(const dcp_problem *p, int pass, const
   const double pairs = work->pairs + c->edge_pairs * (work->rows[DCP_QUERIES] + work->rows[DCP_KEYS]);
   const double rows = dcp_fmax(work->rows[pass == DCP_FORWARD ? DCP_QUERIES : DCP_KEYS], 1);
   return c->launch_seconds + work->tiles * c->tile_seconds +
-         pairs * p->pair_seconds[pass] * (rows < c->fill_rows ? c->fill_rows / rows : 1);
+         pairs * p->pair_seconds[pass] * dcp_fmin(dcp_fmax(c->fill_rows / rows, 1), DCP_MAX_FILL_SLOWDOWN);
 }
 
 /* One reduction or copy instruction, if there is anything to read and write. */

@@ -24,7 +24,7 @@ dcp_status dcp_list_events(dcp_emitter *e, int64_t *workspace_bytes) {
     const dcp_transfer_bytes bytes = dcp_bytes_of(e->schedule, t, e->pass);
     assert(t->fetch_round < t->first_use && t->first_use <= t->last_use && t->last_use < t->return_round);
     assert(t->return_round + 1 < l->rounds);
-    dcp_count_memory(t, bytes, t->source == self ? memory : NULL, t->device == self ? memory : NULL,
+    dcp_count_memory(t, bytes, 1, t->source == self ? memory : NULL, t->device == self ? memory : NULL,
                      t->destination == self ? memory : NULL);
     if (t->source == self) DCP_TRY(add_event(e, i, t->fetch_round, t->device, SEND_BIT));
     if (t->device == self) DCP_TRY(add_event(e, i, t->fetch_round, t->source, 0));

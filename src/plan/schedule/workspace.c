@@ -13,19 +13,27 @@ typedef struct allocator {
   int64_t reserved, peak;
 } allocator;
 
-static dcp_status take(allocator *a, int64_t bytes, int64_t time, int64_t last_time, int64_t *offset) {
-  int64_t kept = 0, at = 0;
-  *offset = a->reserved;
-  if (bytes == 0) return DCP_OK;
+/* Drops the regions that are free at `time`. */
+static void release(allocator *a, int64_t time) {
+  int64_t kept = 0;
   DCP_EACH (r, a->live) {
-    if (r->last_time >= time) a->live.items[kept++] = *r;
+    a->live.items[kept] = *r;
+    kept += r->last_time >= time;
   }
-  DCP_TRY(DCP_RESERVE(&a->arena, a->live, kept + 1));
-  for (; at<kept && * offset + bytes> a->live.items[at].offset; at++) *offset = a->live.items[at].end;
-  memmove(a->live.items + at + 1, a->live.items + at, (size_t)(kept - at) * sizeof(region));
-  a->live.items[at] = (region){*offset, *offset + bytes, last_time};
-  a->live.count = kept + 1;
-  a->peak = dcp_max(a->peak, *offset + bytes);
+  a->live.count = kept;
+}
+
+static dcp_status take(allocator *a, int64_t bytes, int64_t time, int64_t last_time, int64_t *offset) {
+  int64_t start = *offset = a->reserved;
+  if (bytes == 0) return DCP_OK;
+  release(a, time);
+  DCP_TRY(DCP_RESERVE(&a->arena, a->live, a->live.count + 1));
+  region *at = a->live.items, *const end = at + a->live.count++;
+  for (; at != end && start + bytes > at->offset; at++) start = at->end;
+  memmove(at + 1, at, (size_t)(end - at) * sizeof *at);
+  *at = (region){start, start + bytes, last_time};
+  *offset = start;
+  a->peak = dcp_max(a->peak, start + bytes);
   return DCP_OK;
 }
 

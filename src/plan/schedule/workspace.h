@@ -32,18 +32,19 @@ static inline dcp_transfer_bytes dcp_bytes_of(const dcp_schedule *s, const dcp_t
                               dcp_arrays_bytes(&s->sums[pass][o->side], size)};
 }
 
-/* Counts a transfer in the rounds of its three devices. Any of them may be NULL. */
-static inline void dcp_count_memory(const dcp_transfer *t, dcp_transfer_bytes bytes, dcp_round_memory *source,
-                                    dcp_round_memory *device, dcp_round_memory *destination) {
-  if (source) source[t->fetch_round].bytes[DCP_OUTBOX] += bytes.inputs;
-  if (destination) destination[t->return_round].bytes[DCP_INBOX] += bytes.results;
+/* Counts a transfer in the rounds of its three devices, which lie `stride` apart. Any device may be NULL. */
+static inline void dcp_count_memory(const dcp_transfer *t, dcp_transfer_bytes bytes, int64_t stride,
+                                    dcp_round_memory *source, dcp_round_memory *device,
+                                    dcp_round_memory *destination) {
+  if (source) source[t->fetch_round * stride].bytes[DCP_OUTBOX] += bytes.inputs;
+  if (destination) destination[t->return_round * stride].bytes[DCP_INBOX] += bytes.results;
   if (!device) return;
-  dcp_round_memory *fetch = &device[t->fetch_round];
+  dcp_round_memory *fetch = &device[t->fetch_round * stride];
   fetch->bytes[DCP_INBOX] += bytes.inputs;
   fetch->bytes[DCP_SUMS] += bytes.sums;
   fetch->last_use = (int32_t)dcp_max(fetch->last_use, t->last_use);
   if (bytes.results) fetch->last_return = (int32_t)dcp_max(fetch->last_return, t->return_round);
-  device[t->return_round].bytes[DCP_OUTBOX] += bytes.results;
+  device[t->return_round * stride].bytes[DCP_OUTBOX] += bytes.results;
 }
 
 /* The workspace starts with rowsum(dO * O), in the backward pass. The sums of the device's tokens follow. */

@@ -48,7 +48,7 @@ dcp_status dcp_cluster_import(const dcp_cluster *theirs, dcp_cluster *c, dcp_err
     return DCP_FAIL(error, DCP_ERR_ARGUMENT, "devices_per_node (%d) is negative", c->devices_per_node);
   const struct {
     const char *name;
-    double value, least, most;
+    double value, min, max;
   } rates[] = {{"forward_tflops", c->forward_tflops, 1e-9, 1e9},
                {"backward_tflops", c->backward_tflops, 1e-9, 1e9},
                {"memory_gbs", c->memory_gbs, 1e-9, 1e9},
@@ -65,8 +65,8 @@ dcp_status dcp_cluster_import(const dcp_cluster *theirs, dcp_cluster *c, dcp_err
                {"nics_per_node", c->nics_per_node, 0, 1e6},
                {"link_groups", c->link_groups, 0, 1e6}};
   for (int i = 0; i < DCP_COUNT(rates); i++)
-    if (!(rates[i].value >= rates[i].least && rates[i].value <= rates[i].most))
+    if (!(rates[i].value >= rates[i].min && rates[i].value <= rates[i].max))
       return DCP_FAIL(error, DCP_ERR_ARGUMENT, "%s (%g) must be from %g to %g", rates[i].name, rates[i].value,
-                      rates[i].least, rates[i].most);
+                      rates[i].min, rates[i].max);
   return DCP_OK;
 }

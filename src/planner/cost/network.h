@@ -10,12 +10,13 @@ typedef struct dcp_link_state {
   double busy;        /* seconds, in this round */
   double first_start; /* of this round's messages */
   double free_at;
+  double done; /* of a port: when this round's messages have passed it, and its node's link if they must */
 } dcp_link_state;
 
 typedef struct dcp_network {
   const dcp_problem *problem;
-  dcp_link_state (*links)[2]; /* by link and way */
-  double *launched, *landed;  /* [devices]; `landed` is negative for a device with no message in the round */
+  dcp_link_state (*ports)[2], (*node_links)[2]; /* by way */
+  double *launched, *landed; /* [devices]; `landed` is negative for a device with no message in the round */
 } dcp_network;
 
 dcp_status dcp_network_init(dcp_network *network, const dcp_problem *problem, dcp_arena *arena);

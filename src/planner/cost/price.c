@@ -12,17 +12,18 @@ typedef struct pricer {
   dcp_traffic traffic;
   dcp_network network;
   int pass;
-  float *remote_pairs;  /* [devices][rounds] */
-  double *link_seconds; /* [rounds] of the messages, if all start together */
-  double *length;       /* [rounds] the longer of that and any device's remote work */
-  double *now;          /* [devices] */
-  int64_t *next_step;   /* [devices] */
-  double *shares;       /* [rounds] of one device's local work */
-  uint64_t *talking;    /* [devices][devices] bits, zero between uses */
+  float *remote_pairs;      /* [rounds][devices] */
+  double *link_seconds;     /* [rounds] of the messages, if all start together */
+  double *length;           /* [rounds] the longer of that and any device's remote work */
+  double *now;              /* [devices] */
+  int64_t *next_step;       /* [devices] */
+  double *shares;           /* [rounds] of one device's local work */
+  dcp_round_memory *memory; /* [rounds] of one device */
+  uint64_t *talking;        /* [devices][devices] bits, zero between uses */
 } pricer;
 
 static int64_t cell(const pricer *p, int32_t device, int32_t round) {
-  return (int64_t)device * p->traffic.rounds + round;
+  return (int64_t)round * p->problem->devices + device;
 }
 
 static double ratio(double part, double whole) { return whole > 0 ? dcp_fmin(part / whole, 1) : 0; }
@@ -31,18 +32,18 @@ static double ratio(double part, double whole) { return whole > 0 ? dcp_fmin(par
  * evenly, so the part of their work that is ready is the product of the parts of both sides that are. */
 static void spread_remote_pairs(pricer *p, int32_t device) {
   const double *total = p->schedule->work[device].remote_pairs;
-  const dcp_round_load *loads = p->traffic.loads + cell(p, device, 0);
+  const int32_t rounds = p->traffic.last_round[DCP_FORWARD][device] + 1;
   double queries = 0, all_queries = 0, keys = total[1], done = 0;
-  for (int32_t r = 0; r < p->traffic.rounds; r++) {
-    all_queries += loads[r].query_pairs;
-    keys -= loads[r].key_pairs[1];
+  for (int32_t r = 0; r < rounds && total[1] > 0; r++) {
+    all_queries += p->traffic.loads[cell(p, device, r)].query_pairs;
+    keys -= p->traffic.loads[cell(p, device, r)].key_pairs[1];
   }
-  for (int32_t r = 0; r < p->traffic.rounds; r++) {
-    const bool arrives = loads[r].tiles > 0;
-    queries += loads[r].query_pairs;
-    keys += loads[r].key_pairs[1];
-    const double ready = arrives ? dcp_fmax(ratio(queries, all_queries) * keys, done) : done;
-    p->remote_pairs[cell(p, device, r)] = (float)dcp_fmax(loads[r].key_pairs[0] + ready - done, 0);
+  for (int32_t r = 0; r < rounds; r++) {
+    const dcp_round_load *load = &p->traffic.loads[cell(p, device, r)];
+    queries += load->query_pairs;
+    keys += load->key_pairs[1];
+    const double ready = load->tiles > 0 ? dcp_fmax(ratio(queries, all_queries) * keys, done) : done;
+    p->remote_pairs[cell(p, device, r)] = (float)dcp_fmax(load->key_pairs[0] + ready - done, 0);
     done = ready;
   }
 }
@@ -83,7 +84,7 @@ static int64_t count_messages(pricer *p, const dcp_flows *flows) {
   int64_t count = 0;
   for (int clear = 0; clear < 2; clear++)
     DCP_EACH (f, *flows) {
-      const uint64_t pair = (uint64_t)f->ends[0] * (uint64_t)p->problem->devices + f->ends[1];
+      const uint64_t pair = (uint64_t)(f->ports[0] / 2) * (uint64_t)p->problem->devices + f->ports[1] / 2;
       uint64_t *word = &p->talking[pair / 64];
       count += !clear && !(*word >> pair % 64 & 1);
       *word = clear ? 0 : *word | UINT64_C(1) << pair % 64;
@@ -106,22 +107,27 @@ static void measure_rounds(pricer *p) {
   }
 }
 
+/* 0 if the device has no message in the round. */
+static double link_seconds_for(const pricer *p, int32_t device, int32_t round) {
+  const dcp_round_memory *memory = &p->traffic.memory[p->pass][cell(p, device, round)];
+  return memory->bytes[DCP_INBOX] + memory->bytes[DCP_OUTBOX] > 0 ? p->link_seconds[round] : 0;
+}
+
 /* Local work first fills the time in which the device would wait for messages or peers. What is left is
  * spread as the messages are, where it hides a link that is slower than predicted. */
 static void share_out_gaps(pricer *p, int32_t device, int32_t rounds) {
   const double total = dcp_attention_seconds(p->problem, p->pass, &p->schedule->work[device].local);
-  const dcp_round_memory *memory = p->traffic.memory[p->pass] + cell(p, device, 0);
-  const double least = DCP_TUNING.least_local_launches * p->problem->cluster.launch_seconds;
+  const double min_share = DCP_MIN_LOCAL_LAUNCHES * p->problem->cluster.launch_seconds;
   double left = total, link = 0;
   for (int32_t r = 0; r < rounds; r++) {
     const double gap = dcp_fmin(p->length[r] - compute_seconds(p, device, r, 0), left);
-    p->shares[r] = gap >= least ? gap : 0;
+    p->shares[r] = gap >= min_share ? gap : 0;
     left -= p->shares[r];
-    link += memory[r].bytes[DCP_INBOX] + memory[r].bytes[DCP_OUTBOX] > 0 ? p->link_seconds[r] : 0;
+    link += link_seconds_for(p, device, r);
   }
   for (int32_t r = 0; r < rounds; r++) {
-    const double mine = memory[r].bytes[DCP_INBOX] + memory[r].bytes[DCP_OUTBOX] > 0 ? p->link_seconds[r] : 0;
-    const double extra = left * ratio(mine, link), taken = extra >= least || p->shares[r] > 0 ? extra : 0;
+    const double mine = link_seconds_for(p, device, r);
+    const double extra = left * ratio(mine, link), taken = extra >= min_share || p->shares[r] > 0 ? extra : 0;
     p->shares[r] += taken;
     left -= taken;
     link -= mine;
@@ -214,8 +220,9 @@ static dcp_status count_pass(pricer *p, dcp_price *price) {
     price->messages[p->pass] += count_messages(p, &p->traffic.flows[p->pass][r]);
   for (int32_t d = 0; d < p->problem->devices; d++) {
     int64_t bytes;
-    DCP_TRY(dcp_place_regions(p->traffic.memory[p->pass] + cell(p, d, 0),
-                              p->traffic.last_round[p->pass][d] + 1,
+    const int32_t rounds = p->traffic.last_round[p->pass][d] + 1;
+    for (int32_t r = 0; r < rounds; r++) p->memory[r] = p->traffic.memory[p->pass][cell(p, d, r)];
+    DCP_TRY(dcp_place_regions(p->memory, rounds,
                               dcp_delta_bytes(s, d, p->pass) + s->work[d].own_sums[p->pass], NULL, &bytes));
     price->workspace_bytes[d] = dcp_max(price->workspace_bytes[d], bytes);
     price->scratch_bytes = dcp_max(price->scratch_bytes, bytes);
@@ -231,6 +238,7 @@ static dcp_status price_passes(pricer *p, dcp_local_order order, dcp_price *pric
   DCP_TRY(DCP_NEW(&p->arena, p->link_seconds, rounds));
   DCP_TRY(DCP_NEW(&p->arena, p->length, rounds));
   DCP_TRY(DCP_NEW(&p->arena, p->shares, rounds));
+  DCP_TRY(DCP_NEW(&p->arena, p->memory, rounds));
   DCP_TRY(DCP_NEW(&p->arena, p->now, devices));
   DCP_TRY(DCP_NEW(&p->arena, p->next_step, devices));
   DCP_TRY(DCP_NEW(&p->arena, p->talking, devices * devices / 64 + 1));
@@ -254,18 +262,14 @@ dcp_status dcp_price_schedule(const dcp_problem *problem, const dcp_schedule *sc
   return status;
 }
 
-static double device_pairs(const dcp_device_work *work) {
-  return work->local.pairs + work->remote_pairs[0] + work->remote_pairs[1];
-}
-
 static double max_pairs(const dcp_schedule *s) {
   double pairs = 0;
-  for (int32_t d = 0; d < s->topology.devices; d++) pairs = dcp_fmax(pairs, device_pairs(&s->work[d]));
+  for (int32_t d = 0; d < s->topology.devices; d++) pairs = dcp_fmax(pairs, dcp_device_pairs(&s->work[d]));
   return pairs;
 }
 
 double dcp_compute_floor(const dcp_problem *p, const dcp_schedule *s) {
-  return max_pairs(s) * (p->pair_seconds[DCP_FORWARD] + p->pair_seconds[DCP_BACKWARD]);
+  return max_pairs(s) * dcp_pair_seconds(p);
 }
 
 dcp_status dcp_plan_adopt(dcp_plan *plan, const dcp_price *price) {

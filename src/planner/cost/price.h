@@ -35,4 +35,8 @@ dcp_status dcp_plan_price(const dcp_problem *problem, dcp_plan *plan, dcp_local_
 /* Both passes' compute on the busiest device. No schedule of this placement is faster. */
 double dcp_compute_floor(const dcp_problem *problem, const dcp_schedule *schedule);
 
+static inline double dcp_device_pairs(const dcp_device_work *work) {
+  return work->local.pairs + work->remote_pairs[0] + work->remote_pairs[1];
+}
+
 #endif

@@ -26,38 +26,42 @@ static void count_work(const dcp_schedule *s, const dcp_transfer *t, dcp_round_l
   load->rows[!o->side] += (float)opposite;
 }
 
-static dcp_status add_flow(dcp_traffic *all, int pass, int32_t round, int32_t from, int32_t to,
-                           int64_t bytes) {
+static inline dcp_status add_flow(dcp_traffic *all, int pass, int32_t round, int32_t from, int32_t to,
+                                  int64_t bytes) {
   int32_t *last = all->last_round[pass];
   last[from] = (int32_t)dcp_max(last[from], round);
   last[to] = (int32_t)dcp_max(last[to], round);
   all->bytes[pass] += bytes;
-  if (dcp_between_nodes(&all->schedule->topology, from, to)) all->inter_node_bytes[pass] += bytes;
-  return DCP_PUSH(&all->arena, all->flows[pass][round],
-                  (dcp_flow){{(uint16_t)from, (uint16_t)to}, (float)bytes});
+  const bool far = dcp_between_nodes(&all->schedule->topology, from, to);
+  const dcp_flow flow = {{dcp_port(from, far), dcp_port(to, far)}, (float)bytes};
+  all->inter_node_bytes[pass] += far ? bytes : 0;
+  return DCP_PUSH(&all->arena, all->flows[pass][round], flow);
 }
 
 static dcp_status count_transfer(void *context, const dcp_transfer *t) {
   dcp_traffic *all = context;
-  const int64_t source = (int64_t)t->source * all->rounds, device = (int64_t)t->device * all->rounds;
-  const int64_t destination = (int64_t)t->destination * all->rounds;
+  const int64_t devices = all->schedule->topology.devices;
   assert(t->device != t->owner && t->return_round + 1 < all->rounds);
   if (++all->transfers > DCP_MAX_TRANSFERS) return dcp_check_size((double)all->transfers, 0, 0, all->error);
-  if (t->reader) count_work(all->schedule, t, &all->loads[device + t->first_use]);
+  if (t->reader) count_work(all->schedule, t, &all->loads[t->first_use * devices + t->device]);
+  if (t->operand != all->sized_operand || t->end - t->start != all->sized_rows)
+    for (int pass = 0; pass < 2; pass++) all->sizes[pass] = dcp_bytes_of(all->schedule, t, pass);
+  all->sized_operand = t->operand;
+  all->sized_rows = t->end - t->start;
   for (int pass = 0; pass < 2; pass++) {
-    const dcp_transfer_bytes bytes = dcp_bytes_of(all->schedule, t, pass);
+    const dcp_transfer_bytes bytes = all->sizes[pass];
     dcp_round_memory *memory = all->memory[pass];
-    dcp_count_memory(t, bytes, memory + source, memory + device, memory + destination);
+    dcp_count_memory(t, bytes, devices, memory + t->source, memory + t->device, memory + t->destination);
     DCP_TRY(add_flow(all, pass, t->fetch_round, t->source, t->device, bytes.inputs));
     if (t->reader)
       all->last_round[pass][t->device] = (int32_t)dcp_max(all->last_round[pass][t->device], t->first_use);
     /* A ring's forward message is sent from where it was received. In backward, gradients join it. */
     if (!t->along_ring || pass == DCP_BACKWARD)
-      all->loads[source + t->fetch_round].packed[pass] += 2 * (float)bytes.inputs;
+      all->loads[t->fetch_round * devices + t->source].packed[pass] += 2 * (float)bytes.inputs;
     if (bytes.results == 0) continue;
     DCP_TRY(add_flow(all, pass, t->return_round, t->device, t->destination, bytes.results));
-    all->loads[device + t->return_round].merged[pass] += (float)(bytes.sums + bytes.results);
-    dcp_round_load *arrival = &all->loads[destination + t->return_round + 1];
+    all->loads[t->return_round * devices + t->device].merged[pass] += (float)(bytes.sums + bytes.results);
+    dcp_round_load *arrival = &all->loads[(t->return_round + 1) * devices + t->destination];
     arrival->merged[pass] += (float)bytes.results;
     if (t->destination == t->owner) arrival->accumulated[pass] += 2 * (float)bytes.sums;
   }

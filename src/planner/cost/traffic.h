@@ -14,9 +14,15 @@ typedef struct dcp_round_load {
   float accumulated[2]; /* more, if results for its own tokens must go into their sums and not the output */
 } dcp_round_load;
 
+/* A device has a port to its own node, and one to the others. */
+static inline uint16_t dcp_port(int32_t device, bool between_nodes) {
+  return (uint16_t)(2 * device + between_nodes);
+}
+_Static_assert(2 * DCP_MAX_DEVICES <= UINT16_MAX, "a port must fit its bits");
+
 /* Part of a message. */
 typedef struct dcp_flow {
-  uint16_t ends[2]; /* the sender and the receiver */
+  uint16_t ports[2]; /* the sender's and the receiver's */
   float bytes;
 } dcp_flow;
 
@@ -26,12 +32,15 @@ typedef struct dcp_traffic {
   dcp_arena arena;
   const dcp_schedule *schedule;
   int32_t rounds;
-  dcp_round_load *loads;       /* [devices][rounds] */
-  dcp_round_memory *memory[2]; /* by pass: [devices][rounds] */
+  dcp_round_load *loads;       /* [rounds][devices] */
+  dcp_round_memory *memory[2]; /* by pass: [rounds][devices] */
   dcp_flows *flows[2];         /* by pass: [rounds] */
   int32_t *last_round[2];      /* by pass: [devices] the last in which it talks or computes */
   int64_t transfers, bytes[2], inter_node_bytes[2];
   dcp_error *error;
+  /* Of the latest transfer, by pass. The next is mostly of the same rows. */
+  int32_t sized_operand, sized_rows;
+  dcp_transfer_bytes sizes[2];
 } dcp_traffic;
 
 /* Clear `traffic->arena` afterwards, also if this fails. */

@@ -7,7 +7,7 @@ enum {
   COARSEST = 48,   /* vertices */
   NEIGHBOURS = 12, /* that are rated on each side of a vertex, in a net that has more */
   FIRST_SPLITS = 6,
-  MOST_LEVELS = 40
+  MAX_LEVELS = 40
 };
 
 typedef struct level {
@@ -22,7 +22,7 @@ typedef struct bisector {
   dcp_random *random;
   bool keep;
   double size_bias; /* how far a net's pull falls with its size; varies, so that runs differ in kind */
-  level levels[MOST_LEVELS];
+  level levels[MAX_LEVELS];
   /* For the largest level, and so for all. */
   int32_t *order, *rated, *members, *place;
   double *rating;
@@ -100,7 +100,7 @@ static int32_t cluster(bisector *b, level *l) {
 }
 
 static dcp_status coarsen(bisector *b, int *depth) {
-  for (level *l = b->levels; l->graph.vertices > COARSEST && *depth + 1 < MOST_LEVELS; l++, ++*depth) {
+  for (level *l = b->levels; l->graph.vertices > COARSEST && *depth + 1 < MAX_LEVELS; l++, ++*depth) {
     DCP_TRY(DCP_NEW(&b->arena, l->image, l->graph.vertices));
     const int32_t count = cluster(b, l);
     if (count > 0.93 * l->graph.vertices) break;

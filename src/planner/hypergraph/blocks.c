@@ -6,7 +6,7 @@
 #include "planner/hypergraph/graph.h"
 #include "planner/strategies.h"
 
-enum { WORK = 0, TOKENS = 1, MOST_VERTICES = 1 << 21 };
+enum { WORK = 0, TOKENS = 1, MAX_VERTICES = 1 << 21 };
 
 typedef struct block_pair {
   int32_t queries, keys; /* data vertices */
@@ -25,11 +25,11 @@ typedef struct blocker {
 } blocker;
 
 static dcp_status check_size(const blocker *b) {
-  if (b->blocks.count + (b->blocks.count + b->pairs.count) * b->problem->op.kv_heads <= MOST_VERTICES)
+  if (b->blocks.count + (b->blocks.count + b->pairs.count) * b->problem->op.kv_heads <= MAX_VERTICES)
     return DCP_OK;
   return DCP_FAIL(b->error, DCP_ERR_LIMIT,
                   "blocks of %" PRId64 " tokens are past the limit of %d vertices; use larger ones",
-                  b->problem->options.block_tokens, MOST_VERTICES);
+                  b->problem->options.block_tokens, MAX_VERTICES);
 }
 
 static uint64_t pair_keys(const void *item) { return (uint64_t)((const block_pair *)item)->keys; }

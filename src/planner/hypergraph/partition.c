@@ -4,7 +4,7 @@
 #include "planner/hypergraph/graph.h"
 #include <string.h>
 
-enum { TRIES = 3, FEW_PARTS = 8, PAIR_ROUNDS = 2, PAIRS_PER_PART = 2, MOST_SPANNED = 64 };
+enum { TRIES = 3, FEW_PARTS = 8, PAIR_ROUNDS = 2, PAIRS_PER_PART = 2, MAX_SPANNED = 64 };
 
 typedef struct partitioner {
   const dcp_graph *graph;
@@ -108,11 +108,11 @@ static uint64_t strongest_first(const void *item) { return dcp_falling_key(((con
 
 static dcp_status list_ties(const partitioner *p, dcp_arena *arena, ties *out) {
   const dcp_graph *g = p->graph;
-  int32_t *seen, spanned[MOST_SPANNED];
+  int32_t *seen, spanned[MAX_SPANNED];
   DCP_TRY(DCP_NEW(arena, seen, p->parts));
   for (int32_t e = 0; e < g->nets; e++) {
     int32_t count = 0;
-    for (int32_t i = g->first_pin[e]; i < g->first_pin[e + 1] && count < MOST_SPANNED; i++) {
+    for (int32_t i = g->first_pin[e]; i < g->first_pin[e + 1] && count < MAX_SPANNED; i++) {
       const int32_t part = p->part[g->pins[i]];
       if (seen[part] != e + 1) spanned[count++] = part;
       seen[part] = e + 1;

@@ -4,7 +4,7 @@
 #include "core/heap.h"
 #include "planner/hypergraph/graph.h"
 
-enum { MOST_PASSES = 8, PATIENCE = 40 };
+enum { MAX_PASSES = 8, PATIENCE = 40 };
 
 typedef struct refiner {
   dcp_arena arena;
@@ -127,8 +127,7 @@ static dcp_status refine(refiner *r) {
   for (int32_t e = 0; e < g->nets; e++)
     r->now.cut += r->pins_on[e][0] && r->pins_on[e][1] ? g->net_weights[e] : 0;
   r->now.overload = overload(r, -1);
-  for (int pass = 0; pass < MOST_PASSES && (r->now.cut > 0 || r->now.overload > 0) && improve_once(r);)
-    pass++;
+  for (int pass = 0; pass < MAX_PASSES && (r->now.cut > 0 || r->now.overload > 0) && improve_once(r);) pass++;
   return DCP_OK;
 }
 

@@ -94,19 +94,34 @@ static dcp_status list_channels(dcp_channels *c) {
   return dcp_sort_by(c->by_size.items, c->by_size.count, sizeof(dcp_channel), channel_size);
 }
 
+static void count_moved(const dcp_channels *c, const dcp_route *route, dcp_link_total *from,
+                        dcp_link_total *to) {
+  const dcp_operand *o = &c->schedule->operands.items[route->operand];
+  const double rows = (double)(route->end - route->start) * o->heads;
+  for (int pass = 0; pass < 2; pass++) {
+    const double fetched = rows * c->problem->fetch_bytes[pass][o->side];
+    const double returned = rows * c->problem->return_bytes[pass][o->side];
+    from->moved[pass][DCP_OUT] += fetched;
+    to->moved[pass][DCP_IN] += fetched;
+    to->moved[pass][DCP_OUT] += returned;
+    from->moved[pass][DCP_IN] += returned;
+  }
+}
+
 static void total_links(dcp_channels *c) {
   const dcp_problem *p = c->problem;
   DCP_EACH (channel, c->by_size) {
     const dcp_request *r = channel->requests;
     const bool far = r->to >= p->devices;
-    c->links[far ? dcp_node_link(p, r->route.owner) : r->route.owner].sent += channel->bytes;
+    dcp_link_total *from = &c->links[far ? dcp_node_link(p, r->route.owner) : r->route.owner];
+    for (int64_t i = 0; i < channel->count; i++) count_moved(c, &r[i].route, from, &c->links[r->to]);
+    from->sent += channel->bytes;
     c->links[r->to].received += far ? channel->bytes : 0;
     c->links[r->to].urgent += r->urgent ? channel->bytes : 0;
   }
   for (int32_t i = 0; i < p->devices + p->nodes; i++) {
     const bool far = i >= p->devices;
-    const double byte_seconds =
-        dcp_byte_seconds(p, far, far ? dcp_node_size(&p->topology, i - p->devices) : 1);
+    const double byte_seconds = dcp_link_byte_seconds(p, i);
     if (!far) c->max_borrowed = dcp_fmax(c->max_borrowed, c->links[i].received);
     if (far || p->nodes < p->devices)
       c->link_seconds =

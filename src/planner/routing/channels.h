@@ -21,6 +21,7 @@ typedef struct dcp_channel {
 
 typedef struct dcp_link_total {
   double sent, received, urgent; /* the last is part of `received` */
+  double moved[2][2];            /* by pass and way: fetches and results */
 } dcp_link_total;
 
 typedef struct dcp_channels {
@@ -37,6 +38,12 @@ typedef struct dcp_channels {
 /* Clear `channels->arena` afterwards, also if this fails. */
 dcp_status dcp_channels_find(dcp_channels *channels, const dcp_problem *problem, const dcp_schedule *schedule,
                              dcp_error *error);
+
+/* Of the link inside a node or between nodes, if it spreads its bytes over the node's NICs. */
+static inline double dcp_link_byte_seconds(const dcp_problem *p, int32_t link) {
+  const bool far = link >= p->devices;
+  return dcp_byte_seconds(p, far, far ? dcp_node_size(&p->topology, link - p->devices) : 1);
+}
 
 static inline double dcp_row_bytes(const dcp_channels *c, int32_t operand) {
   const dcp_operand *o = &c->schedule->operands.items[operand];

@@ -14,16 +14,33 @@ typedef struct router {
   int64_t rounds;        /* of the best; 0 before the first try */
   int64_t transfers;     /* of the latest */
   int64_t scratch_bytes; /* the bound */
+  double to_beat;        /* seconds */
   int64_t reserved;      /* the part of a workspace that no number of rounds changes */
   dcp_error *error;
 } router;
+
+/* What each device's compute takes beside the bytes on its link, or on its node's. No routes do better. */
+static double traffic_floor(const router *r) {
+  const dcp_problem *p = r->problem;
+  const double share = DCP_ESTIMATE_TRUST * p->cluster.overlap_share;
+  double max_seconds[2] = {0};
+  for (int32_t d = 0; d < p->devices; d++)
+    for (int pass = 0; pass < 2; pass++) {
+      const int32_t link = p->nodes > 1 ? dcp_node_link(p, d) : d;
+      const double *moved = r->channels.links[link].moved[pass];
+      const double compute = dcp_device_pairs(&r->plan->schedule.work[d]) * p->pair_seconds[pass];
+      const double transfer = dcp_fmax(moved[DCP_IN], moved[DCP_OUT]) * dcp_link_byte_seconds(p, link);
+      max_seconds[pass] = dcp_fmax(max_seconds[pass], dcp_overlapped(compute, transfer, share));
+    }
+  return max_seconds[DCP_FORWARD] + max_seconds[DCP_BACKWARD];
+}
 
 /* With w rounds, about 1 / w of the shorter of compute and transfer is exposed, and each round costs its
  * instructions and a latency. Local work hides the first fetch and the last return, if there is enough. */
 static int64_t guess_rounds(const router *r) {
   const dcp_problem *p = r->problem;
   const dcp_cluster *c = &p->cluster;
-  const double pair_seconds = p->pair_seconds[DCP_FORWARD] + p->pair_seconds[DCP_BACKWARD];
+  const double pair_seconds = dcp_pair_seconds(p);
   double local = INFINITY;
   for (int32_t d = 0; d < p->devices; d++)
     local = dcp_fmin(local, r->plan->schedule.work[d].local.pairs * pair_seconds);
@@ -31,10 +48,10 @@ static int64_t guess_rounds(const router *r) {
   const double exposed = dcp_fmin(link, dcp_compute_floor(p, &r->plan->schedule));
   const double each = 2 * (4 * c->launch_seconds + dcp_latency(p, p->nodes > 1) / 2) + 1e-9;
   const double for_time =
-      dcp_fmin(dcp_fmin(sqrt(exposed * (1.1 - c->overlap_share) / each), DCP_TUNING.max_rounds_for_time),
+      dcp_fmin(dcp_fmin(sqrt(exposed * (1.1 - c->overlap_share) / each), DCP_MAX_ROUNDS_FOR_TIME),
                1 + 2 * link / (local + 1e-12));
   const double room = (double)dcp_max(r->scratch_bytes - r->reserved, 1);
-  const double for_scratch = DCP_TUNING.scratch_per_round * r->channels.max_borrowed / room;
+  const double for_scratch = DCP_SCRATCH_PER_ROUND * r->channels.max_borrowed / room;
   return dcp_clamp((int64_t)(dcp_fmin(dcp_fmax(for_time, for_scratch), DCP_MAX_ROUNDS) + 0.5), 1,
                    DCP_MAX_ROUNDS / 4);
 }
@@ -42,9 +59,10 @@ static int64_t guess_rounds(const router *r) {
 static dcp_status try_rounds(router *r, int64_t rounds, dcp_price *price, bool *better) {
   dcp_schedule *s = &r->plan->schedule;
   DCP_TRY(dcp_check_size(0, r->problem->devices, rounds, r->error));
-  DCP_TRY(dcp_make_routes(&r->channels, (int32_t)rounds, r->scratch_bytes, &s->arena, &s->routes));
+  DCP_TRY(dcp_make_routes(&r->channels, (int32_t)rounds, dcp_max(r->scratch_bytes - r->reserved, 1),
+                          &s->arena, &s->routes));
   DCP_TRY(dcp_schedule_time_readers(s));
-  const bool small = s->routes.count <= DCP_TUNING.routes_for_two_orders;
+  const bool small = s->routes.count <= DCP_ROUTES_FOR_TWO_ORDERS;
   DCP_TRY(dcp_price_schedule(r->problem, s, small ? DCP_LOCAL_BEST : DCP_LOCAL_IN_GAPS, price, r->error));
   r->transfers = price->transfers;
   *better = r->rounds == 0 || dcp_is_better(price->seconds[0] + price->seconds[1], price->scratch_bytes,
@@ -73,7 +91,7 @@ static dcp_status fit_scratch(router *r) {
                                                  rounds < DCP_MAX_ROUNDS - 1;) {
     const double excess =
         (double)(r->plan->info.scratch_bytes - r->reserved) / (double)(r->scratch_bytes - r->reserved);
-    rounds = (int64_t)dcp_fmin(1 + (double)rounds * DCP_TUNING.rounds_step * excess, DCP_MAX_ROUNDS - 1);
+    rounds = (int64_t)dcp_fmin(1 + (double)rounds * DCP_ROUNDS_STEP * excess, DCP_MAX_ROUNDS - 1);
     DCP_TRY(consider(r, rounds, &better));
     failures += !better;
   }
@@ -82,13 +100,12 @@ static dcp_status fit_scratch(router *r) {
 
 /* Tries fewer rounds and then more, for as long as that helps and the effort allows. */
 static dcp_status improve(router *r) {
-  int64_t budget = DCP_TUNING.routing_budget[r->problem->options.effort];
+  int64_t budget = (int64_t)DCP_ROUTING_BUDGET[r->problem->options.effort];
   const int64_t start = r->rounds;
   for (int up = 0; up < 2 && r->rounds == start; up++)
     for (int64_t next = start, failures = 0; failures < 2 - up;) {
       bool better;
-      next = up ? (int64_t)((double)next * DCP_TUNING.rounds_step) + 1
-                : (int64_t)((double)next / DCP_TUNING.rounds_step);
+      next = up ? (int64_t)((double)next * DCP_ROUNDS_STEP) + 1 : (int64_t)((double)next / DCP_ROUNDS_STEP);
       if (next < 1 || next >= DCP_MAX_ROUNDS) break;
       budget -= r->transfers + r->problem->devices * next;
       if (budget < 0) return DCP_OK;
@@ -98,15 +115,20 @@ static dcp_status improve(router *r) {
   return DCP_OK;
 }
 
-static dcp_status route(router *r) {
+static dcp_status route(router *r, bool *priced) {
   dcp_schedule *s = &r->plan->schedule;
   bool better;
   for (int32_t d = 0; d < r->problem->devices; d++)
     r->reserved =
         dcp_max(r->reserved, dcp_delta_bytes(s, d, DCP_BACKWARD) + s->work[d].own_sums[DCP_BACKWARD]);
   DCP_TRY(dcp_channels_find(&r->channels, r->problem, s, r->error));
+  *priced = traffic_floor(r) < r->to_beat;
+  if (!*priced) return DCP_OK;
   DCP_TRY(consider(r, guess_rounds(r), &better));
-  if (r->channels.requests.count > 0) {
+  /* The rounds that it would need to fit would not make it faster. */
+  const bool hopeless =
+      r->plan->info.scratch_bytes > r->scratch_bytes && dcp_plan_seconds(r->plan) > r->to_beat;
+  if (r->channels.requests.count > 0 && !hopeless) {
     DCP_TRY(fit_scratch(r));
     DCP_TRY(improve(r));
   }
@@ -114,10 +136,14 @@ static dcp_status route(router *r) {
   return dcp_schedule_time_readers(s);
 }
 
-dcp_status dcp_route_pipelined(const dcp_problem *problem, dcp_plan *plan, int64_t scratch_bytes,
+dcp_status dcp_route_pipelined(const dcp_problem *problem, dcp_plan *plan, double to_beat, bool *priced,
                                dcp_error *error) {
-  router r = {.problem = problem, .plan = plan, .scratch_bytes = scratch_bytes, .error = error};
-  const dcp_status status = route(&r);
+  router r = {.problem = problem,
+              .plan = plan,
+              .scratch_bytes = problem->scratch_bytes,
+              .to_beat = to_beat,
+              .error = error};
+  const dcp_status status = route(&r, priced);
   dcp_arena_clear(&r.channels.arena);
   return status;
 }

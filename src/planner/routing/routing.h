@@ -5,9 +5,10 @@
 
 #include "planner/problem.h"
 
-/* Spreads the transfers over as many rounds as is fastest and keeps scratch within `scratch_bytes`. A row
- * crosses to a node once, and is relayed there. The plan may still be past the bound, if nothing helps. */
-dcp_status dcp_route_pipelined(const dcp_problem *problem, dcp_plan *plan, int64_t scratch_bytes,
+/* Spreads the transfers over as many rounds as is fastest and keeps scratch within the problem's bound. A row
+ * crosses to a node once, and is relayed there. The plan may still be past the bound, if nothing helps. It
+ * gets no routes, and is not `*priced`, if it could not take less than `to_beat` seconds. */
+dcp_status dcp_route_pipelined(const dcp_problem *problem, dcp_plan *plan, double to_beat, bool *priced,
                                dcp_error *error);
 
 /* The paper's schedule in divisions (its section 4.3), for tiles that are single blocks. */

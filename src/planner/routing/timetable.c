@@ -1,5 +1,6 @@
 #include "planner/routing/timetable.h"
 
+#include "core/sort.h"
 #include "planner/tuning.h"
 #include <assert.h>
 #include <math.h>
@@ -9,10 +10,10 @@ typedef struct timetable {
   const dcp_channels *channels;
   const dcp_problem *problem;
   int64_t rounds;
-  double least_bytes[2]; /* of a part, inside a node and between nodes */
-  float *booked[2];      /* by way: [links][rounds] seconds */
-  double *relayed;       /* [devices] the bytes that each has taken in or passed on as a gateway */
-  int64_t *wanted;       /* [devices] for choose_gateway */
+  double min_bytes[2]; /* of a part, inside a node and between nodes */
+  float *booked[2];    /* by way: [links][rounds] seconds */
+  double *relayed;     /* [devices] the bytes that each has taken in or passed on as a gateway */
+  int64_t *wanted;     /* [devices] for choose_gateway */
   dcp_arena *routes_arena;
   dcp_routes *routes;
 } timetable;
@@ -54,7 +55,7 @@ static int32_t quietest_round(const timetable *t, const dcp_request *r, int64_t 
   int64_t round = first + ((uint16_t)((uint32_t)(r->to - r->route.owner) * 40503U) * (end - first) >> 16),
           best = round;
   float least = INFINITY;
-  for (int64_t i = dcp_min(end - first, DCP_TUNING.rounds_tried); i > 0;
+  for (int64_t i = dcp_min(end - first, DCP_ROUNDS_TRIED); i > 0;
        i--, round = round + 1 < end ? round + 1 : first) {
     const float load = in[round] + out[round] + (nic ? nic[round] : 0);
     if (load >= least) continue;
@@ -89,7 +90,7 @@ static void choose_gateway(timetable *t, dcp_route *route) {
     const int32_t device = readers[i].device;
     const double load = t->relayed[device] / (double)t->rounds +
                         booked(t, DCP_IN, dcp_nic_link(t->problem, device))[route->round];
-    if ((double)t->wanted[i] < DCP_TUNING.gateway_share * (double)max_rows || load >= least) continue;
+    if ((double)t->wanted[i] < DCP_GATEWAY_SHARE * (double)max_rows || load >= least) continue;
     least = load;
     route->gateway = device;
   }
@@ -102,10 +103,10 @@ static void choose_gateway(timetable *t, dcp_route *route) {
 static dcp_status cross(timetable *t, dcp_route route, double bytes) {
   const dcp_problem *p = t->problem;
   const double seconds = bytes * p->intra_byte_seconds * (route.readers - 1);
-  const double wanted = 1 + DCP_TUNING.relay_parts * seconds * (double)t->rounds / t->channels->link_seconds;
+  const double wanted = 1 + DCP_RELAY_PARTS * seconds * (double)t->rounds / t->channels->link_seconds;
   const int64_t start = route.start, rows = route.end - route.start;
   const int64_t parts =
-      dcp_clamp((int64_t)dcp_fmin(dcp_fmin(wanted, route.readers), bytes / t->least_bytes[1]), 1, rows);
+      dcp_clamp((int64_t)dcp_fmin(dcp_fmin(wanted, route.readers), bytes / t->min_bytes[1]), 1, rows);
   for (int64_t i = 0; i < parts; i++) {
     route.start = (int32_t)(start + rows * i / parts);
     route.end = (int32_t)(start + rows * (i + 1) / parts);
@@ -135,11 +136,10 @@ static int64_t count_parts(const timetable *t, const dcp_channel *channel, int64
   const bool far = to >= t->problem->devices;
   const double share = dcp_fmax(channel->bytes * dcp_byte_seconds(t->problem, far, 1) / c->link_seconds,
                                 channel->bytes / c->links[to].received);
-  const int64_t per_round = dcp_clamp(DCP_TUNING.part_budget / c->by_size.count,
-                                      DCP_TUNING.parts_per_round[0], DCP_TUNING.parts_per_round[1]);
+  const int64_t per_round = dcp_clamp(DCP_PART_BUDGET / c->by_size.count, DCP_MIN_PARTS, DCP_MAX_PARTS);
   const double wanted = 1 + (double)per_round * share * (double)t->rounds;
   const double parts = 2 * wanted > (double)slots ? (double)slots : wanted;
-  return dcp_clamp((int64_t)dcp_fmin(parts, channel->bytes / t->least_bytes[far]), 1, slots);
+  return dcp_clamp((int64_t)dcp_fmin(parts, channel->bytes / t->min_bytes[far]), 1, slots);
 }
 
 static dcp_status route_channel(timetable *t, const dcp_channel *channel) {
@@ -151,9 +151,9 @@ static dcp_status route_channel(timetable *t, const dcp_channel *channel) {
   int32_t round = 0;
   for (const dcp_request *r = channel->requests; r < channel->requests + channel->count; r++) {
     const double row_bytes = dcp_row_bytes(t->channels, r->route.operand);
-    const int64_t slack = (int64_t)(DCP_TUNING.part_slack * part_bytes / row_bytes);
+    const int64_t slack = (int64_t)(DCP_PART_SLACK * part_bytes / row_bytes);
     for (dcp_route route = r->route; route.start < r->route.end; route.start = route.end) {
-      const int64_t part = dcp_min((int64_t)(done / part_bytes + DCP_TUNING.part_slack), parts - 1);
+      const int64_t part = dcp_min((int64_t)(done / part_bytes + DCP_PART_SLACK), parts - 1);
       if (part != placed)
         round = quietest_round(t, r, first_round(channel, o, part * slots / parts),
                                first_round(channel, o, (part + 1) * slots / parts));
@@ -168,15 +168,17 @@ static dcp_status route_channel(timetable *t, const dcp_channel *channel) {
   return DCP_OK;
 }
 
-static dcp_status fill(timetable *t, int64_t scratch_bytes) {
+static uint64_t route_round(const void *item) { return (uint64_t)((const dcp_route *)item)->round; }
+
+static dcp_status fill(timetable *t, int64_t room) {
   const dcp_problem *p = t->problem;
   /* No part is so small that its tiles' edges or its message's latency would cost much. */
-  const double rows = dcp_fmax(DCP_TUNING.least_part_edges * p->cluster.edge_pairs, 1);
+  const double rows = dcp_fmax(DCP_MIN_PART_EDGES * p->cluster.edge_pairs, 1);
   for (int far = 0; far < 2; far++) {
     const double in_flight = dcp_latency(p, far) / dcp_byte_seconds(p, far, 1);
     const double least = dcp_fmax(rows * p->fetch_bytes[DCP_BACKWARD][DCP_KEYS] * p->op.kv_heads,
-                                  DCP_TUNING.least_part_latency * in_flight);
-    t->least_bytes[far] = dcp_fmin(least, DCP_TUNING.least_part_scratch * (double)scratch_bytes);
+                                  DCP_MIN_PART_LATENCY * in_flight);
+    t->min_bytes[far] = dcp_fmin(least, DCP_MIN_PART_SCRATCH * (double)room);
   }
   for (int way = 0; way < 2; way++)
     DCP_TRY(DCP_NEW(&t->arena, t->booked[way], dcp_link_count(p) * t->rounds));
@@ -184,17 +186,18 @@ static dcp_status fill(timetable *t, int64_t scratch_bytes) {
   DCP_TRY(DCP_NEW(&t->arena, t->wanted, p->devices));
   t->routes->count = 0;
   DCP_EACH (channel, t->channels->by_size) DCP_TRY(route_channel(t, channel));
-  return DCP_OK;
+  /* Whatever walks the routes then stays within a few rounds' tables, which fit the cache. */
+  return dcp_sort_by(t->routes->items, t->routes->count, sizeof(dcp_route), route_round);
 }
 
-dcp_status dcp_make_routes(const dcp_channels *channels, int32_t rounds, int64_t scratch_bytes,
-                           dcp_arena *arena, dcp_routes *routes) {
+dcp_status dcp_make_routes(const dcp_channels *channels, int32_t rounds, int64_t room, dcp_arena *arena,
+                           dcp_routes *routes) {
   timetable t = {.channels = channels,
                  .problem = channels->problem,
                  .rounds = rounds,
                  .routes_arena = arena,
                  .routes = routes};
-  const dcp_status status = fill(&t, scratch_bytes);
+  const dcp_status status = fill(&t, room);
   dcp_arena_clear(&t.arena);
   return status;
 }

@@ -5,8 +5,8 @@
 
 #include "planner/routing/channels.h"
 
-/* Replaces `routes`, which grow in `arena`. No part is cut smaller than it must be to fit `scratch_bytes`. */
-dcp_status dcp_make_routes(const dcp_channels *channels, int32_t rounds, int64_t scratch_bytes,
-                           dcp_arena *arena, dcp_routes *routes);
+/* Replaces `routes`, which grow in `arena`. Parts are small beside `room`, the scratch for borrowed rows. */
+dcp_status dcp_make_routes(const dcp_channels *channels, int32_t rounds, int64_t room, dcp_arena *arena,
+                           dcp_routes *routes);
 
 #endif

@@ -1,14 +1,18 @@
-/* The random moves of the annealing. Each leaves a draft in the ledger, which may be empty. */
+/* The random moves of the annealing. */
 #ifndef DCP_PLANNER_SEARCH_MOVES_H
 #define DCP_PLANNER_SEARCH_MOVES_H
 
 #include "core/random.h"
-#include "planner/search/ledger.h"
+#include "planner/search/state.h"
 
-/* With probability `exact`, each group keeps its number of tokens. */
-dcp_status dcp_move_at_random(dcp_ledger *ledger, dcp_random *random, double exact);
+/* The move may have no handovers. */
+void dcp_draw_move(const dcp_search_state *state, dcp_random *random, dcp_move *move);
 
-/* Moves tokens from a group that has too many to one that has room. Never empty. */
-dcp_status dcp_move_excess(dcp_ledger *ledger, dcp_random *random, int32_t group);
+/* A move that takes tokens from `group`, which has too many, to one that has room. */
+void dcp_draw_repair(const dcp_search_state *state, dcp_random *random, int32_t group, dcp_move *move);
+
+/* Multiplies the tokens that a move hands over. A negative factor turns it round, which only works if each
+ * handover shifts a cut. False if there is no such move. */
+bool dcp_scale_move(dcp_move *move, double factor);
 
 #endif

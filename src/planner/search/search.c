@@ -3,61 +3,66 @@
 #include "core/pool.h"
 #include "core/random.h"
 #include "core/sort.h"
+#include "planner/search/anneal.h"
+#include "planner/search/start.h"
+#include "planner/tuning.h"
+#include <assert.h>
+#include <string.h>
 
-enum { MOST_STARTS = 64, MOST_RUNS = 8 };
+enum { MAX_RUNS = 64 };
 
 typedef struct candidate {
-  dcp_arena arena;
-  dcp_pieces pieces;
-  dcp_outcome outcome;
+  dcp_solution solution;
+  dcp_arena arena; /* of a run, which may have a thread of its own */
   dcp_annealing annealing;
   dcp_status status;
 } candidate;
 
 typedef struct searcher {
-  dcp_arena arena;
+  dcp_arena *arena;
   const dcp_problem *problem;
-  dcp_board board;
+  dcp_level *level;
   int32_t *group_of; /* by device */
-  candidate starts[MOST_STARTS], runs[MOST_RUNS];
-  int start_count, run_count;
+  DCP_LIST(candidate) starts, runs;
   uint64_t seed;
 } searcher;
 
-static dcp_status form_groups(searcher *s, const dcp_sketches *sketches) {
+static dcp_status form_groups(searcher *s, const dcp_summaries *summaries) {
   const dcp_problem *p = s->problem;
   dcp_group *groups;
   const int32_t count = p->nodes > 1 ? p->nodes : p->devices;
-  DCP_TRY(DCP_NEW(&s->arena, groups, count));
-  DCP_TRY(DCP_NEW(&s->arena, s->group_of, p->devices));
+  DCP_TRY(DCP_NEW(s->arena, groups, count));
+  DCP_TRY(DCP_NEW(s->arena, s->group_of, p->devices));
   for (int32_t d = 0; d < p->devices; d++) {
     s->group_of[d] = p->nodes > 1 ? p->topology.node_of[d] : d;
     dcp_group *g = &groups[s->group_of[d]];
     g->devices++;
     g->quota += p->quota[d];
-    g->most_tokens += p->quota[d] + p->spare_tokens;
+    g->max_tokens += p->quota[d] + p->spare_tokens;
   }
-  s->board = (dcp_board){sketches, count, groups, p->nodes > 1, p->options.layout != NULL};
+  *s->level = (dcp_level){summaries, count, groups, p->nodes > 1, p->options.layout != NULL};
   return DCP_OK;
 }
 
+/* ---- Starts ---- */
+
 static dcp_status add_start(searcher *s, const dcp_pieces *pieces) {
-  candidate *c = &s->starts[s->start_count++];
-  c->pieces = *pieces;
-  return dcp_anneal(&s->board, (dcp_annealing){0}, &s->arena, &c->pieces, &c->outcome);
+  candidate c = {.solution.pieces = *pieces};
+  DCP_TRY(dcp_anneal(s->level, (dcp_annealing){0}, s->arena, &c.solution.pieces, &c.solution.estimate));
+  return DCP_PUSH(s->arena, s->starts, c);
 }
 
-/* The same pieces, with each sequence that fills at least `fan` groups split by heads. */
-static dcp_status add_fanned_start(searcher *s, const dcp_pieces *plain, int32_t fan) {
+/* The same pieces, with each sequence that fills a team split by heads. From a zigzag, that makes "usp". */
+static dcp_status add_split_start(searcher *s, const dcp_pieces *whole, int32_t head_groups) {
   const dcp_batch *batch = s->problem->batch;
+  const double min_pairs = DCP_TEAM_FILL * head_groups * (double)batch->pairs / s->level->count;
   dcp_pieces pieces = {0};
   bool changed = false;
-  DCP_TRY(DCP_RESERVE(&s->arena, pieces, plain->count));
-  DCP_EACH (p, *plain) {
-    const dcp_sequence *sequence = &batch->sequences.items[p->sequence];
-    const bool large = (double)sequence->pairs * s->board.count >= 0.9 * fan * (double)batch->pairs;
+  DCP_TRY(DCP_RESERVE(s->arena, pieces, whole->count));
+  DCP_EACH (p, *whole) {
+    const bool large = (double)batch->sequences.items[p->sequence].pairs >= min_pairs;
     pieces.items[pieces.count] = *p;
-    pieces.items[pieces.count++].fan = (int16_t)(large ? fan : 1);
+    pieces.items[pieces.count++].head_groups = (int16_t)(large ? head_groups : 1);
     changed |= large;
   }
   return changed ? add_start(s, &pieces) : DCP_OK;
@@ -66,129 +71,125 @@ static dcp_status add_fanned_start(searcher *s, const dcp_pieces *plain, int32_t
 static dcp_status add_starts(searcher *s, dcp_pieces *pieces) {
   DCP_TRY(dcp_sort_by(pieces->items, pieces->count, sizeof(dcp_piece), dcp_piece_order));
   DCP_TRY(add_start(s, pieces));
-  const int last = s->start_count + MOST_STARTS / DCP_DEAL_ORDERS - 1;
-  for (int32_t fan = 2; fan <= s->problem->op.heads && s->board.sketches->masks == 1 && s->start_count < last;
-       fan++)
-    if (dcp_fan_fits(&s->board, fan)) DCP_TRY(add_fanned_start(s, pieces, fan));
+  for (int32_t head_groups = 2; head_groups <= dcp_min(s->problem->op.heads, s->level->count); head_groups++)
+    if (dcp_can_split_heads(s->level, head_groups)) DCP_TRY(add_split_start(s, pieces, head_groups));
   return DCP_OK;
+}
+
+static dcp_piece piece_on(int32_t group, int32_t sequence, int64_t start, int64_t end) {
+  return (dcp_piece){sequence, (int32_t)start, (int32_t)end, (int16_t)group, (int16_t)group, 1};
 }
 
 static dcp_status start_from_layout(searcher *s, const dcp_layout *layout) {
   dcp_pieces pieces = {0};
-  DCP_EACH (span, layout->spans) {
-    const int16_t group = (int16_t)s->group_of[span->device];
-    DCP_TRY(DCP_PUSH(&s->arena, pieces,
-                     (dcp_piece){span->sequence, (int32_t)span->start, (int32_t)span->end, group, group, 1}));
-  }
+  DCP_EACH (span, layout->spans)
+    DCP_TRY(DCP_PUSH(s->arena, pieces,
+                     piece_on(s->group_of[span->device], span->sequence, span->start, span->end)));
   return add_starts(s, &pieces);
 }
 
-static dcp_status start_from_deals(searcher *s) {
+static dcp_status start_from_lines(searcher *s) {
   const dcp_batch *batch = s->problem->batch;
-  dcp_lot *lots;
-  dcp_portions portions = {0};
-  DCP_TRY(DCP_NEW(&s->arena, lots, batch->sequences.count));
+  dcp_token_range *sequences;
+  dcp_token_ranges parts = {0};
+  DCP_TRY(DCP_NEW(s->arena, sequences, batch->sequences.count));
   for (int32_t i = 0; i < batch->sequences.count; i++)
-    lots[i] = (dcp_lot){i, 0, (int32_t)batch->sequences.items[i].length, 0, 1};
-  /* With very many sequences to a group, the first deal is as good as any. */
-  const int orders = batch->sequences.count > 256 * (int64_t)s->board.count ? 1 : DCP_DEAL_ORDERS;
-  for (int order = 0; order < orders; order++, portions.count = 0) {
+    sequences[i] = (dcp_token_range){i, 0, (int32_t)batch->sequences.items[i].length, .share = 1};
+  const bool very_many = batch->sequences.count > DCP_SEQUENCES_FOR_ONE_START * (int64_t)s->level->count;
+  for (int order = 0; order < (very_many ? 1 : DCP_LINE_ORDERS); order++, parts.count = 0) {
     dcp_pieces pieces = {0};
-    DCP_TRY(dcp_deal(&s->board, lots, batch->sequences.count, (dcp_deal_order)order, &s->arena, &portions));
-    DCP_EACH (p, portions) {
-      const int16_t group = (int16_t)p->group;
-      DCP_TRY(DCP_PUSH(&s->arena, pieces,
-                       (dcp_piece){p->lot.sequence, p->lot.start, p->lot.end, group, group, 1}));
-    }
+    DCP_TRY(dcp_split_tokens(s->level, sequences, batch->sequences.count, (dcp_line_order)order, s->arena,
+                             &parts));
+    DCP_EACH (p, parts)
+      DCP_TRY(DCP_PUSH(s->arena, pieces, piece_on(p->group, p->sequence, p->start, p->end)));
     DCP_TRY(add_starts(s, &pieces));
   }
   return DCP_OK;
 }
 
+/* ---- Runs ---- */
+
 static uint64_t fastest_first(const void *item) {
-  return UINT32_MAX - dcp_falling_key(((const candidate *)item)->outcome.seconds);
+  return UINT32_MAX - dcp_falling_key(((const candidate *)item)->solution.estimate.seconds);
 }
 
-static void anneal_run(void *job, int64_t index, int32_t thread) {
-  searcher *s = job;
-  candidate *c = &s->runs[index];
-  (void)thread;
-  c->status = dcp_anneal(&s->board, c->annealing, &c->arena, &c->pieces, &c->outcome);
-}
-
-/* Anneals the first `count` runs, and sorts all. */
-static dcp_status anneal_runs(searcher *s, dcp_pool *pool, int count, int64_t steps, double heat) {
-  for (int i = 0; i < count; i++)
-    s->runs[i].annealing = (dcp_annealing){dcp_mix(++s->seed), steps / count, heat * (i < 2 ? 1 : 3)};
-  dcp_pool_run(pool, count, anneal_run, s);
-  for (int i = 0; i < count; i++) DCP_TRY(s->runs[i].status);
-  return dcp_sort_by(s->runs, s->run_count, sizeof *s->runs, fastest_first);
-}
-
-static bool is_fanned(const candidate *c) {
-  DCP_EACH (p, c->pieces) {
-    if (p->fan > 1) return true;
+static bool splits_heads(const candidate *c) {
+  DCP_EACH (p, c->solution.pieces) {
+    if (p->head_groups > 1) return true;
   }
   return false;
 }
 
 /* Splitting by heads hides its transfers less well than the search assumes. So the second place goes to the
- * best candidate without, and the simulator has the last word. */
-static void keep_a_plain_second(candidate *sorted, int count) {
-  int plain = 0;
-  while (plain < count && is_fanned(&sorted[plain])) plain++;
-  if (plain < 2 || plain == count) return;
-  const candidate second = sorted[plain];
-  memmove(sorted + 2, sorted + 1, (size_t)(plain - 1) * sizeof *sorted);
-  sorted[1] = second;
-}
-
-/* Short runs from the best starts show which are worth more. Each later round goes on with the best. */
-static dcp_status anneal_starts(searcher *s, dcp_pool *pool) {
-  static const struct {
-    int runs, finalists, rounds;
-    int64_t steps; /* per group and round */
-  } EFFORTS[] = {{1, 1, 1, 6000}, {2, 1, 2, 19000}, {MOST_RUNS, 4, 3, 820000}};
-  const int effort = s->problem->options.effort;
-  const int64_t steps = EFFORTS[effort].steps * dcp_min(s->board.count + 2, 256);
-  DCP_TRY(dcp_sort_by(s->starts, s->start_count, sizeof *s->starts, fastest_first));
-  keep_a_plain_second(s->starts, s->start_count);
-  s->run_count = EFFORTS[effort].runs;
-  for (int i = 0; i < s->run_count; i++) s->runs[i] = s->starts[i % dcp_min(s->start_count, 4)];
-  DCP_TRY(anneal_runs(s, pool, s->run_count, steps, 1));
-  for (int round = 1; round < EFFORTS[effort].rounds; round++) {
-    keep_a_plain_second(s->runs, s->run_count);
-    for (int i = 2; i < EFFORTS[effort].finalists; i++) s->runs[i].pieces = s->runs[0].pieces;
-    DCP_TRY(anneal_runs(s, pool, EFFORTS[effort].finalists, steps, 0.25));
-  }
-  keep_a_plain_second(s->runs, s->run_count);
+ * best candidate that does not, and the cost model has the last word. */
+static dcp_status rank(candidate *all, int64_t count) {
+  DCP_TRY(dcp_sort_by(all, count, sizeof *all, fastest_first));
+  int64_t whole = 0;
+  while (whole < count && splits_heads(&all[whole])) whole++;
+  if (whole < 2 || whole == count) return DCP_OK;
+  const candidate second = all[whole];
+  memmove(all + 2, all + 1, (size_t)(whole - 1) * sizeof *all);
+  all[1] = second;
   return DCP_OK;
 }
 
-static dcp_status search(searcher *s, const dcp_sketches *sketches, dcp_placement *placements, int *count,
+static void anneal_run(void *job, int64_t index, int32_t thread) {
+  const searcher *s = job;
+  candidate *c = &s->runs.items[index];
+  (void)thread;
+  c->status = dcp_anneal(s->level, c->annealing, &c->arena, &c->solution.pieces, &c->solution.estimate);
+}
+
+/* Successive halving: short runs from the best starts show which are worth more. In each later round the
+ * better half goes on, for twice as long. */
+static dcp_status anneal_starts(searcher *s, dcp_pool *pool) {
+  const int effort = s->problem->options.effort;
+  const int64_t runs = (int64_t)DCP_RUNS[effort], rounds = (int64_t)DCP_HALVINGS[effort] + 1;
+  const int64_t steps = (int64_t)DCP_STEPS[effort] * dcp_min(s->level->count, DCP_MAX_SEARCHED_GROUPS);
+  assert(runs <= MAX_RUNS && runs >> (rounds - 1) >= 1);
+  DCP_TRY(rank(s->starts.items, s->starts.count));
+  for (int64_t i = 0; i < runs; i++)
+    DCP_TRY(DCP_PUSH(s->arena, s->runs, s->starts.items[i % dcp_min(s->starts.count, DCP_STARTS_USED)]));
+  for (int64_t round = 0; round < rounds; round++) {
+    const int64_t count = runs >> round;
+    for (int64_t i = 0; i < count; i++)
+      s->runs.items[i].annealing =
+          (dcp_annealing){dcp_mix(++s->seed), steps / rounds / count, round ? DCP_SKIPPED_LATER : 0};
+    dcp_pool_run(pool, count, anneal_run, s);
+    DCP_EACH (run, s->runs) DCP_TRY(run->status);
+    DCP_TRY(rank(s->runs.items, runs));
+  }
+  return DCP_OK;
+}
+
+static dcp_status keep(const dcp_solution *solution, dcp_search_result *result) {
+  dcp_solution *copy = &result->best[result->count++];
+  copy->estimate = solution->estimate;
+  DCP_EACH (p, solution->pieces) DCP_TRY(DCP_PUSH(&result->arena, copy->pieces, *p));
+  return DCP_OK;
+}
+
+static dcp_status search(searcher *s, const dcp_summaries *summaries, dcp_search_result *result,
                          dcp_error *error) {
   const dcp_plan_options *options = &s->problem->options;
-  DCP_TRY(form_groups(s, sketches));
-  DCP_TRY(options->layout ? start_from_layout(s, options->layout) : start_from_deals(s));
+  DCP_TRY(form_groups(s, summaries));
+  DCP_TRY(options->layout ? start_from_layout(s, options->layout) : start_from_lines(s));
   dcp_pool *pool = NULL;
-  if (options->threads > 1)
-    DCP_TRY(dcp_pool_create((int32_t)dcp_min(options->threads, MOST_RUNS), &pool, error));
+  const int32_t threads = (int32_t)dcp_min(options->threads, (int64_t)DCP_RUNS[options->effort]);
+  if (threads > 1) DCP_TRY(dcp_pool_create(threads, &pool, error));
   const dcp_status status = anneal_starts(s, pool);
   dcp_pool_destroy(pool);
   DCP_TRY(status);
-  const bool close = s->run_count > 1 && s->runs[1].outcome.seconds < 1.1 * s->runs[0].outcome.seconds;
-  *count = close && is_fanned(&s->runs[0]) ? 2 : 1;
-  for (int i = 0; i < *count; i++) {
-    DCP_TRY(dcp_place_on_devices(&s->board, &s->runs[i].pieces, &s->runs[i].outcome, &placements[i]));
-  }
-  return DCP_OK;
+  const candidate *first = s->runs.items,
+                  *second = s->runs.count > 1 ? first + 1 : &s->starts.items[s->starts.count > 1];
+  DCP_TRY(keep(&first->solution, result));
+  return splits_heads(first) && !splits_heads(second) ? keep(&second->solution, result) : DCP_OK;
 }
 
-dcp_status dcp_search(const dcp_sketches *sketches, dcp_placement placements[DCP_MOST_PLACEMENTS], int *count,
-                      dcp_error *error) {
-  searcher s = {.problem = sketches->problem};
-  const dcp_status status = search(&s, sketches, placements, count, error);
-  for (int i = 0; i < s.run_count; i++) dcp_arena_clear(&s.runs[i].arena);
-  dcp_arena_clear(&s.arena);
+dcp_status dcp_search(const dcp_summaries *summaries, dcp_search_result *result, dcp_error *error) {
+  *result = (dcp_search_result){0};
+  searcher s = {&result->arena, summaries->problem, &result->level};
+  const dcp_status status = search(&s, summaries, result, error);
+  DCP_EACH (run, s.runs) dcp_arena_clear(&run->arena);
   return status;
 }

@@ -1,20 +1,38 @@
-/* The placement of "auto": a search among nodes, and then one inside each. One node's devices are
- * searched as if each were a node. */
+/* The placement of "auto": a search among nodes, and then one inside each. The devices of a single node are
+ * searched as if each were a node.
+ *
+ *   summary.c    a mask in few slices
+ *   start.c      first solutions
+ *   anneal.c     improves one, with moves.c, state.c, loads.c and objective.c
+ *   search.c     chooses which solutions to improve
+ *   devices.c    from nodes to devices, with jobs.c */
 #ifndef DCP_PLANNER_SEARCH_SEARCH_H
 #define DCP_PLANNER_SEARCH_SEARCH_H
 
 #include "planner/placement.h"
-#include "planner/search/board.h"
+#include "planner/search/level.h"
 
-enum { DCP_MOST_PLACEMENTS = 2 };
+enum { DCP_MAX_SOLUTIONS = 2 };
 
-/* Fills and seals some placements, the most promising first. Their tiles are for the first mask. */
-dcp_status dcp_search(const dcp_sketches *sketches, dcp_placement placements[DCP_MOST_PLACEMENTS], int *count,
-                      dcp_error *error);
+typedef struct dcp_solution {
+  dcp_pieces pieces;
+  dcp_estimate estimate;
+} dcp_solution;
 
-/* Turns the pieces of groups into the tokens and tiles of their devices. Groups have consecutive devices in
- * the problem's by_node. */
-dcp_status dcp_place_on_devices(const dcp_board *board, const dcp_pieces *pieces, const dcp_outcome *outcome,
+/* What the search among nodes found. */
+typedef struct dcp_search_result {
+  dcp_arena arena;
+  dcp_level level;
+  int count;
+  dcp_solution best[DCP_MAX_SOLUTIONS]; /* the most promising first */
+} dcp_search_result;
+
+/* Clear `result->arena` afterwards, also if this fails. */
+dcp_status dcp_search(const dcp_summaries *summaries, dcp_search_result *result, dcp_error *error);
+
+/* Turns the pieces of groups into the tokens of their devices, and into tiles for the first mask. A group has
+ * consecutive devices in the topology's `by_node`. */
+dcp_status dcp_place_on_devices(const dcp_level *level, const dcp_solution *solution,
                                 dcp_placement *placement);
 
 #endif

@@ -51,8 +51,11 @@ static double gather_cost(const dcp_problem *p) {
                   p->intra_byte_seconds * p->nodes * (size - 1));
 }
 
-static double even_compute(const dcp_problem *p, int pass) {
-  return (double)p->batch->pairs * p->op.heads * p->pair_seconds[pass] / p->devices;
+/* Each head group has a tile at least for each slice. */
+static double even_compute(const dcp_problem *p, const dcp_mesh *m, int pass) {
+  return ((double)p->batch->pairs * p->op.heads * p->pair_seconds[pass] +
+          (double)p->batch->slices.count * m->head_groups * p->cluster.tile_seconds) /
+         p->devices;
 }
 
 dcp_status dcp_mesh_estimate(const dcp_problem *p, const dcp_mesh *m, double *seconds) {
@@ -70,7 +73,7 @@ dcp_status dcp_mesh_estimate(const dcp_problem *p, const dcp_mesh *m, double *se
     double bytes[2];
     for (int side = 0; side < 2; side++)
       bytes[side] = tokens * heads[side] * (p->fetch_bytes[pass][side] + p->return_bytes[pass][side]);
-    const double compute = even_compute(p, pass),
+    const double compute = even_compute(p, m, pass),
                  heads_seconds = exchange * (bytes[DCP_QUERIES] + bytes[DCP_KEYS]);
     /* An all-gather is hidden only by the work on a device's own keys, and on its node's while the rest are
      * relayed. Only a device's own tokens can hide the exchange of heads. */
@@ -88,11 +91,11 @@ dcp_status dcp_mesh_may_win(const dcp_contest *c, const dcp_mesh *m, bool *may_w
   const dcp_problem *p = c->problem;
   double seconds;
   DCP_TRY(dcp_mesh_estimate(p, m, &seconds));
-  const double compute = even_compute(p, DCP_FORWARD) + even_compute(p, DCP_BACKWARD);
+  const double compute = even_compute(p, m, DCP_FORWARD) + even_compute(p, m, DCP_BACKWARD);
   /* An all-gather holds all keys, and their gradients in fp32. */
   const double gathered =
       (double)p->batch->tokens * p->op.kv_heads * (p->op.head_dim + p->op.value_dim) * sizeof(float);
-  *may_win = !c->best || dcp_is_better(compute + DCP_TUNING.estimate_trust * (seconds - compute),
+  *may_win = !c->best || dcp_is_better(compute + DCP_ESTIMATE_TRUST * (seconds - compute),
                                        m->gather ? (int64_t)gathered : 0, c->best, c->scratch_bytes);
   return DCP_OK;
 }

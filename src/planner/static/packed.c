@@ -3,13 +3,6 @@
 #include "core/sort.h"
 #include "planner/strategies.h"
 
-static dcp_status place_rows(const dcp_problem *p, int64_t sequence, int64_t start, int64_t end,
-                             int32_t device, dcp_placement *out) {
-  DCP_TRY(dcp_place_tokens(out, sequence, start, end, device));
-  return dcp_place_tile(out, (dcp_placed_tile){start, end, 0, p->batch->sequences.items[sequence].length,
-                                               (int32_t)sequence, device, 0, p->op.heads});
-}
-
 /* Longest processing time first: each sequence, the heaviest first, goes whole to the idlest device. */
 static dcp_status pack_by_work(const dcp_problem *p, dcp_placement *out) {
   const int64_t count = p->batch->sequences.count;
@@ -28,7 +21,7 @@ static dcp_status pack_by_work(const dcp_problem *p, dcp_placement *out) {
     const int32_t device = dcp_heap_pop(&idlest);
     work[device] += (double)s->pairs + dcp_fmax(2 * p->cluster.edge_pairs, 1) * (double)s->length;
     dcp_heap_set(&idlest, device, -work[device]);
-    DCP_TRY(place_rows(p, order[i].index, 0, s->length, device, out));
+    DCP_TRY(dcp_place_rows(p, out, order[i].index, 0, s->length, device));
   }
   return DCP_OK;
 }
@@ -50,7 +43,7 @@ static dcp_status cut_row(const dcp_problem *p, bool zigzag, dcp_placement *out)
     const int64_t late_tokens = zigzag ? p->quota[device] / 2 : 0;
     for (int64_t left = late ? late_tokens : p->quota[device] - late_tokens; left > 0;) {
       const int64_t length = p->batch->sequences.items[sequence].length, end = dcp_min(start + left, length);
-      DCP_TRY(place_rows(p, sequence, start, end, device, out));
+      DCP_TRY(dcp_place_rows(p, out, sequence, start, end, device));
       left -= end - start;
       sequence += end == length;
       start = end == length ? 0 : end;

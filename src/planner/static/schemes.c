@@ -1,13 +1,12 @@
 /* The schemes that split every sequence over all devices. */
+#include "plan/schedule/transfers.h"
 #include "planner/static/mesh.h"
 #include "planner/strategies.h"
 
-enum { FINALISTS = 4 };
-
 /* The meshes with the best estimates, best first. */
 typedef struct shortlist {
-  dcp_mesh meshes[FINALISTS + 1];
-  double seconds[FINALISTS + 1];
+  dcp_mesh meshes[DCP_MESH_FINALISTS + 1];
+  double seconds[DCP_MESH_FINALISTS + 1];
   int count;
 } shortlist;
 
@@ -21,7 +20,7 @@ static dcp_status consider(const dcp_problem *p, dcp_mesh mesh, shortlist *list)
   }
   list->meshes[at] = mesh;
   list->seconds[at] = seconds;
-  list->count += list->count < FINALISTS;
+  list->count += list->count < DCP_MESH_FINALISTS;
   return DCP_OK;
 }
 
@@ -59,13 +58,23 @@ dcp_status dcp_estimate_static(const dcp_problem *p, dcp_strategy strategy, doub
   return DCP_OK;
 }
 
+static double pricing_work(const dcp_batch *batch, const dcp_mesh *mesh) {
+  double work = (double)batch->slices.count * mesh->head_groups;
+  DCP_EACH (sequence, batch->sequences) work += dcp_mesh_transfers(mesh, sequence->length);
+  return work;
+}
+
 dcp_status dcp_enter_static(dcp_contest *c, dcp_strategy strategy) {
   shortlist list = {0};
   DCP_TRY(dcp_note_refusal(c, list_meshes(c->problem, strategy, &list, c->error)));
-  for (int i = 0; i < list.count; i++) {
+  /* Large plans take long to price, and on them the estimates are close. So the first that fits must do. */
+  double budget = DCP_MESH_BUDGET[c->problem->options.effort];
+  for (int i = 0; i < list.count && (budget > 0 || c->last_too_large); i++) {
     bool may_win;
     DCP_TRY(dcp_mesh_may_win(c, &list.meshes[i], &may_win));
-    if (may_win) DCP_TRY(dcp_enter_meshes(c, &list.meshes[i], 1));
+    if (!may_win) continue;
+    DCP_TRY(dcp_enter_meshes(c, &list.meshes[i], 1));
+    budget -= pricing_work(c->problem->batch, &list.meshes[i]);
   }
   return DCP_OK;
 }
