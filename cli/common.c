@@ -86,7 +86,9 @@ void require(dcp_status status, const dcp_error *error) {
 
 void *allocate(int64_t count, size_t item_bytes) {
   void *items = calloc((size_t)larger(count, 1), item_bytes);
-  if (!items) quit(EXIT_FAILED, "out of memory for %" PRId64 " items of %zu bytes", count, item_bytes);
+  if (!items)
+    quit(EXIT_FAILED, "out of memory for %" PRId64 " items of %zu bytes; try a lower --batch-tokens", count,
+         item_bytes);
   return items;
 }
 

@@ -73,7 +73,7 @@ static const flag FLAGS[] = {
      "auto (default), hypergraph, ring, zigzag, ulysses, usp, allgather, hybrid,\npacked, document, or all"},
     {"--effort", TEXT, PLANS, AT(effort), "LEVEL", "low, default or high: planning time against quality"},
     {"--estimate", SWITCH, P, AT(estimate), "",
-     "predict the static schemes by a formula, which is quick at any size"},
+     "predict ring, zigzag, ulysses, usp and allgather by a quick formula"},
     {"--token-imbalance", REAL, PLANS, AT(token_imbalance), "X",
      "share by which a device may exceed the mean tokens (0)", 0, DCP_MAX_DEVICES},
     {"--token-multiple", WHOLE, PLANS, AT(token_multiple), "N", "tokens per device come in multiples of N", 1,
@@ -81,11 +81,12 @@ static const flag FLAGS[] = {
     {"--scratch-bytes", WHOLE, PLANS, AT(scratch_bytes), "N",
      "the largest temporary memory that a device may use", 1, 1e18},
     {"--block-size", WHOLE, PLANS, AT(block_size), "N", "hypergraph: tokens per block (2048)", 1, TOKENS},
-    {"--divisions", WHOLE, PLANS, AT(divisions), "N", "hypergraph: divisions of the schedule (4)", 1, 1024},
+    {"--divisions", WHOLE, PLANS, AT(divisions), "N", "hypergraph: rounds of messages in a pass (4)", 1,
+     1024},
     {"--inter-node-imbalance", REAL, PLANS, AT(inter_node_imbalance), "X",
-     "hypergraph: tolerance of compute among nodes (0.4)", 0, DCP_MAX_DEVICES},
+     "hypergraph: share by which a node may exceed the mean work (0.4)", 0, DCP_MAX_DEVICES},
     {"--intra-node-imbalance", REAL, PLANS, AT(intra_node_imbalance), "X",
-     "hypergraph: tolerance of compute inside a node (0.1)", 0, DCP_MAX_DEVICES},
+     "hypergraph: the same for a device inside its node (0.1)", 0, DCP_MAX_DEVICES},
     {"--threads", WHOLE, P | S, AT(threads), "N", "planner threads (1)", 1, DCP_MAX_THREADS},
     {"Running", HEADING, R | B | C | T},
     {"--threads", WHOLE, R | B | C | T, AT(threads), "N", "threads per device (1)", 1, DCP_MAX_THREADS},
@@ -110,7 +111,7 @@ static const flag FLAGS[] = {
     {"Output", HEADING, ALL},
     {"--json", SWITCH, P | R | B, AT(json), "", "one JSON object per line, in place of the table"},
     {"--placement", TEXT, P | R, AT(placement), "FILE",
-     "write which device holds each token and computes each tile"},
+     "write which device holds each token and computes each part of the mask"},
     {"--save", TEXT, P | R, AT(save), "FILE", "write the plans"},
     {"--report", TEXT, P | R, AT(report), "FILE.html", "write a page with the gain and pictures of it"},
     {"--report-batch", WHOLE, P | R, AT(report_batch), "N", "the batch that the report draws, from 1 (1)", 1,
@@ -127,7 +128,7 @@ static const char *const COMMAND_NAMES[] = {"plan", "run", "show", "bench", "cal
 static const struct {
   const char *arguments, *summary, *examples;
 } ABOUT[COMMANDS] = {
-    {"INPUT", "Plan batches and predict their time on a cluster.",
+    {"INPUT", "Plan batches and predict one layer's attention on a cluster.",
      "  dcp plan lengths.txt --nodes 4 --devices-per-node 8 --batches 20 --report gain.html\n"
      "  dcp plan --lengths 65536,4096,512 --devices 8 --mask lambda --strategy all\n"},
     {"INPUT", "Plan batches, run attention forward and backward, and check it against fp64.",
@@ -135,7 +136,7 @@ static const struct {
      "  mpirun -n 2 dcp run lengths.txt --batch-tokens 8192 --batches 2 --transport mpi\n"},
     {"INPUT", "List one device's instructions. INPUT may also be a file of saved plans.",
      "  dcp show --lengths 4096,512 --devices 2 --device 1\n  dcp show --load plans.dcp\n"},
-    {"[INPUT]", "Measure the CPU kernels against the core's peak.",
+    {"[INPUT]", "Measure the CPU kernels against the most that the core can compute.",
      "  dcp bench\n  dcp bench --lengths 8192 --mask lambda --dtype fp32\n"},
     {"", "Measure the rates of this job's devices and links, and write them as a profile.",
      "  mpirun -n 2 dcp calibrate --transport mpi --output cluster.json\n"},
@@ -198,7 +199,9 @@ static const flag *find_flag(command c, const char *name, size_t length) {
   names[count] = NULL;
   dcp_error error;
   dcp_find_name(names, name, length, "flag", &error);
-  if (elsewhere) quit(EXIT_BAD_INPUT, "%.*s is not a flag of dcp %s", (int)length, name, COMMAND_NAMES[c]);
+  if (elsewhere)
+    quit(EXIT_BAD_INPUT, "%.*s is not a flag of dcp %s; --help lists those that are", (int)length, name,
+         COMMAND_NAMES[c]);
   if (strstr(error.message, "did you mean")) quit(EXIT_BAD_INPUT, "%s", error.message);
   quit(EXIT_BAD_INPUT, "unknown flag '%.*s'; dcp %s --help lists them", (int)length, name, COMMAND_NAMES[c]);
 }

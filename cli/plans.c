@@ -4,7 +4,8 @@
 #include "input/mapped.h"
 
 /* Baselines that the user did not ask for must not make the command slow. Once they have had this many tiles,
- * which take some seconds, the rest are estimated. The batch that a report draws has an allowance of its own.
+ * which take some seconds, those with a formula get that. The batch that a report draws has an allowance of
+ * its own.
  */
 static const double BASELINE_TILES = 3e6;
 
@@ -81,12 +82,20 @@ bool more_batches(plan_source *p) {
   return p->ahead != NULL;
 }
 
+static bool has_formula(const char *strategy) {
+  static const char *const NAMES[] = {"ring", "zigzag", "ulysses", "usp", "allgather"};
+  for (int i = 0; i < COUNT(NAMES); i++)
+    if (strcmp(strategy, NAMES[i]) == 0) return true;
+  return false;
+}
+
 static bool affords_baselines(plan_source *p) {
   const setting *s = p->setting;
-  double tiles = 0;
+  double tiles = 0, with_formula = 0;
+  for (int i = s->asked; i < s->count; i++) with_formula += has_formula(s->strategies[i]);
   for (int64_t i = 0; i < dcp_batch_sequences(p->batch); i++) {
     const double chunks = (double)smaller(dcp_batch_length(p->batch, i), 2 * (int64_t)s->cluster.devices);
-    tiles += chunks * s->cluster.devices * (s->count - s->asked);
+    tiles += chunks * s->cluster.devices * with_formula;
   }
   if (p->options->report && p->batches == or_else(p->options->report_batch, 1))
     return tiles <= 2 * BASELINE_TILES;
@@ -106,20 +115,13 @@ static dcp_status estimate(const plan_source *p, const dcp_plan_options *planner
   return dcp_plan_estimate(p->batch, &p->setting->op, c, planner, next->info.predicted_seconds, error);
 }
 
-static bool has_formula(const char *strategy) {
-  static const char *const NAMES[] = {"ring", "zigzag", "ulysses", "usp", "allgather"};
-  for (int i = 0; i < COUNT(NAMES); i++)
-    if (strcmp(strategy, NAMES[i]) == 0) return true;
-  return false;
-}
-
 static bool try_strategy(plan_source *p, int index, planned *next) {
   const setting *s = p->setting;
   dcp_plan_options planner = s->planner;
   planner.strategy = s->strategies[index];
   next->baseline = index >= s->asked;
   const bool estimates =
-      (next->baseline && !p->builds_baselines) || (p->options->estimate && has_formula(planner.strategy));
+      has_formula(planner.strategy) && (p->options->estimate || (next->baseline && !p->builds_baselines));
   dcp_error error;
   const double start = seconds_now();
   dcp_status status = estimates

@@ -28,7 +28,8 @@ void add_result(results *r, const planned *p, const measurement *m) {
 }
 
 void close_results(results *r, const char *where) {
-  if (r->summary.strategies == 0) quit(EXIT_BAD_INPUT, "no strategy could plan this input");
+  if (r->summary.strategies == 0)
+    quit(EXIT_BAD_INPUT, "no strategy could plan this input; the warnings above say why");
   show_progress("writing the results");
   if (r->report) finish_report(r->report, &r->summary, where);
   finish_file(r->placement);

@@ -22,7 +22,8 @@ static void read_shape(const options *o, const dcp_transport *job, dcp_cluster *
                                               : job    ? job->ranks
                                                        : larger(or_else(o->devices_per_node, o->nodes), 1));
   if (devices > DCP_MAX_DEVICES)
-    quit(EXIT_BAD_INPUT, "%" PRId64 " devices are past the limit of %d", devices, DCP_MAX_DEVICES);
+    quit(EXIT_BAD_INPUT, "%" PRId64 " devices are past the limit of %d; lower --nodes or --devices-per-node",
+         devices, DCP_MAX_DEVICES);
   if (by_nodes && devices != o->nodes * o->devices_per_node)
     quit(EXIT_BAD_INPUT, "--devices (%" PRId64 ") must equal --nodes times --devices-per-node", devices);
   if (o->nodes > 0 && devices % o->nodes != 0)
@@ -93,8 +94,8 @@ static void read_strategies(const options *o, setting *s) {
   for (int i = 0; i < s->count; i++) has_static |= is_static(s->strategies[i]);
   if ((o->report ? has_static : o->strategy || o->json) || o->command == SHOW || s->cluster.devices == 1)
     return;
-  add_strategy(s, "zigzag", true);
-  add_strategy(s, "usp", true);
+  static const char *const RIVALS[] = {"zigzag", "usp", "hybrid", "document", "packed"};
+  for (int i = 0; i < COUNT(RIVALS); i++) add_strategy(s, RIVALS[i], true);
 }
 
 void read_setting(const options *o, const dcp_transport *job, setting *s) {

@@ -18,7 +18,7 @@ typedef struct setting {
   int asked, count;              /* those after the first `asked` are only there to compare with */
 } setting;
 
-/* Whether a strategy is blind to the masks. */
+/* Whether a strategy follows a fixed rule, and does not search. */
 bool is_static(const char *strategy);
 
 void read_operator(const options *o, dcp_operator *op);

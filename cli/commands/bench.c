@@ -42,7 +42,8 @@ static rates measure(const options *o, const rank *r, dcp_plan *plan) {
     }
   const verdict v = check_results(&s);
   if (!(v.error <= v.tolerance))
-    quit(EXIT_FAILED, "%s differs from the fp64 reference by %.2g", v.tensor, v.error);
+    quit(EXIT_FAILED, "%s differs from the fp64 reference by %.2g; please report this, and try another --isa",
+         v.tensor, v.error);
   close_shard(&s);
   return best;
 }

@@ -118,7 +118,8 @@ static bool run_plan(runner *run) {
   if (leads(&run->world))
     fprintf(stderr,
             "dcp: batch %" PRId64
-            ", %s: %s differs from the fp64 reference by %.2g of its largest value; the tolerance is %.2g\n",
+            ", %s: %s differs from the fp64 reference by %.2g of its largest value; the tolerance is %.2g. "
+            "Run dcp selftest to check this back end and transport\n",
             run->planned.batch + 1, run->planned.info.strategy, v->tensor, v->error, v->tolerance);
   return false;
 }

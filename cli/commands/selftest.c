@@ -131,7 +131,10 @@ int selftest_command(const options *given) {
   if (wrong == 0) on_each_rank(&t.world, measure, &t);
   if (leads(&t.world) && wrong == 0) printf("All cases match the fp64 reference.\n");
   flush_output();
-  if (leads(&t.world) && wrong > 0) fprintf(stderr, "dcp: %d cases differ from the fp64 reference\n", wrong);
+  if (leads(&t.world) && wrong > 0)
+    fprintf(stderr,
+            "dcp: %d cases differ from the fp64 reference; do not train with this back end and transport\n",
+            wrong);
   close_world(&t.world);
   return wrong ? EXIT_FAILED : EXIT_SUCCESS;
 }

@@ -76,8 +76,8 @@ int show_command(const options *o) {
   plan_source *plans = open_plans(o, &s);
   for (planned p; next_plan(plans, &p);) {
     if (o->device >= p.info.devices)
-      quit(EXIT_BAD_INPUT, "--device is %" PRId64 ", and the plan's are 0 to %d", o->device,
-           p.info.devices - 1);
+      quit(EXIT_BAD_INPUT, "--device is %" PRId64 ", but the plan has devices 0 to %d; choose one of those",
+           o->device, p.info.devices - 1);
     clear_progress();
     print_device(&p, (int32_t)or_else(o->device, 0));
     flush_output();

@@ -108,7 +108,9 @@ dcp_batch *next_batch(batch_reader *r) {
   if (r->ended || r->batches == r->options->batches) return NULL;
   show_progress("%sbatch %" PRId64 ": reading the input", share_read(r).text, r->batches + 1);
   if (r->file && look_ahead(r)->kind == END_OF_INPUT) {
-    if (r->batches == 0) quit(EXIT_BAD_INPUT, "%s: it has no lengths", r->lengths.text.name);
+    if (r->batches == 0)
+      quit(EXIT_BAD_INPUT, "%s: it has no lengths; expected one on each line, a table, JSON or .npy",
+           r->lengths.text.name);
     return NULL;
   }
   dcp_batch *batch;

@@ -58,7 +58,8 @@ static bool add_sequence(dcp_batch *batch, json_t *sequence, const char *mask, d
               json_length(size, &length, error);
   const char *name = own ? json_string_value(own) : mask;
   if (good && own && (slices || !name || strlen(name) != json_string_length(own)))
-    good = complain(error, slices ? "it has both \"mask\" and \"slices\"" : "\"mask\" must be a name");
+    good = complain(error, slices ? "it has both \"mask\" and \"slices\"; keep one"
+                                  : "\"mask\" must be a name, such as \"causal\"");
   if (good && slices) return add_slices(batch, length, slices, error);
   if (good && dcp_batch_add(batch, length, name, error) == DCP_OK) return true;
   return strncmp(error->message, "sequence ", strlen("sequence ")) != 0 &&

@@ -35,13 +35,13 @@ bool check_length(double value, const char *word, int64_t *length, dcp_error *er
 bool parse_length(const char *word, int64_t *length, dcp_error *error) {
   char *end;
   const double value = strtod(word, &end);
-  if (!*word) return complain(error, "the length is missing");
+  if (!*word) return complain(error, "the length is missing; fill it in, or remove the row");
   if (end != word && !*end && !word[strspn(word, "0123456789+-.eE")])
     return check_length(value, word, length, error);
   if (isdigit((unsigned char)*word) && !word[strspn(word, "0123456789,.' ")])
     return complain(
         error, "'%.40s' is ambiguous: write one length without separators, or each on its own line", word);
-  return complain(error, "'%.40s' is not a length", word);
+  return complain(error, "'%.40s' is not a length; expected a whole number of tokens, such as 4096", word);
 }
 
 bool json_length(const json_t *value, int64_t *length, dcp_error *error) {

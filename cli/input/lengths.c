@@ -60,7 +60,9 @@ static bool next_element(length_reader *r, entry *next, dcp_error *error) {
   if (peek_char(t) == '{') return next_object(r, next, error);
   if (peek_char(t) == EOF) return complain_at(t, t->line, error, "the file ends inside the list");
   if (peek_char(t) == '[')
-    return complain_at(t, t->line, error, "expected a length, but found a list inside the list");
+    return complain_at(
+        t, t->line, error,
+        "expected a length, but found a list inside the list; for tokens, write {\"input_ids\": [...]}");
   if (peek_char(t) == ']') {
     take_char(t);
     skip_blank(t);
@@ -73,7 +75,9 @@ static bool next_element(length_reader *r, entry *next, dcp_error *error) {
     if (c != '"' && !add_to_record(t, c, t->line, error)) return false;
   next->kind = LENGTH;
   if (t->record[0] == '0' && isdigit((unsigned char)t->record[1]))
-    return complain_at(t, t->line, error, "'%.40s' looks like part of a number with separators", t->record);
+    return complain_at(t, t->line, error,
+                       "'%.40s' looks like part of a number with separators; write it without them",
+                       t->record);
   return parse_length(t->record, &next->length, error) ||
          complain_at(t, t->line, error, "%s", error->message);
 }

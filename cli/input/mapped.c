@@ -10,7 +10,9 @@ bool map_file(const char *path, mapped_file *file, dcp_error *error) {
   struct stat about;
   *file = (mapped_file){"", 0};
   if (stat(path, &about) != 0) return complain(error, "%s: %s", path, strerror(errno));
-  if (!S_ISREG(about.st_mode)) return complain(error, "%s: not a regular file", path);
+  if (!S_ISREG(about.st_mode))
+    return complain(error, "%s: not a regular file; give the path of one, and not of a folder or a pipe",
+                    path);
   if (about.st_size == 0) return true;
   const int descriptor = open(path, O_RDONLY);
   void *data =

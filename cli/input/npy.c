@@ -19,7 +19,7 @@ static bool parse_type(const char *at, npy_header *h, dcp_error *error) {
   const bool plain = strlen(at) > 4 && at[0] == '\'' && strchr("<>|=", at[1]) && strchr("fiu", at[2]) &&
                      strchr("1248", at[3]) && at[4] == '\'';
   if (!plain || (at[2] == 'f' && at[3] == '1'))
-    return complain(error, "its type is %.*s, and not a plain number",
+    return complain(error, "its type is %.*s, and not a plain number; save an array of integers or floats",
                     (int)smaller((int64_t)strcspn(at, ","), 20), at);
   h->big_endian = at[1] == '>';
   h->kind = at[2];
@@ -49,7 +49,8 @@ static bool parse_shape(const char *at, npy_header *h, dcp_error *error) {
 
 bool parse_npy_header(const char *data, int64_t bytes, npy_header *h, dcp_error *error) {
   *h = (npy_header){.bytes = bytes >= NPY_PREAMBLE ? npy_header_bytes(data) : 0};
-  if (h->bytes == 0 || h->bytes > bytes) return complain(error, "not a .npy file, or its header is cut off");
+  if (h->bytes == 0 || h->bytes > bytes)
+    return complain(error, "not a .npy file, or its header is cut off; write it with numpy.save");
   const int64_t start = data[6] == 1 ? 10 : 12;
   char *dictionary = memcpy(allocate(h->bytes, 1), data + start, (size_t)(h->bytes - start));
   const bool good = parse_type(value_of(dictionary, "descr"), h, error) &&

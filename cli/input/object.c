@@ -36,7 +36,8 @@ static bool take_outline(text *t, outline *o, dcp_error *error) {
 static bool check_batch(const text *t, const outline *o, dcp_error *error) {
   const bool too_long = o->sequences > DCP_MAX_SEQUENCES;
   return (!too_long && o->slices <= DCP_MAX_SLICES) ||
-         complain_at(t, o->line, error, "the batch is past the limit of %" PRId64 " %s",
+         complain_at(t, o->line, error,
+                     "the batch is past the limit of %" PRId64 " %s; split it into smaller batches",
                      too_long ? DCP_MAX_SEQUENCES : DCP_MAX_SLICES, too_long ? "sequences" : "slices");
 }
 

@@ -29,7 +29,8 @@ static bool read_rates(json_t *object, dcp_cluster *cluster, dcp_error *error) {
   for (int i = 0; i < COUNT(RATES); i++) names[i] = RATES[i].name;
   json_t *value = json_object_get(object, "version");
   if (value && json_number_value(value) != PROFILE_VERSION)
-    return complain(error, "this DCP reads only profiles of version %d", PROFILE_VERSION);
+    return complain(error, "this DCP reads only profiles of version %d; write a new one with dcp calibrate",
+                    PROFILE_VERSION);
   json_object_foreach(object, key, value) {
     const int i = dcp_find_name(names, key, strlen(key), "key", error);
     if (i < 0) return false;
@@ -49,7 +50,8 @@ bool read_profile(text *t, dcp_cluster *cluster, dcp_error *error) {
   const int64_t line = t->line;
   if (peek_char(t) != '{')
     return complain_at(t, line, error, "%s",
-                       t->failure ? strerror(t->failure) : "a profile must be a JSON object");
+                       t->failure ? strerror(t->failure)
+                                  : "a profile must be a JSON object, as dcp calibrate writes it");
   if (!take_object(t, NULL, NULL, &object, error)) return false;
   const bool good = read_rates(object, cluster, error) || complain_at(t, line, error, "%s", error->message);
   json_decref(object);

@@ -30,7 +30,7 @@ static bool take_line(text *t, bool *more, dcp_error *error) {
     quoted ^= toggles;
     may_open = toggles || strchr(",;\t| ", c);
   }
-  return !quoted || complain_at(t, line, error, "a quote is never closed");
+  return !quoted || complain_at(t, line, error, "a quote is never closed; close it, or remove it");
 }
 
 static char guess_separator(const char *line) {
@@ -200,7 +200,8 @@ static bool read_field(const table *r, row *fields, int64_t *length, dcp_error *
   if (layout->column >= larger(layout->columns, fields->count))
     return complain(error, "there is no column %" PRId64 "; the rows have %" PRId64 "%s%s",
                     layout->column + 1, layout->columns, r->named ? ": " : "", r->names.text);
-  if (layout->column >= fields->count) return complain(error, "the length is missing");
+  if (layout->column >= fields->count)
+    return complain(error, "the length is missing; fill it in, or remove the row");
   char *field = fields->fields[layout->column];
   const size_t digits = strspn(field, "0123456789"),
                zeros = field[digits] ? strspn(field + digits + 1, "0") : 0;

@@ -89,7 +89,8 @@ bool add_to_record(text *t, int c, int64_t line, dcp_error *error) {
   if (c == 0)
     return complain_at(t, t->line, error, "this is not text; lengths can be text, CSV, JSON or .npy");
   if (t->record_bytes == MAX_RECORD_BYTES)
-    return complain_at(t, line, error, "a row or JSON object is past the limit of %d MiB",
+    return complain_at(t, line, error,
+                       "a row or JSON object is past the limit of %d MiB; are the line ends missing?",
                        MAX_RECORD_BYTES >> 20);
   t->record = make_room(t->record, t->record_bytes + 1, &t->record_capacity, 1);
   t->record[t->record_bytes++] = (char)c;

@@ -43,7 +43,11 @@ void print_table(const summary *r, const char *where) {
   describe_check(r, text, sizeof text);
   if (checked) puts(text);
   print_gain(r);
-  printf("\nFigures are per batch. Balance is the busiest device over the mean: 1.00 is even.\n");
+  printf(
+      "\nFigures are for one layer's attention and one batch; dcp estimate predicts whole training steps.\n"
+      "auto is DCP's own plan. A static scheme splits a batch by a fixed rule.\n"
+      "Balance is the busiest device over the mean: 1.00 is even.\n"
+      "Scratch memory is what one device needs beside its inputs and outputs.\n");
   describe_model(r, text, sizeof text);
   printf("Predicted: forward plus backward, %s.\n", text);
   if (describe_estimates(r, text, sizeof text)) puts(text);

@@ -133,9 +133,10 @@ static void put_headline(FILE *out, const summary *r, comparison c, const char *
   if (c.rival)
     fprintf(
         out,
-        "<h1>DCP is %.2f times as fast as the best static scheme</h1>"
+        "<h1>DCP is %.2f times as fast as the best static scheme, in attention</h1>"
         "<p>One layer's attention, forward plus backward, takes %s per batch under <b>%s</b>, and %s under "
-        "<b>%s</b>.</p>",
+        "<b>%s</b>. A static scheme splits a batch by a fixed rule. Whole training steps gain less: "
+        "<code>dcp estimate</code> predicts those.</p>",
         seconds_of(c.rival, c.measured) / seconds_of(c.ours, c.measured),
         in_seconds(seconds_of(c.ours, c.measured) / (double)r->batches).text, c.ours->name,
         in_seconds(seconds_of(c.rival, c.measured) / (double)r->batches).text, c.rival->name);
@@ -188,7 +189,10 @@ static void put_strategies(FILE *out, const summary *r, comparison c, bool ran) 
     else
       fputs("<td colspan=\"5\"></td></tr>", out);
   }
-  fputs("</table></div>", out);
+  fputs(
+      "</table></div><p>Scratch is the memory that one device needs beside its inputs and outputs. Busiest / "
+      "mean compares the devices' attention work: 1.00 is even.</p>",
+      out);
   if (describe_estimates(r, text, sizeof text)) put_paragraph(out, "", text, "");
 }
 
@@ -266,7 +270,8 @@ void finish_report(report *page, const summary *r, const char *where) {
   FILE *out = page->file->stream;
   const comparison c = comparison_of(r);
   if (page->drawn_batch >= r->batches)
-    quit(EXIT_BAD_INPUT, "--report-batch is %" PRId64 ", and the input ends with batch %" PRId64,
+    quit(EXIT_BAD_INPUT,
+         "--report-batch is %" PRId64 ", but the input ends with batch %" PRId64 "; choose an earlier one",
          page->drawn_batch + 1, r->batches);
   fprintf(out,
           "<!doctype html><html lang=\"en\"><head><meta charset=\"utf-8\"><meta name=\"viewport\" "

@@ -80,7 +80,7 @@ static void draw_timeline(FILE *out, const drawn_plan *s, double span) {
 void draw_timelines(FILE *out, const drawn_plan *plans, int count) {
   fputs("<h3>Timeline</h3><p>", out);
   put_key(out, COLOURS[DCP_OP_ATTENTION], "attention");
-  put_key(out, COLOURS[DCP_OP_REDUCE], "packing and merging");
+  put_key(out, COLOURS[DCP_OP_REDUCE], "copying rows and merging partial results");
   put_key(out, COLOURS[DCP_OP_WAIT], "waiting");
   put_key(out, COLOURS[DCP_OP_LAUNCH], "messages under way");
   if (plans->info.devices > MAX_BANDS)

@@ -15,10 +15,10 @@ static void open_file(inputs *in, input which) {
     quit(EXIT_BAD_INPUT, "%s: %s", path, error.message);
   if (h->kind != 'f') quit(EXIT_BAD_INPUT, "%s: it holds integers; save it as float32", path);
   if (h->axes != (which == IN_SINKS ? 1 : 3))
-    quit(EXIT_BAD_INPUT, "%s: it has %d axes, and must be %s", path, h->axes,
+    quit(EXIT_BAD_INPUT, "%s: it has %d axes, but its shape must be %s", path, h->axes,
          which == IN_SINKS ? "[heads]" : "[tokens, heads, dimension]");
   if (in->files[which].bytes - h->bytes < h->values * h->value_bytes)
-    quit(EXIT_BAD_INPUT, "%s: it is cut off, with fewer values than its header says", path);
+    quit(EXIT_BAD_INPUT, "%s: it is cut off, with fewer values than its header says; save it again", path);
 }
 
 static void check_shapes(const inputs *in, const dcp_operator *op, int64_t tokens, const char *source) {
@@ -49,7 +49,8 @@ void open_inputs(inputs *in, const char *folder, uint64_t seed, dcp_operator *op
   const npy_header *h = &in->headers[IN_SINKS];
   if (h->axes == 0) return;
   if (h->values != op->heads)
-    quit(EXIT_BAD_INPUT, "%s/sinks.npy has %" PRId64 " values for %d heads", folder, h->values, op->heads);
+    quit(EXIT_BAD_INPUT, "%s/sinks.npy has %" PRId64 " values for %d heads; give one for each query head",
+         folder, h->values, op->heads);
   in->sinks = allocate(op->heads, sizeof *in->sinks);
   for (int64_t i = 0; i < op->heads; i++)
     in->sinks[i] = (float)npy_value(h, in->files[IN_SINKS].data + h->bytes + i * h->value_bytes);

@@ -9,7 +9,7 @@ static dcp_transport *joined;
 static void leave_job(void) {
   dcp_error reason;
   if (!joined) return;
-  complain(&reason, "rank %d has quit", joined->rank);
+  complain(&reason, "rank %d has quit; its own message says why", joined->rank);
   joined->abort(joined->self, reason.message);
 }
 

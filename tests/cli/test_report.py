@@ -13,6 +13,7 @@ from conftest import ROOT
 from PIL import Image
 
 CLUSTER = ["--nodes", 2, "--devices-per-node", 2]
+RIVALS = ("zigzag", "usp", "hybrid", "document", "packed")
 # Added to a copy of the page, it leaves what the browser made of it in the title.
 PROBE = """<script>onload = () => {
   const box = x => x.getBoundingClientRect(), all = query => [...document.querySelectorAll(query)];
@@ -43,14 +44,11 @@ def shown(path):
 
 def test_it_leads_with_the_predicted_gain(dcp, tmp_path):
     flags = [ROOT / "examples/lengths.txt", "--batches", 3, *CLUSTER]
-    results = dcp.json("plan", *flags, "--strategy", "auto,zigzag,usp")
-    times = {
-        name: sum(r["predicted_seconds"] for r in results if r["strategy"] == name)
-        for name in ("auto", "zigzag", "usp")
-    }
+    results = dcp.json("plan", *flags, "--strategy", ",".join(["auto", *RIVALS]))
+    times = {name: sum(r["predicted_seconds"] for r in results if r["strategy"] == name) for name in ("auto", *RIVALS)}
     assert len(dcp.json("plan", *flags, "--strategy", "auto", "--report", "r.html", "--report-batch", 2)) == 3
     page = shown(tmp_path / "r.html")
-    gain = min(times["zigzag"], times["usp"]) / times["auto"]
+    gain = min(times[name] for name in RIVALS) / times["auto"]
     assert page["text"].startswith(f"Predicted, not measured\nDCP is {gain:.2f} times as fast")
     assert all(
         part in page["text"] for part in ("Lengths", "Strategies", "Batch 2", "Timeline", "Work of each", "Traffic")
@@ -98,7 +96,6 @@ def test_it_stays_small_and_legible(dcp, tmp_path, flags):
     dcp("plan", "lengths.npy", *flags, "--report", "r.html")
     text = shown(tmp_path / "r.html")["text"]
     assert "times as fast" in text
-    assert ("over all 1024 devices" in text) == (1000 not in flags)
 
 
 @pytest.mark.parametrize("flags", [["--lengths", 0, "--devices", 2], ["--lengths", 9], ["--lengths", "1,1", *CLUSTER]])

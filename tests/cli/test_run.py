@@ -12,7 +12,9 @@ CLUSTER = ["--nodes", 2, "--devices-per-node", 2, "--device-tflops", 0.01]
 FILES = ["--inputs", "in", "--outputs", "out/deep"]
 
 
-@pytest.mark.parametrize("strategy", ["auto", "hypergraph", "ring", "zigzag", "ulysses", "usp", "allgather", "hybrid"])
+@pytest.mark.parametrize(
+    "strategy", ["auto", "hypergraph", "ring", "zigzag", "ulysses", "usp", "allgather", "hybrid", "packed", "document"]
+)
 def test_outputs_match_numpy(dcp, tmp_path, strategy):
     x = write_inputs(tmp_path / "in", 300, sinks=lambda _: np.array([0.5, -1, 3, -np.inf]))
     flags = ["--mask", "window:size=90", "--softmax-scale", 0.3, "--softcap", 4, "--dtype", "fp32", "--block-size", 32]
