@@ -28,7 +28,8 @@ def lengths(data: Path | None, name: str) -> list[int]:
     """A data set's lengths or, without the folder, log-normal ones with its median."""
     if data:
         return [int(word) for word in (data / f"{name}.txt").read_text().split()]
-    median, spread = {"ldc_pretrain": (2232, 1.3), "longalign_tail": (13401, 0.5), "flexsp_wikipedia": (341, 1.3)}[name]
+    shapes = {"ldc_pretrain": (2232, 1.3), "longalign_tail": (13401, 0.5), "flexsp_wikipedia": (341, 1.3)}
+    median, spread = (shapes | {"mooncake_conv": (7255, 1.0)})[name]
     print(f"(no --data: {name} is drawn at random, so the figures differ from those in the docs)")
     draw = random.Random(name)
     return [min(max(round(draw.lognormvariate(math.log(median), spread)), 1), 131072) for _ in range(10000)]

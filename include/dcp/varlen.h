@@ -5,7 +5,7 @@
 #ifndef DCP_VARLEN_H
 #define DCP_VARLEN_H
 
-#include "backend.h"
+#include "program.h"
 
 #ifdef __cplusplus
 extern "C" {
@@ -96,10 +96,15 @@ DCP_API dcp_status dcp_varlen_lower(const dcp_plan *plan, int32_t device, dcp_pa
                                     dcp_error *error);
 DCP_API void dcp_varlen_destroy(dcp_varlen_program *program);
 
+/* Strides are in elements, and count only for tensors. */
+typedef struct dcp_varlen_buffer {
+  void *data;
+  int64_t token_stride, head_stride;
+} dcp_varlen_buffer;
+
 /* Runs row operations [first, first + count) on the host's memory. `buffers` has DCP_VARLEN_BUFFERS entries,
  * by dcp_buffer, and is not checked. */
-DCP_API void dcp_varlen_run_rows(const dcp_varlen_program *program, int32_t first, int32_t count,
-                                 const dcp_tensor *buffers);
+DCP_API void dcp_varlen_run_rows(const dcp_varlen_program *program, const dcp_varlen_buffer *buffers, int32_t first, int32_t count);
 
 #ifdef __cplusplus
 }

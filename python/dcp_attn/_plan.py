@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 
@@ -39,18 +40,16 @@ class Plan:
         spans = _native.array_of(_native.Span, "dcp_layout_spans", _native.layout_of(native))
         starts = [0, *itertools.accumulate(lengths)]
         rows = [(s.device, s.sequence, s.start, starts[s.sequence] + s.start, s.row, s.end - s.start) for s in spans]
+        device, sequence, position, token, row, size = np.array(rows, dtype=np.int64).reshape(-1, 6).T
+        mine = device == group.rank
+        self.num_tokens = int(size[mine].sum())
+        local, sizes = np.arange(self.num_tokens), size[mine]
         with torch.inference_mode(False):
-            device, sequence, position, token, row, size = (
-                torch.tensor(rows, dtype=torch.int64, device="cpu").view(-1, 6).T
-            )
-            self._places = device, row - token, size
-            mine = device == group.rank
-            self.num_tokens = int(size[mine].sum())
-            local = torch.arange(self.num_tokens, device="cpu")
+            self._places = torch.from_numpy(device), torch.from_numpy(row - token), torch.from_numpy(size)
             #: For each of this rank's rows: its index in the batch, its position in its sequence, and that sequence.
-            self.token_indices = local + (token - row)[mine].repeat_interleave(size[mine])
-            self.position_ids = local + (position - row)[mine].repeat_interleave(size[mine])
-            self.sample_ids = sequence[mine].repeat_interleave(size[mine])
+            self.token_indices = torch.from_numpy(local + (token - row)[mine].repeat(sizes))
+            self.position_ids = torch.from_numpy(local + (position - row)[mine].repeat(sizes))
+            self.sample_ids = torch.from_numpy(sequence[mine].repeat(sizes))
 
     def _attach(self, runtime: Runtime) -> None:
         self._runtime, self._ticket = runtime, register(runtime)

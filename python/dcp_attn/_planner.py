@@ -19,6 +19,7 @@ from typing_extensions import Unpack
 from . import _native, masks
 from ._backends import choice
 from ._backends.base import Needs
+from ._backends.trial import CPU_EDGE_PAIRS
 from ._group import Group, group_of
 from ._plan import Plan, backend_of
 from ._runtime import needs_of
@@ -36,7 +37,7 @@ _CPU_RATES = {
     "inter_node_latency": 2e-4,
     "launch_seconds": 2e-5,
     "tile_seconds": 4e-6,
-    "edge_pairs": 32.0,
+    "edge_pairs": CPU_EDGE_PAIRS,
     "overlap_share": 0.5,
 }
 # What the presets have and version 1 of profiles lacked. 0 turns each off.

@@ -5,9 +5,11 @@ code then sees every plan as the same kind of input. The runtime lives as long a
 keeps for backward.
 """
 
+import collections
 import contextlib
 import ctypes
 import itertools
+import os
 import weakref
 from collections.abc import Iterator
 from ctypes import byref, c_int64, c_size_t
@@ -18,7 +20,7 @@ from torch import Tensor
 
 from . import _agreement, _native
 from ._backends import choice
-from ._backends.base import Needs, Pass, Scores, Share
+from ._backends.base import Needs, Pass, Scores, Share, on_new_thread
 from ._group import Group
 from ._native import DCPError
 from ._trace import span
@@ -29,24 +31,36 @@ _LONGEST_TIMEOUT = 1e9
 
 _keys = itertools.count()
 _runtimes: dict[int, "Runtime"] = {}
-_spare: list[Tensor] = []  # the CPU's workspace, between passes
+_spare: dict[torch.device, list[Tensor]] = collections.defaultdict(list)  # workspaces, between passes
+_first_process: list[int] = []  # to have run a pass
 
 
 @contextlib.contextmanager
 def _workspace(size: int, device: torch.device) -> Iterator[Tensor]:
-    """Scratch memory for one pass, of at least that size."""
-    size = -(-size // 256) * 256
-    if device.type == "cuda":
-        # It goes back to PyTorch's allocator at once, which hands it out again only to later work on this stream.
-        yield torch.empty(size, dtype=torch.uint8, device=device)
-        return
-    # On a CPU, fresh pages would cost several percent of a pass. After a failure a transfer may still write to it.
-    memory = _spare.pop() if _spare else None
-    if memory is None or len(memory) < size:
-        with torch.inference_mode(False):
-            memory = torch.empty(size, dtype=torch.uint8, device=device)
+    """Scratch memory for one pass. It is the same tensor each time, with other memory, so that its views stay valid.
+
+    After a failure it is not used again, since a transfer may still write to it.
+    """
+    size, spare = -(-size // 256) * 256, _spare[device]
+    with torch.inference_mode(False):
+        memory = spare.pop() if spare else torch.empty(0, dtype=torch.uint8, device=device)
+        storage = memory.untyped_storage()
+        if storage.nbytes() < size:
+            storage.resize_(0)  # so that nothing is copied
+            storage.resize_(size)
+        memory.set_(storage, 0, (size,))  # type: ignore[arg-type]
     yield memory
-    _spare.append(memory)
+    # PyTorch's allocator hands a GPU's out again only to later work on this stream. A CPU's is kept, since fresh pages
+    # would cost several percent of a pass.
+    if device.type == "cuda":
+        storage.resize_(0)
+    spare.append(memory)
+
+
+def _has_lost_its_threads() -> bool:
+    """In a forked child, PyTorch would wait for the OpenMP threads that the calling thread had in the parent."""
+    _first_process[:] = _first_process or [os.getpid()]
+    return _first_process[0] != os.getpid() and torch.get_num_threads() > 1
 
 
 def _usable(x: Tensor) -> Tensor:
@@ -185,7 +199,11 @@ class Runtime:
                     if self._agree(which_pass, forward_pass, needs, scores, failure):
                         needs = needs._replace(dlse=True)
                     is_known_to_all, number = False, self.group.passes if self._has_messages else 0
-                self._execute(self._prepare(needs, which_pass, has_sinks)[1], needs, tensors, scores)
+                name, prepared = self._prepare(needs, which_pass, has_sinks)
+                if name == "torch" and _has_lost_its_threads():
+                    on_new_thread(lambda: self._execute(prepared, needs, tensors, scores))
+                else:
+                    self._execute(prepared, needs, tensors, scores)
                 return number
         except BaseException as error:
             if not (is_known_to_all and isinstance(error, Exception)):
@@ -204,7 +222,8 @@ class Runtime:
         transport = self.group.transport(needs.device, self.timeout) if self._has_messages else Transport()
         with (
             _workspace(prepared.workspace_bytes, needs.device) as workspace,
-            torch.autocast(needs.device.type, enabled=False),
+            torch._C._DisableAutocast(),
+            torch._C._AutoDispatchBelowADInplaceOrView(),  # which halves the cost of a view
         ):
             prepared.run(given, workspace, scores, transport)
         tensors.update({name: x for name, x in given.items() if x is not before[name]})

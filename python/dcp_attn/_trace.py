@@ -2,7 +2,8 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 
@@ -22,3 +23,8 @@ def span(name: str) -> contextlib.AbstractContextManager[None]:
     if torch.compiler.is_compiling() or not (_NVTX or torch.autograd._profiler_enabled()):
         return _NOTHING
     return _range(f"dcp::{name}")
+
+
+def traced(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that is about to be called many times: each call is a `span`."""
+    return function if span(name) is _NOTHING else _range(f"dcp::{name}")(function)

@@ -102,10 +102,11 @@ class OverNccl(Transport):
         # PyTorch would keep the workspace from reuse until the host has seen the round end, which may be many layers
         # later. Every round is waited for, so that is not needed, and its allocator does not know an alias.
         if self._alias is None:
-            self._alias = torch.from_dlpack(workspace)
+            self._alias = torch.from_dlpack(torch.to_dlpack(workspace))
+        alias, post = self._alias, (self._backend.recv, self._backend.send)
         self._backend._start_coalescing()
         for is_send, peer, where in messages:
-            (self._backend.send if is_send else self._backend.recv)([self._alias[where]], peer, 0)
+            post[is_send]([alias[where]], peer, 0)
         self._request = self._backend._end_coalescing()
 
     def wait(self) -> None:

@@ -6,14 +6,14 @@ enum { CHUNK = 256 }; /* values of a row that are worked on together */
 
 /* One token and head of an operation. */
 typedef struct cell {
-  const dcp_tensor *buffers;
+  const dcp_varlen_buffer *buffers;
   const dcp_row_op *op;
   const dcp_row_part *parts;
   int32_t row, head;
 } cell;
 
 static char *address(const cell *c, dcp_ref ref, int64_t row, int64_t head, int64_t width) {
-  const dcp_tensor *t = &c->buffers[ref.buffer];
+  const dcp_varlen_buffer *t = &c->buffers[ref.buffer];
   const dcp_ref at = ref_at(ref, row, head, width);
   if (is_scratch(ref)) return (char *)t->data + at.offset;
   return (char *)t->data +
@@ -116,8 +116,7 @@ static void compute_output(const cell *c) {
   weigh(c, (float)dcp_fmin(dcp_fmax(scale, -1e38), 1e38), NULL);
 }
 
-void dcp_varlen_run_rows(const dcp_varlen_program *program, int32_t first, int32_t count,
-                         const dcp_tensor *buffers) {
+void dcp_varlen_run_rows(const dcp_varlen_program *program, const dcp_varlen_buffer *buffers, int32_t first, int32_t count) {
   static void (*const BY_KIND[])(const cell *) = {add, merge, merge, compute_delta, compute_output};
   const dcp_row_part none = {0};
   for (int32_t i = first; i < first + count; i++) {

@@ -10,7 +10,7 @@ import stand_ins
 import torch
 from conftest import HERE
 from dcp_attn import _native
-from dcp_attn._backends import flash_attn, pytorch, varlen
+from dcp_attn._backends import flash_attn, pytorch_cpu, varlen
 from dcp_attn._backends.base import Share
 from plain import SHAPE
 from simulated import check_random_case, native_plan
@@ -27,13 +27,14 @@ LLAMA = {"heads": 32, "kv_heads": 8, "head_dim": 128, "dtype": torch.bfloat16}
         (flash_attn.FlashAttention2, torch.float32, 0),
         (flash_attn.FlashAttention4, torch.bfloat16, 20_000),
         (flash_attn.FlashAttention3, torch.float16, 20_000),
-        (pytorch.OnCpu, torch.float32, 0),
-        (pytorch.OnCpu, torch.bfloat16, 20_000),
+        (pytorch_cpu.OnCpu, torch.float32, 0),
+        (pytorch_cpu.OnCpu, torch.bfloat16, 20_000),
     ],
 )
 def test_random_plans_are_exact_on_all_ranks(monkeypatch, kind, dtype, call_bytes):
     stand_ins.install(monkeypatch)
-    monkeypatch.setattr(pytorch, "_CPU_WINDOW_ROWS", 16)
+    monkeypatch.setattr(pytorch_cpu, "_MAX_QUERIES", 16)
+    monkeypatch.setattr(pytorch_cpu, "_CACHE_BYTES", 4000)
     monkeypatch.setattr(kind, "call_bytes", call_bytes)
     first = call_bytes + 1000 * dtype.itemsize + 100_000 * len(kind.name)
     ran = [check_random_case(kind(), seed, dtype, bounded=seed % 3 == 0) for seed in range(first, first + CASES)]
@@ -43,15 +44,15 @@ def test_random_plans_are_exact_on_all_ranks(monkeypatch, kind, dtype, call_byte
 def test_the_triton_kernel_is_exact_in_tritons_interpreter():
     code = """
 import torch, simulated, threading
-from dcp_attn._backends import pytorch, rows, triton_rows
+from dcp_attn._backends import pytorch_cpu, rows, triton_rows
 launch, lock = triton_rows.launch, threading.Lock()
 def one_at_a_time(*arguments):
     with lock:
         launch(*arguments)
 rows.runner_for, triton_rows.launch = rows.by_triton, one_at_a_time
-pytorch.OnCpu.call_bytes = 5000
+pytorch_cpu.OnCpu.call_bytes = 5000
 for seed in SEEDS:
-    assert simulated.check_random_case(pytorch.OnCpu(), seed, (torch.float32, torch.float16)[seed % 2], longest=12)
+    assert simulated.check_random_case(pytorch_cpu.OnCpu(), seed, (torch.float32, torch.float16)[seed % 2], longest=12)
 """
     command = [sys.executable, "-W", "ignore", "-c", code.replace("SEEDS", os.environ.get("DCP_SEEDS", "range(6)"))]
     subprocess.run(command, cwd=HERE, env=os.environ | {"TRITON_INTERPRET": "1"}, check=True)

@@ -14,7 +14,8 @@ from . import trial
 from .base import Backend, Needs, on_new_thread
 from .flash_attn import FlashAttention2, FlashAttention3, FlashAttention4
 from .own import Own
-from .pytorch import CuDNN, Flash, OnCpu
+from .pytorch import CuDNN, Flash
+from .pytorch_cpu import OnCpu
 
 #: For each type of device. Of two that are about as fast, the earlier one is taken.
 BACKENDS: dict[str, list[Backend]] = {
@@ -28,7 +29,7 @@ NAMES = ("auto", *dict.fromkeys(each.name for kind in BACKENDS.values() for each
 OWN = ("native", "native_fused")
 
 # How much faster a later back end must be. Within that, noise would change the choice, and so the last bits of results.
-_MARGINS = {"cpu": 1.3, "cuda": 1.05}
+_MARGINS = {"cpu": 1.15, "cuda": 1.05}
 _FAST_ON_HOPPER = ("flash_attn_4", "flash_attn_3", "cudnn")
 
 #: Names with their forward and backward TFLOP/s, fastest first.

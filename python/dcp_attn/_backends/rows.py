@@ -1,6 +1,7 @@
 """Runs a lowered pass's gathers and merges: by the library on a CPU, and by one Triton kernel on a GPU."""
 
 import ctypes
+import struct
 from collections.abc import Callable
 from ctypes import byref
 from functools import partial
@@ -10,10 +11,13 @@ import torch
 from torch import Tensor
 
 from .. import _native
-from .base import Needs, describe
+from .base import Needs
 
 #: Is given a pass's tensors and workspace. What it returns runs `count` row operations from `first`.
 Runner = Callable[[dict[str, Tensor], Tensor], Callable[[int, int], None]]
+
+_PLACES = {name: 3 * index for index, name in enumerate(_native.BUFFERS)}
+_BUFFERS = struct.Struct("Pqq" * len(_native.BUFFERS))
 
 
 def table(pointer: Any, size: int, dtype: torch.dtype) -> Tensor:
@@ -28,14 +32,19 @@ def upload(x: Tensor, device: torch.device) -> Tensor:
     return x.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else x
 
 
+def _buffers(tensors: dict[str, Tensor], workspace: Tensor, staging: int) -> bytes:
+    """A dcp_varlen_buffer for each dcp_buffer."""
+    words = [0] * (3 * len(_native.BUFFERS))
+    for name, x in tensors.items():
+        at, strides = _PLACES[name], x.stride()
+        words[at : at + 3] = x.data_ptr(), strides[0], strides[-1 if len(strides) < 3 else 1]
+    words[_PLACES["workspace"]], words[_PLACES["staging"]] = workspace.data_ptr(), workspace.data_ptr() + staging
+    return _BUFFERS.pack(*words)
+
+
 def on_host(program: _native.VarlenProgram, needs: Needs, staging: int) -> Runner:
     def bind(tensors: dict[str, Tensor], workspace: Tensor) -> Callable[[int, int], None]:
-        buffers = (_native.Tensor * len(_native.BUFFERS))()
-        for name, x in tensors.items():
-            buffers[_native.BUFFERS.index(name)] = describe(x) if x.dim() > 1 else _native.Tensor(x.data_ptr())
-        buffers[_native.WORKSPACE].data = workspace.data_ptr()
-        buffers[_native.STAGING].data = workspace.data_ptr() + staging
-        return lambda first, count: _native.library.dcp_varlen_run_rows(byref(program), first, count, buffers)
+        return partial(_native.library.dcp_varlen_run_rows, byref(program), _buffers(tensors, workspace, staging))
 
     return bind
 
@@ -43,6 +52,7 @@ def on_host(program: _native.VarlenProgram, needs: Needs, staging: int) -> Runne
 def by_triton(program: _native.VarlenProgram, needs: Needs, staging: int) -> Runner:
     from . import triton_rows  # Triton comes only with PyTorch's builds for GPUs
 
+    fixed = triton_rows.constants(needs)
     cells = (op.rows * op.heads for op in program.ops[: program.op_count])
     ops, parts = (
         upload(table(pointer, ctypes.sizeof(pointer._type_) * count, torch.int64), needs.device)
@@ -52,14 +62,9 @@ def by_triton(program: _native.VarlenProgram, needs: Needs, staging: int) -> Run
     on_device = upload(torch.tensor(firsts, dtype=torch.int32, device="cpu"), needs.device)
 
     def bind(tensors: dict[str, Tensor], workspace: Tensor) -> Callable[[int, int], None]:
-        buffers = [(0, 0, 0)] * len(_native.BUFFERS)
-        for name, x in tensors.items():
-            strides = x.stride()[:2] if x.dim() > 1 else (0, 1)
-            buffers[_native.BUFFERS.index(name)] = (x.data_ptr(), strides[0] * x.itemsize, strides[1] * x.itemsize)
-        buffers[_native.WORKSPACE] = (workspace.data_ptr(), 0, 0)
-        buffers[_native.STAGING] = (workspace.data_ptr() + staging, 0, 0)
-        addresses = upload(torch.tensor(buffers, dtype=torch.int64, device="cpu"), needs.device)
-        return partial(triton_rows.launch, (ops, parts, on_device, addresses), firsts, triton_rows.constants(needs))
+        buffers = bytearray(_buffers(tensors, workspace, staging))
+        addresses = upload(torch.frombuffer(buffers, dtype=torch.int64), needs.device)
+        return partial(triton_rows.launch, (ops, parts, on_device, addresses), firsts, fixed)
 
     return bind
 

@@ -15,6 +15,8 @@ from .base import Backend, Needs, Scores, Share
 # Of the largest value: twice what the tests allow, so that only a fault drops a kernel.
 _TOLERANCES = {torch.float32: 1e-4, torch.bfloat16: 4e-2, torch.float16: 5e-3}
 _TIMINGS = 3
+#: What each query and key of a call costs a CPU, in pairs. It weighs on sequences as short as those timed here.
+CPU_EDGE_PAIRS = 32.0
 
 
 def _plan(needs: Needs, kv_heads: int, lengths: list[int], mask: masks.MaskLike) -> _native.Handle:
@@ -123,7 +125,7 @@ def _timed_batch(needs: Needs, turn: int) -> tuple[list[int], masks.MaskLike]:
 
 
 def tflops(backend: Backend, needs: Needs) -> tuple[float, float]:
-    """Of forward and of backward, counting unmasked pairs, with all that a new plan costs the back end."""
+    """Of forward and of backward, counting pairs as the cost model does, with all that a new plan costs the back end."""
     on_gpu = needs.device.type == "cuda"
     kv_heads = max(1, 32 // needs.group if on_gpu else min(torch.get_num_threads(), 32) // needs.group)
     clock = time.perf_counter if on_gpu else time.thread_time  # which other processes do not disturb
@@ -132,7 +134,8 @@ def tflops(backend: Backend, needs: Needs) -> tuple[float, float]:
         for turn in range(_TIMINGS + on_gpu):  # a GPU's first turn may compile
             lengths, mask = _timed_batch(needs, turn)
             plan, tensors = _plan(needs, kv_heads, lengths, mask), _tensors(needs, kv_heads, sum(lengths))
-            pairs = _native.library.dcp_batch_pairs(_native.batch_of(plan)) * kv_heads * needs.group
+            edges = 0 if on_gpu else 2 * CPU_EDGE_PAIRS * sum(lengths)
+            pairs = (_native.library.dcp_batch_pairs(_native.batch_of(plan)) + edges) * kv_heads * needs.group
             flops = 2 * (needs.head_dim + needs.value_dim), 2 * (3 * needs.head_dim + 2 * needs.value_dim)
             for which_pass in (_native.FORWARD, _native.BACKWARD):
                 start = clock()

@@ -38,8 +38,9 @@ def _locate(ref, buffers, row, head, width):
     offset, rest = tl.load(ref), tl.load(ref + 1)
     pitch, first_head, buffer, is_fp32 = rest & 0x7FFFFFFF, (rest >> 32) & 0xFFFF, (rest >> 48) & 0xFF, rest >> 56 == 0
     entry = buffers + 3 * buffer
-    in_scratch = offset + row * pitch + head * width * tl.where(is_fp32, 4, 2)
-    in_tensor = (offset + row) * tl.load(entry + 1) + (first_head + head) * tl.load(entry + 2)
+    size = tl.where(is_fp32, 4, 2)
+    in_scratch = offset + row * pitch + head * width * size
+    in_tensor = ((offset + row) * tl.load(entry + 1) + (first_head + head) * tl.load(entry + 2)) * size
     return tl.load(entry) + tl.where((buffer == _WORKSPACE) | (buffer == _STAGING), in_scratch, in_tensor), is_fp32
 
 

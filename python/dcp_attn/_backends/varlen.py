@@ -2,7 +2,6 @@
 
 import abc
 import ctypes
-import math
 from collections.abc import Callable, Sequence
 from ctypes import POINTER, byref
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import _native
-from .._trace import span
+from .._trace import traced
 from .._transport import Transport, messages_of
 from . import rows
 from .base import Needs, Scores, Share, first_of
@@ -67,8 +66,10 @@ class Kernel(abc.ABC):
         """Whether backward can give the same bits every time."""
 
     @abc.abstractmethod
-    def forward(self, q: Tensor, k: Tensor, v: Tensor, o: Tensor, s: Sequences, scores: Scores) -> Sequence[Tensor]:
-        """The output and the LSE. The output is `o` if the kernel can be told where to write."""
+    def forward(
+        self, q: Tensor, k: Tensor, v: Tensor, outputs: Sequence[Tensor], s: Sequences, scores: Scores
+    ) -> Sequence[Tensor]:
+        """O and the LSE. They are those in `outputs` if the kernel can be told where to write."""
 
     @abc.abstractmethod
     def backward(
@@ -122,8 +123,29 @@ def lower(share: Share, options: dict[str, int]) -> tuple[_native.Handle, _nativ
     return handle, ctypes.cast(handle._as_parameter_, POINTER(_native.VarlenProgram))[0]
 
 
-#: From a pass's tensors, by name, and its scratch memory, by type, to one of a call's arrays.
-_View = Callable[[dict[Any, Tensor]], Tensor]
+class _Array(NamedTuple):
+    """Where one of a call's arrays lies: `first` and `second` steps along the first two dimensions of a buffer."""
+
+    buffer: str  # a tensor's name, or "" for scratch memory
+    shape: tuple[int, ...]
+    first: int
+    second: int
+    dtype: torch.dtype
+    strides: tuple[int, ...]  # in scratch memory, where `first` counts elements
+
+
+class _Call(NamedTuple):
+    sequences: Sequences
+    arrays: list[_Array]  # q, k, v, o and lse, and in backward d_o, dq, dk and dv
+    in_tensors: list[tuple[Any, ...]]  # the indices and first four fields of those that are not in scratch memory
+
+
+def _in_scratch(array: _Array, memory: Tensor) -> Tensor:
+    return memory.as_strided(array.shape, array.strides, array.first)
+
+
+def _layout(name: str, x: Tensor) -> tuple[Tensor, tuple[int, ...], int]:
+    return x, x.stride()[::-1] if name == "lse" else x.stride(), int(x.storage_offset())
 
 
 def _widened(x: Tensor, width: int) -> Tensor:
@@ -143,7 +165,7 @@ class VarlenPass:
         self._kernel, self._needs, self._is_forward = kernel, needs, share.which_pass == _native.FORWARD
         self._widths = kernel.padded(needs) or (0, 0)
         self._is_padded = self._widths != (needs.head_dim, needs.value_dim)
-        self._tokens = int(_native.library.dcp_layout_tokens(_native.layout_of(share.plan), share.rank))
+        self._known_views: tuple[Tensor | None, dict[int, list[Any]]] = None, {}
         self._handle, program = lower(share, self._options(share.which_pass))
         self._staging = -(-program.workspace_bytes // _ALIGNMENT) * _ALIGNMENT
         self.workspace_bytes = self._staging + int(program.staging_bytes)
@@ -151,14 +173,15 @@ class VarlenPass:
         self._rows = rows.runner_for(program, needs, self._staging)
         starts = rows.table(program.starts, 4 * program.start_count, torch.int32)
         on_device, listed = rows.upload(starts, needs.device), starts.tolist()
-        self._steps: list[tuple[int, Any]] = []
+        #: Each instruction's opcode, with its call, messages or range of row operations.
+        self.steps: list[tuple[int, Any]] = []
         for each in program.instructions[: program.instruction_count]:
             if each.opcode == _native.ATTENTION:
-                self._steps.append((each.opcode, self._call(program.calls[each.first], listed, on_device)))
+                self.steps.append((each.opcode, self._call(program.calls[each.first], listed, on_device)))
             elif each.opcode == _native.LAUNCH:
-                self._steps.append((each.opcode, messages_of(program.messages, each)))
+                self.steps.append((each.opcode, messages_of(program.messages, each)))
             else:
-                self._steps.append((each.opcode, (each.first, each.count)))
+                self.steps.append((each.opcode, (each.first, each.count)))
         self._delta = program.delta if share.has_sinks and program.delta.buffer else None
 
     def _options(self, which_pass: int) -> dict[str, int]:
@@ -170,91 +193,102 @@ class VarlenPass:
         options = {"call_bytes": kernel.call_bytes, "square_causal": kernel.square_causal, "has_dlse": needs.dlse}
         return options | {"kernel_query_bytes": query_bytes, "kernel_key_bytes": key_bytes}
 
-    def _view(self, ref: _native.Ref, tokens: int, heads: int, width: int) -> _View:
-        """A `width` of 0 is for arrays with one value to a head."""
-        shape = (tokens, heads, width) if width else (tokens, heads)
-        if ref.buffer in (_native.WORKSPACE, _native.STAGING):
-            dtype = _native.DTYPES[ref.dtype]
-            strides = (ref.pitch // dtype.itemsize, width, 1) if width else (ref.pitch // dtype.itemsize, 1)
-            offset = (ref.offset + (ref.buffer == _native.STAGING) * self._staging) // dtype.itemsize
-            return lambda memory: memory[dtype].as_strided(shape, strides, offset)
-        name, row, head = _native.BUFFERS[ref.buffer], ref.offset, ref.head
+    def _array(self, ref: _native.Ref, tokens: int, heads: int, width: int) -> _Array:
+        """A `width` of 0 is for the LSE, which kernels take as [heads, tokens]."""
+        shape, dtype = (tokens, heads, width) if width else (heads, tokens), _native.DTYPES[ref.dtype]
+        if ref.buffer not in (_native.WORKSPACE, _native.STAGING):
+            start = (ref.offset, ref.head) if width else (ref.head, ref.offset)
+            return _Array(_native.BUFFERS[ref.buffer], shape, *start, dtype, ())
+        pitch, offset = ref.pitch // dtype.itemsize, ref.offset + (ref.buffer == _native.STAGING) * self._staging
+        return _Array("", shape, offset // dtype.itemsize, 0, dtype, (pitch, width, 1) if width else (1, pitch))
 
-        def of_tensor(memory: dict[Any, Tensor]) -> Tensor:
-            x = memory[name]
-            strides = x.stride()
-            return x.as_strided(shape, strides, x.storage_offset() + row * strides[0] + head * strides[1])
-
-        return of_tensor
-
-    def _call(self, c: _native.VarlenCall, listed: list[int], on_device: Tensor) -> tuple[Sequences, list[_View]]:
+    def _call(self, c: _native.VarlenCall, listed: list[int], on_device: Tensor) -> _Call:
         d, dv = self._needs.head_dim, self._needs.value_dim
         queries, keys = (c.queries, c.heads), (c.keys, c.kv_heads)
-        arrays = [(c.q, *queries, d), (c.k, *keys, d), (c.v, *keys, dv)]
-        arrays += [(c.delta, *queries, 1) if c.delta.buffer else (c.o, *queries, dv), (c.lse, *queries, 0)]
+        refs = [(c.q, *queries, d), (c.k, *keys, d), (c.v, *keys, dv)]
+        refs += [(c.delta, *queries, 1) if c.delta.buffer else (c.o, *queries, dv), (c.lse, *queries, 0)]
         if not self._is_forward:
-            arrays += [(c.d_o, *queries, dv), (c.dq, *queries, d), (c.dk, *keys, d), (c.dv, *keys, dv)]
+            refs += [(c.d_o, *queries, dv), (c.dq, *queries, d), (c.dk, *keys, d), (c.dv, *keys, dv)]
+        arrays = [self._array(*each) for each in refs]
         first, middle, end = (c.first_start + side * (c.sequences + 1) for side in range(3))
         # If no sequence had two queries, FlashAttention would take its path for decoding.
         longest = max(c.max_queries, 2), max(c.max_keys, 2)
         starts = (listed[first:middle], listed[middle:end]), (on_device[first:middle], on_device[middle:end])
-        return Sequences(*starts, longest, (c.left, c.right)), [self._view(*each) for each in arrays]
+        in_tensors = [(i, *each[:4]) for i, each in enumerate(arrays) if each.buffer]
+        return _Call(Sequences(*starts, longest, (c.left, c.right)), arrays, in_tensors)
+
+    def _views(self, workspace: Tensor) -> dict[int, list[Any]]:
+        """Each call's arrays in scratch memory. A view costs the host more than all else, so these serve all layers."""
+        known, views = self._known_views
+        if workspace is not known:
+            typed = {dtype: workspace.view(dtype) for dtype in (self._needs.dtype, torch.float32) if len(workspace)}
+            views = {
+                index: [None if each.buffer else _in_scratch(each, typed[each.dtype]) for each in call.arrays]
+                for index, (opcode, call) in enumerate(self.steps)
+                if opcode == _native.ATTENTION
+            }
+            self._known_views = workspace, views
+        return views
 
     def run(self, tensors: dict[str, Tensor], workspace: Tensor, scores: Scores, transport: Transport) -> None:
-        memory: dict[Any, Tensor] = dict(tensors)
-        if self.workspace_bytes:
-            memory |= {dtype: workspace.view(dtype) for dtype in (self._needs.dtype, torch.float32)}
-        run_rows = None
-        for opcode, arguments in self._steps:
+        views = self._views(workspace)
+        layouts = {name: _layout(name, x) for name, x in tensors.items()}
+        attend, run_rows = traced(self._kernel.name, self._attend_by(scores)), None
+        outputs = (("o", 3), ("lse", 4)) if self._is_forward else (("dq", 6), ("dk", 7), ("dv", 8))
+        for index, (opcode, step) in enumerate(self.steps):
             if opcode == _native.ATTENTION:
-                sequences, views = arguments
-                with span(self._kernel.name):
-                    found = (self._forward if self._is_forward else self._backward)(
-                        [view(memory) for view in views], sequences, scores
-                    )
-                for name, (target, result) in found.items():
-                    if result is target:
+                arrays = views[index].copy()
+                for i, name, shape, first, second in step.in_tensors:
+                    x, strides, offset = layouts[name]
+                    arrays[i] = x.as_strided(shape, strides, offset + first * strides[0] + second * strides[1])
+                for (name, i), result in zip(outputs, attend(arrays, step.sequences, scores), strict=False):
+                    if result is arrays[i]:
                         continue
-                    if self._is_all_of(tensors[name], target, result):
-                        memory[name] = tensors[name] = result
-                        run_rows = None
+                    if name != "lse" and self._is_all_of(tensors[name], arrays[i], result):
+                        tensors[name], layouts[name], run_rows = result, _layout(name, result), None
                     else:
-                        target.copy_(result)
+                        arrays[i].copy_(result)
             elif opcode == _native.REDUCE:
-                run_rows = run_rows or self._rows(tensors, workspace)
-                with span("rows"):
-                    run_rows(*arguments)
+                run_rows = run_rows or traced("rows", self._rows(tensors, workspace))
+                run_rows(*step)
             elif opcode == _native.LAUNCH:
-                transport.launch(workspace, arguments)
+                transport.launch(workspace, step)
             else:
                 transport.wait()
         if self._delta:
             # A sink is a key whose value is zero, so its score's gradient is -P * delta.
-            delta, sinks = self._view(self._delta, *tensors["lse"].shape, 0)(memory), tensors["sinks"]
-            gradient = -((sinks - tensors["lse"]).exp_().mul_(delta)).sum(0)
-            tensors["dsinks"] = gradient.masked_fill_(sinks == -torch.inf, 0)
+            delta = _in_scratch(self._array(self._delta, *tensors["lse"].shape, 0), workspace.view(torch.float32))
+            gradient = -((tensors["sinks"] - tensors["lse"]).exp_().mul_(delta.T)).sum(0)
+            tensors["dsinks"] = gradient.masked_fill_(tensors["sinks"] == -torch.inf, 0)
 
     @staticmethod
     def _is_all_of(output: Tensor, target: Tensor, result: Tensor) -> bool:
         """Whether a kernel's own result can stand for one of the pass's outputs, with no copy."""
         return target.data_ptr() == output.data_ptr() and result.shape == output.shape and result.is_contiguous()
 
+    def _attend_by(self, scores: Scores) -> Callable[[list[Tensor], Sequences, Scores], Sequence[Tensor]]:
+        if self._is_padded or self._needs.dlse or scores.scale <= 0:
+            return self._adapted_forward if self._is_forward else self._adapted_backward
+        return self._forward if self._is_forward else self._backward
+
+    def _forward(self, x: list[Tensor], s: Sequences, scores: Scores) -> Sequence[Tensor]:
+        return self._kernel.forward(x[0], x[1], x[2], x[3:], s, scores)
+
+    def _backward(self, x: list[Tensor], s: Sequences, scores: Scores) -> Sequence[Tensor]:
+        return self._kernel.backward(Saved(x[5], x[0], x[1], x[2], x[3], x[4]), x[6:], s, scores, None)
+
     def _inputs(self, q: Tensor, k: Tensor, v: Tensor, scores: Scores) -> tuple[Tensor, Tensor, Tensor, Scores]:
         if scores.scale <= 0:  # the kernels want a positive one, so its sign goes into the queries
             q, scores = q * (-1 if scores.scale else 0), Scores(-scores.scale or 1.0, scores.softcap)
-        if self._is_padded:
-            q, k, v = _widened(q, self._widths[0]), _widened(k, self._widths[0]), _widened(v, self._widths[1])
-        return q, k, v, scores
+        return _widened(q, self._widths[0]), _widened(k, self._widths[0]), _widened(v, self._widths[1]), scores
 
-    def _forward(self, arrays: list[Tensor], s: Sequences, scores: Scores) -> dict[str, tuple[Tensor, Tensor]]:
-        """For each output: where it belongs, and where the kernel put it."""
+    def _adapted_forward(self, arrays: list[Tensor], s: Sequences, scores: Scores) -> Sequence[Tensor]:
         q, k, v, o, lse = arrays
         q, k, v, scores = self._inputs(q, k, v, scores)
-        place = q.new_empty(*q.shape[:2], v.shape[2]) if self._is_padded else o
-        found, found_lse = self._kernel.forward(q, k, v, place, s, scores)
-        return {"o": (o, found[..., : o.shape[2]] if self._is_padded else found), "lse": (lse, found_lse.T)}
+        found, lse = self._kernel.forward(q, k, v, (q.new_empty(*q.shape[:2], v.shape[2]), lse), s, scores)
+        return found[..., : o.shape[2]], lse
 
-    def _backward(self, arrays: list[Tensor], s: Sequences, given: Scores) -> dict[str, tuple[Tensor, Tensor]]:
+    def _adapted_backward(self, arrays: list[Tensor], s: Sequences, given: Scores) -> Sequence[Tensor]:
         q, k, v, o, lse, d_o, *gradients = arrays
         q, k, v, scores = self._inputs(q, k, v, given)
         dlse, places = None, gradients
@@ -265,9 +299,9 @@ class VarlenPass:
         if self._is_padded:
             d_o, o = _widened(d_o, self._widths[1]), _widened(o, self._widths[1])
             places = [x.new_empty(x.shape) for x in (q, k, v)]
-        found = list(self._kernel.backward(Saved(d_o, q, k, v, o, lse.T), places, s, scores, dlse))
+        found = list(self._kernel.backward(Saved(d_o, q, k, v, o, lse), places, s, scores, dlse))
         if self._is_padded:
             found = [x[..., : like.shape[2]] for x, like in zip(found, gradients, strict=True)]
         if given.scale <= 0:
-            found[0] = found[0] * (math.copysign(1, given.scale) if given.scale else 0)
-        return dict(zip(("dq", "dk", "dv"), zip(gradients, found, strict=True), strict=True))
+            found[0] = found[0] * (-1 if given.scale else 0)
+        return found
