@@ -30,7 +30,11 @@ from torch.nn.functional import scaled_dot_product_attention
 #: From a batch's lengths and its q, k and v, to the output.
 Attend = Callable[[list[int], Tensor, Tensor, Tensor], Tensor]
 HEAD_DIM = 128
-FLASH_MODULES = {"flash_attn_4": "flash_attn.cute", "flash_attn_3": "flash_attn_interface", "flash_attn_2": "flash_attn"}
+FLASH_MODULES = {
+    "flash_attn_4": "flash_attn.cute",
+    "flash_attn_3": "flash_attn_interface",
+    "flash_attn_2": "flash_attn",
+}
 
 
 def full_batches(sizes: Sequence[int], tokens: int) -> Iterator[list[int]]:
@@ -77,9 +81,13 @@ class ByOperator(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, kernel: Any, window: int | None, lengths: list[int], q: Tensor, k: Tensor, v: Tensor) -> Any:
         starts, longest, listed = starts_of(lengths, q), max(lengths), [0, *itertools.accumulate(lengths)]
-        sequences = Sequences((listed, listed), (starts, starts), (longest, longest), (window - 1, 0) if window else CAUSAL)
+        sequences = Sequences(
+            (listed, listed), (starts, starts), (longest, longest), (window - 1, 0) if window else CAUSAL
+        )
         ctx.kernel, ctx.settings = kernel, (sequences, Scores(HEAD_DIM**-0.5, 0.0))
-        out, lse = kernel.forward(q, k, v, (q.new_empty(q.shape), q.new_empty(q.shape[:2], dtype=torch.float32).T), *ctx.settings)
+        out, lse = kernel.forward(
+            q, k, v, (q.new_empty(q.shape), q.new_empty(q.shape[:2], dtype=torch.float32).T), *ctx.settings
+        )
         ctx.save_for_backward(q, k, v, out, lse)
         return out
 
@@ -216,7 +224,9 @@ def compare(case: Case, rivals: dict[str, Attend], needs: Needs, rounds: int, st
     rows = []
     for name, sample in seconds.items():
         own = direct.get(f"{name.removeprefix('DCP, ')}, directly")
-        rows.append((name, f"{1e-12 * flops / sum(sample.values):.3g}", seconds[best] / sample, own / sample if own else ""))
+        rows.append(
+            (name, f"{1e-12 * flops / sum(sample.values):.3g}", seconds[best] / sample, own / sample if own else "")
+        )
     passes = "forward and backward" if case.has_backward else "forward only"
     header = "Contender", "TFLOP/s", f"Speed over {best}", "Speed over its own kernel, directly"
     common.table(f"{case.mask}, {passes}", header, rows)
@@ -246,12 +256,19 @@ def main() -> None:
 
     window, are_right = 4096 // scale, []
     for kind in given.masks.split(","):
-        needs = Needs(device, dtype, HEAD_DIM, HEAD_DIM, heads[0] // heads[1], "causal" if kind == "causal" else "window")
+        needs = Needs(
+            device, dtype, HEAD_DIM, HEAD_DIM, heads[0] // heads[1], "causal" if kind == "causal" else "window"
+        )
         if kind in ("causal", "window"):
             case = Case("causal" if kind == "causal" else f"window:size={window}", batches, tensors, True)
-            are_right.append(compare(case, direct_calls(None if kind == "causal" else window, needs), needs, rounds, steps))
+            are_right.append(
+                compare(case, direct_calls(None if kind == "causal" else window, needs), needs, rounds, steps)
+            )
             continue
-        sparse = f"lambda:sink_tokens={max(1, 64 // scale)},window={window}", f"causal_blockwise:block_tokens={256 // scale}"
+        sparse = (
+            f"lambda:sink_tokens={max(1, 64 // scale)},window={window}",
+            f"causal_blockwise:block_tokens={256 // scale}",
+        )
         for mask in (*sparse, "shared_question") if kind == "sparse" else (kind,):
             case = Case(mask, batches, tensors, has_backward=on_gpu)  # FlexAttention has no backward on CPUs
             flex = ByFlex(mask, device, compiled=not given.quick)

@@ -30,10 +30,14 @@ class Idle(flash_attn.FlashAttention3):
     def widths(self, needs: Needs, head_dim: int, value_dim: int) -> tuple[int, int]:
         return head_dim, value_dim
 
-    def forward(self, q: Tensor, k: Tensor, v: Tensor, outputs: Sequence[Tensor], s: Any, scores: Any) -> Sequence[Tensor]:
+    def forward(
+        self, q: Tensor, k: Tensor, v: Tensor, outputs: Sequence[Tensor], s: Any, scores: Any
+    ) -> Sequence[Tensor]:
         return outputs
 
-    def backward(self, saved: varlen.Saved, gradients: Sequence[Tensor], s: Any, scores: Any, dlse: Any) -> Sequence[Tensor]:
+    def backward(
+        self, saved: varlen.Saved, gradients: Sequence[Tensor], s: Any, scores: Any, dlse: Any
+    ) -> Sequence[Tensor]:
         return gradients
 
     def _end_coalescing(self) -> "Idle":
@@ -107,7 +111,10 @@ def figures(batches: list[list[int]], nodes: int, strategy: str) -> Iterator[str
     ranks = range(0, 8 * nodes, nodes)
     yield f"{Sample(tuple(max(lowering_seconds(plan, rank) for rank in ranks) for plan in plans)) * 1e3:.2f}"
     for only_messages in (True, False):
-        means = (statistics.mean(seconds_per_round(plan, rank, memory, only_messages) for rank in ranks[::3]) for plan in plans)
+        means = (
+            statistics.mean(seconds_per_round(plan, rank, memory, only_messages) for rank in ranks[::3])
+            for plan in plans
+        )
         yield f"{Sample(tuple(means)) * 1e6:.0f}"
     yield f"{Sample(tuple(moved_share(plan, nodes) for plan in plans)) * 100:.1f}"
 
@@ -118,7 +125,13 @@ def main() -> None:
     parser.add_argument("--strategy", default="auto")
     given = parser.parse_args()
     _native.library.dcp_varlen_run_rows = lambda *_: None  # type: ignore[attr-defined]
-    header = "Data", "Lowering, slowest rank (ms)", "A round's messages (µs)", "A whole round (µs)", "Rows moved (% of the kernels' time)"
+    header = (
+        "Data",
+        "Lowering, slowest rank (ms)",
+        "A round's messages (µs)",
+        "A whole round (µs)",
+        "Rows moved (% of the kernels' time)",
+    )
     for nodes, tokens in ((1, TOKENS), (4, 4 * TOKENS), (4, TOKENS)):
         batches = {name: common.pack(common.lengths(given.data, name), tokens, given.batches) for name in DATA}
         lines = ((name, *figures(each, nodes, given.strategy)) for name, each in batches.items())

@@ -89,7 +89,9 @@ def against_ulysses(batches: list[list[int]], dtype: torch.dtype, rounds: int) -
 
     sdpa, adapter = partial(by_sdpa, None), partial(ByOperator.apply, OnCpu(), None)
     fused = best_option({x: contender(partial(ulysses, sdpa, x), batches[::-1]) for x in (False, True)}, rounds=2)
-    steps = {"SDPA": partial(ulysses, sdpa, fused), "adapter": partial(ulysses, adapter, fused)} | {name: partial(dcp, name) for name in ("torch", "auto")}
+    steps = {"SDPA": partial(ulysses, sdpa, fused), "adapter": partial(ulysses, adapter, fused)} | {
+        name: partial(dcp, name) for name in ("torch", "auto")
+    }
     *inputs, d_o = rows_of(tensors, slice(0, sum(batches[0])), True)
     out = by_sdpa(None, batches[0], *inputs)
     expected = [out, *torch.autograd.grad(out, inputs, d_o)]

@@ -50,6 +50,17 @@ for file in $requirements; do
   cp "$file" "$installed"
 done
 
+# Apart from the other packages, since transformers and Megatron would take it for one that can run.
+case " $* " in *" test "*)
+  if ! cmp -s scripts/requirements-flash-attn-4.txt .venv/flash-attn-4/requirements.txt; then
+    echo "Installing scripts/requirements-flash-attn-4.txt into .venv/flash-attn-4"
+    .venv/bin/pip install -q --disable-pip-version-check --no-deps --upgrade --target .venv/flash-attn-4 \
+      -r scripts/requirements-flash-attn-4.txt
+    cp scripts/requirements-flash-attn-4.txt .venv/flash-attn-4/requirements.txt
+  fi
+  ;;
+esac
+
 # Apart from .venv, since trainers behave differently where they find DeepSpeed.
 case " $* " in *" bench "*)
   cmp -s scripts/requirements-peers.txt build-peers/requirements.txt && exit

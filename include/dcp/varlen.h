@@ -104,7 +104,8 @@ typedef struct dcp_varlen_buffer {
 
 /* Runs row operations [first, first + count) on the host's memory. `buffers` has DCP_VARLEN_BUFFERS entries,
  * by dcp_buffer, and is not checked. */
-DCP_API void dcp_varlen_run_rows(const dcp_varlen_program *program, const dcp_varlen_buffer *buffers, int32_t first, int32_t count);
+DCP_API void dcp_varlen_run_rows(const dcp_varlen_program *program, const dcp_varlen_buffer *buffers,
+                                 int32_t first, int32_t count);
 
 #ifdef __cplusplus
 }

@@ -35,7 +35,7 @@ def _this_member(is_for_gpus: bool) -> _Member:
         threads=torch.get_num_threads(),
         has_cuda=torch.version.cuda is not None and torch.cuda.device_count() > 0,
         major=gpu.major if gpu else 0,
-        gpu=str(gpu.uuid) if gpu else "",
+        gpu=f"{gpu.uuid} {os.environ.get('NCCL_HOSTID')}" if gpu else "",
         neighbours=int(os.environ.get("LOCAL_WORLD_SIZE", 0)),
         nonce=uuid.uuid4().hex,
     )
@@ -65,7 +65,7 @@ class Group:
         self.device = torch.device("cuda", torch.cuda.current_device()) if self.gpus else torch.device("cpu")
         #: How many groups like this one share a node, and so its link, as they do under tensor parallelism.
         self.link_groups = max(1, members[0].neighbours // max(collections.Counter(self.nodes).values()))
-        # NCCL refuses two ranks on one GPU.
+        # NCCL refuses two ranks on one GPU, unless they claim to be on different hosts.
         self._uses_nccl = bool(self.gpus) and len({each.gpu for each in members}) == self.size
         self._nccl: Nccl | None = None
         self._agreed: dict[str, str] = {}

@@ -169,7 +169,7 @@ class RowOp(ctypes.Structure):
 
 
 class RowPart(ctypes.Structure):
-    _fields_ = _fields((c_int32, "row rows head heads"), (Ref * 3, "inputs"))
+    _fields_ = _fields((c_int32, "row rows head heads"), (Ref * 3, "in"))
 
 
 class VarlenProgram(ctypes.Structure):

@@ -55,6 +55,7 @@ def main() -> None:
     parser.add_argument("--profile", help="the cluster's rates, as a preset or a file")
     parser.add_argument("--backend", default="auto", choices=NAMES, help="whose kernels")
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu", choices=("cpu", "cuda"))
+    parser.add_argument("--nccl", action="store_true", help="use NCCL, over sockets, even if ranks share a GPU")
     given = parser.parse_args()
     if not all(word.strip().isdecimal() and int(word) > 1 for word in given.lengths.split(",")):
         parser.error("--lengths must be whole numbers above 1, with commas between them")
@@ -62,13 +63,16 @@ def main() -> None:
     if given.device == "cuda" and not torch.cuda.is_available():
         parser.error("PyTorch finds no GPU")
     if given.device == "cuda":
-        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)))
+        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
+    if given.nccl:
+        os.environ["NCCL_HOSTID"] = f"dcp-rank-{os.environ.get('RANK')}"
     if "RANK" in os.environ:
-        dist.init_process_group("gloo" if given.device == "cpu" else "cpu:gloo,cuda:nccl")
+        shares_gpus = int(os.environ.get("LOCAL_WORLD_SIZE", 1)) > torch.cuda.device_count() and not given.nccl
+        dist.init_process_group("gloo" if given.device == "cpu" or shares_gpus else "cpu:gloo,cuda:nccl")
     torch.manual_seed(0)
     tensors = [torch.randn(sum(lengths), heads, 128).to(given.device, torch.bfloat16) for heads in _HEADS]
     expected, failed = _expected(tensors, lengths), False
-    lines = [f"{'strategy':10} {'measured':>11} {'predicted':>11} {'error':>8}   (forward plus backward, in bf16)"]
+    lines = [f"{'strategy':10} {'measured':>11} {'predicted':>11} {'error':>8}   kernel       (both passes, in bf16)"]
     for strategy in _STRATEGIES:
         try:
             made = plan(lengths, strategy=strategy, profile=given.profile, backend=given.backend)
@@ -80,7 +84,8 @@ def main() -> None:
         seconds, error = _try(made, tensors, expected)
         failed |= error > _TOLERANCE
         times = f"{1e3 * seconds:8.1f} ms {1e3 * made.predicted_seconds:8.1f} ms"
-        lines.append(f"{strategy:10} {times} {error:8.1e}   {'WRONG' if error > _TOLERANCE else 'ok'}")
+        verdict = "WRONG" if error > _TOLERANCE else "ok"
+        lines.append(f"{strategy:10} {times} {error:8.1e}   {made.stats()['kernel']:12} {verdict}")
     if not dist.is_initialized() or dist.get_rank() == 0:
         print(*lines, sep="\n")
     if dist.is_initialized():

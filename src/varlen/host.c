@@ -116,7 +116,8 @@ static void compute_output(const cell *c) {
   weigh(c, (float)dcp_fmin(dcp_fmax(scale, -1e38), 1e38), NULL);
 }
 
-void dcp_varlen_run_rows(const dcp_varlen_program *program, const dcp_varlen_buffer *buffers, int32_t first, int32_t count) {
+void dcp_varlen_run_rows(const dcp_varlen_program *program, const dcp_varlen_buffer *buffers, int32_t first,
+                         int32_t count) {
   static void (*const BY_KIND[])(const cell *) = {add, merge, merge, compute_delta, compute_output};
   const dcp_row_part none = {0};
   for (int32_t i = first; i < first + count; i++) {

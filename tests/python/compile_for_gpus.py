@@ -11,7 +11,7 @@ ARCHITECTURE = int(sys.argv[1])
 os.environ.update(FLASH_ATTENTION_ARCH=f"sm_{ARCHITECTURE}", CUTE_DSL_ARCH=f"sm_{ARCHITECTURE}a")
 os.environ.update(FLASH_ATTENTION_NUM_SMS="132")
 # scripts/setup.sh keeps the package apart, since transformers and Megatron would take it for one that can run.
-site.addsitedir(os.environ.get("DCP_FLASH_ATTN_4", os.path.join(sys.prefix, "flash-attn-4")))
+site.addsitedir(os.path.join(sys.prefix, "flash-attn-4"))
 
 
 def flash_attention(head_dim=128, value_dim=128, window=(-1, 0), softcap=0.0, dlse=False, deterministic=False):
@@ -34,7 +34,8 @@ def flash_attention(head_dim=128, value_dim=128, window=(-1, 0), softcap=0.0, dl
             return whole.as_strided((tokens, heads, width), whole.stride())
 
         q, k, v, o = (
-            tensor(*each) for each in ((900, 8, head_dim), (1500, 2, head_dim), (1500, 2, value_dim), (900, 8, value_dim))
+            tensor(*each)
+            for each in ((900, 8, head_dim), (1500, 2, head_dim), (1500, 2, value_dim), (900, 8, value_dim))
         )
         starts = torch.empty(3, dtype=torch.int32, device="cuda")
         settings = varlen.Sequences(None, (starts, starts), (600, 1000), window), base.Scores(0.1, softcap)
@@ -60,7 +61,9 @@ CASES = [(flash_attention, {"dlse": True}), (row_operations, {"head_dim": 128})]
 if sys.argv[2:] == ["all"]:
     CASES += [(row_operations, {"head_dim": 36})]
     CASES += [(flash_attention, {"window": each}) for each in ((-1, -1), (200, 0), (200, -1), (200, 30))]
-    CASES += [(flash_attention, {"head_dim": d, "value_dim": dv}) for d, dv in ((64, 64), (80, 80), (192, 128), (256, 256))]
+    CASES += [
+        (flash_attention, {"head_dim": d, "value_dim": dv}) for d, dv in ((64, 64), (80, 80), (192, 128), (256, 256))
+    ]
     CASES += [(flash_attention, {"softcap": 30.0, "window": (200, 0)}), (flash_attention, {"deterministic": True})]
     CASES += [(flash_attention, {"head_dim": 256, "value_dim": 256, "softcap": 30.0, "window": (200, 0), "dlse": True})]
 for function, options in CASES:

@@ -1,6 +1,10 @@
 """Cases that run on each rank of a torchrun job. Each prints its name when it has passed."""
 
 import copy
+import itertools
+import json
+import pickle
+import signal
 import sys
 from functools import partial
 from unittest import mock
@@ -118,8 +122,9 @@ def a_subset_of_the_world_is_exact():
         compare(dcp_attn.plan([200], group=group, **SHARING), plain.causal([200]), group)
 
 
-def attend_zeros(plan, extra=0):
-    return dcp_attn.attention(*(torch.zeros(plan.num_tokens + extra, heads, 8) for heads in (4, 2, 2)), plan)
+def attend_zeros(plan, extra=0, with_gradient=False, scale=None):
+    inputs = (torch.zeros(plan.num_tokens + extra, heads, 8, requires_grad=with_gradient) for heads in (4, 2, 2))
+    return dcp_attn.attention(*inputs, plan, scale)
 
 
 @case
@@ -135,9 +140,83 @@ def disagreement_fails_on_every_rank():
     compare(plan, plain.causal([90]))
 
 
-def ring_that_has_run(timeout):
+@case
+def calls_in_different_orders_fail_on_every_rank():
+    odd = dist.get_rank() == 1
+    for masks in (["causal", "causal"], ["causal", "window:size=50"]):
+        for has_run in (False, True):
+            plans = [dcp_attn.plan([90], mask, strategy="ring", **SHARING) for mask in masks]
+            for plan in plans if has_run else ():
+                attend_zeros(plan)
+            with pytest.raises(dcp_attn.DCPError, match="in the same order"):
+                [attend_zeros(plans[index]) for index in (odd, not odd)]
+    outputs = [attend_zeros(plans[0], with_gradient=True) for _ in range(2)]
+    with pytest.raises(dcp_attn.DCPError, match="in the backward of different calls"):
+        outputs[odd].sum().backward()
+    with pytest.raises(dcp_attn.DCPError, match="rank 0 in attention, and rank 1 in attention's backward"):
+        outputs[0].sum().backward() if odd else attend_zeros(plans[0])
+    with pytest.raises(dcp_attn.DCPError, match="rank 0 in attention, and rank 1 in undispatch"):
+        plans[0].undispatch(outputs[0]) if odd else attend_zeros(plans[0])
+    with pytest.raises(dcp_attn.DCPError, match="different values of scale"):
+        attend_zeros(plans[0], scale=1 + odd)
+    compare(plans[0], plain.causal([90]))
+
+
+@case
+def different_tokens_fail_on_every_rank():
+    same, other = ({"input_ids": [1, 2, last] * 9} for last in (3, 3 + (dist.get_rank() == 2)))
+    for samples in ([same, other], [same | {"labels": other["input_ids"]}], [same] * 5 + [other]):
+        with pytest.raises(dcp_attn.DCPError, match="ranks 0 and 2 were given different samples"):
+            attend_zeros(dcp_attn.shard_batch(samples, **SHARING)[1])
+
+
+@case
+def a_gradient_of_the_lse_on_one_rank_counts():
+    plan = dcp_attn.plan([90], strategy="ring", backend="torch", **SHARING)
+    inputs = [torch.randn(90, heads, 8, requires_grad=True) for heads in (4, 2, 2)]
+    o, lse = dcp_attn.attention(*map(plan.dispatch, inputs), plan, return_lse=True)
+    gradients = torch.autograd.grad(o.sum() + (lse.sum() if dist.get_rank() == 2 else 0), inputs)
+    weights = plan.undispatch(torch.full_like(lse, dist.get_rank() == 2))
+    o, lse = plain.attention(*inputs, plain.causal([90]))
+    for got, expected in zip(gradients, torch.autograd.grad(o.sum() + (lse * weights).sum(), inputs), strict=True):
+        dist.all_reduce(got)
+        assert_close(got, expected)
+
+
+@case
+def copies_of_a_plan_are_exact():
+    for clone in (copy.deepcopy, lambda plan: pickle.loads(pickle.dumps(plan))):
+        compare(clone(dcp_attn.plan([150, 20], **SHARING)), plain.causal([150, 20]))
+
+
+@case
+def the_ranks_agree_on_a_kernel_and_its_rate():
+    """Though each would measure another."""
+    rank, group = dist.get_rank(), dist.new_group()
+    rates = json.dumps([[("torch", "native")[rank % 2], 1e-4 * (1 + rank), 1e-4]])
+    with mock.patch("dcp_attn._backends.choice._measure", return_value=rates):
+        plan = dcp_attn.plan([150, 20], group=group, **plain.SHAPE)
+        compare(plan, plain.causal([150, 20]), group)
+        found = [None] * 3
+        dist.all_gather_object(found, (plan.stats()["kernel"], plan.predicted_seconds))
+    assert len(set(found)) == 1
+
+
+@case
+def an_interrupt_ends_the_call_and_frees_the_other_ranks():
+    for backend, place in itertools.product(("native", "torch"), ("launch", "wait")):
+        plan = ring_that_has_run(timeout=1e5, backend=backend)
+        if dist.get_rank() == 1:
+            interrupt = mock.patch.object(OverGloo, place, side_effect=lambda *_: signal.raise_signal(signal.SIGINT))
+            with interrupt, pytest.raises(KeyboardInterrupt):
+                attend_zeros(plan)
+        with pytest.raises(dcp_attn.DCPError, match=r"lost touch|earlier failure"):
+            [attend_zeros(plan) for _ in range(2)]
+
+
+def ring_that_has_run(**options):
     group = dist.new_group()
-    plan = dcp_attn.plan([90], group=group, strategy="ring", timeout=timeout, **SHARING)
+    plan = dcp_attn.plan([90], group=group, strategy="ring", **options, **SHARING)
     dist.barrier()
     attend_zeros(plan)
     dist.barrier()
@@ -201,6 +280,7 @@ def fsdp_gives_one_devices_gradients():
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background inherits none
     dist.init_process_group("gloo")
     for each in CASES:
         torch.manual_seed(0)

@@ -67,7 +67,9 @@ class FlashAttention4(Kernel):
             "causal": s.window == CAUSAL,
         }
 
-    def forward(self, q: Tensor, k: Tensor, v: Tensor, outputs: Sequence[Tensor], s: Sequences, scores: Scores) -> Sequence[Tensor]:
+    def forward(
+        self, q: Tensor, k: Tensor, v: Tensor, outputs: Sequence[Tensor], s: Sequences, scores: Scores
+    ) -> Sequence[Tensor]:
         call = _module("flash_attn.cute.interface")._flash_attn_fwd
         return outputs[0], call(q, k, v, out=outputs[0], return_lse=True, **self._options(s, scores))[1]
 
@@ -98,7 +100,9 @@ class FlashAttention3(Kernel):
         _module("flash_attn_3._C")
         return torch.ops.flash_attn_3
 
-    def forward(self, q: Tensor, k: Tensor, v: Tensor, outputs: Sequence[Tensor], s: Sequences, scores: Scores) -> Sequence[Tensor]:
+    def forward(
+        self, q: Tensor, k: Tensor, v: Tensor, outputs: Sequence[Tensor], s: Sequences, scores: Scores
+    ) -> Sequence[Tensor]:
         options = _options(s, scores) | {"is_causal": s.window == CAUSAL, "num_splits": 1}
         return outputs[0], self._operators.fwd(q, k, v, out=outputs[0], **options)[1]
 
@@ -128,7 +132,9 @@ class FlashAttention2(Kernel):
     def _options(s: Sequences, scores: Scores) -> dict[str, Any]:
         return _options(s, scores) | {"causal": s.window == CAUSAL, "dropout_p": 0.0, "alibi_slopes": None}
 
-    def forward(self, q: Tensor, k: Tensor, v: Tensor, outputs: Sequence[Tensor], s: Sequences, scores: Scores) -> Sequence[Tensor]:
+    def forward(
+        self, q: Tensor, k: Tensor, v: Tensor, outputs: Sequence[Tensor], s: Sequences, scores: Scores
+    ) -> Sequence[Tensor]:
         call = _module("flash_attn.flash_attn_interface")._flash_attn_varlen_forward
         return list(call(q, k, v, **self._options(s, scores))[:2])
 

@@ -116,5 +116,5 @@ class OwnPass:
             elif opcode == _native.WAIT:
                 transport.wait()
             else:
-                with _computing, span("compute"):
+                with _computing, span("native"):
                     _native.call("dcp_compute", self._context, self._pass, byref(call), *arguments)

@@ -34,7 +34,9 @@ class Flash(Kernel):
     def _options(s: Sequences, scores: Scores) -> dict[str, Any]:
         return {"scale": scores.scale, "window_size_left": s.window[0], "window_size_right": s.window[1]}
 
-    def forward(self, q: Tensor, k: Tensor, v: Tensor, outputs: Sequence[Tensor], s: Sequences, scores: Scores) -> Sequence[Tensor]:
+    def forward(
+        self, q: Tensor, k: Tensor, v: Tensor, outputs: Sequence[Tensor], s: Sequences, scores: Scores
+    ) -> Sequence[Tensor]:
         shapes = (*s.on_device, *s.longest, 0.0, s.window == CAUSAL)
         return list(aten._flash_attention_forward(q, k, v, *shapes, False, **self._options(s, scores))[:2])
 
@@ -69,7 +71,9 @@ class CuDNN(Kernel):
         """cuDNN builds a graph for each pair of longest lengths, and old versions are wrong up to 128."""
         return *s.on_device, *(1 << (max(longest, 256) - 1).bit_length() for longest in s.longest)
 
-    def forward(self, q: Tensor, k: Tensor, v: Tensor, outputs: Sequence[Tensor], s: Sequences, scores: Scores) -> Sequence[Tensor]:
+    def forward(
+        self, q: Tensor, k: Tensor, v: Tensor, outputs: Sequence[Tensor], s: Sequences, scores: Scores
+    ) -> Sequence[Tensor]:
         inputs = (x.contiguous() for x in (q, k, v))  # PyTorch 2.11 takes a row's pitch from the shape
         options = True, 0.0, s.window == CAUSAL, False
         return list(aten._cudnn_attention_forward(*inputs, None, *self._shapes(s), *options, scale=scores.scale)[:2])

@@ -1,6 +1,6 @@
-"""PyTorch's kernel for CPUs. It takes one sequence at a time, and any mask but a square causal one only as a matrix.
+"""PyTorch's kernel for CPUs. It takes one sequence at a time, and a window only as a matrix.
 
-It computes whole blocks of 512 keys, masked or not, and is slow on rows that lie far apart. So a long sequence is given
+It computes whole blocks of 512 keys, masked or not, and is slow on rows that lie far apart. So a sequence is given
 to it a few KV heads and a block of queries at a time, with just the keys that those see, and as dense copies.
 """
 
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .. import _native
 from .base import Needs, Scores
-from .varlen import CAUSAL, FULL, Kernel, Saved, Sequences
+from .varlen import FULL, Kernel, Saved, Sequences
 
 _attend: Any = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu.default
 _differentiate: Any = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu_backward.default
@@ -48,22 +48,19 @@ def _blocks(queries: slice, keys: int, window: tuple[int, int], group: int, like
     return blocks
 
 
-def _pieces(s: Sequences, q: Tensor, k: Tensor) -> Iterator[tuple[slice, slice, slice, list[_Block] | None]]:
-    """Queries, keys, KV heads and blocks. A short sequence has no blocks, and goes whole."""
+def _pieces(s: Sequences, q: Tensor, k: Tensor) -> Iterator[tuple[slice, slice, list[_Block]]]:
+    """A sequence's keys, some KV heads, and its blocks."""
     heads, group = k.shape[1], q.shape[1] // k.shape[1]
     for queries, keys in zip(*(itertools.starmap(slice, itertools.pairwise(each)) for each in s.starts), strict=True):
-        rows, columns = queries.stop - queries.start, keys.stop - keys.start
-        if (s.window == FULL or (s.window == CAUSAL and rows == columns)) and max(rows, columns) <= _MAX_QUERIES // 2:
-            yield queries, keys, slice(heads), None
-            continue
+        columns = keys.stop - keys.start
         blocks = _blocks(queries, columns, s.window, group, q)
         step = torch.get_num_threads() * max(1, _CACHE_BYTES // (2 * columns * k.shape[2] * k.itemsize))
         for head in range(0, heads, step):
-            yield queries, keys, slice(head, head + step), blocks
+            yield keys, slice(head, head + step), blocks
 
 
 def _by_head(x: Tensor) -> Tensor:
-    return x.transpose(0, 1)[None]
+    return x.transpose(0, 1)[None].contiguous()
 
 
 def _by_group(x: Tensor, kv_heads: int) -> Tensor:
@@ -98,13 +95,8 @@ class OnCpu(Kernel):
     ) -> Sequence[Tensor]:
         o, lse = outputs
         its_q, its_o, its_lse = (_by_group(x, k.shape[1]) for x in (q, o, lse.T))
-        for queries, keys, heads, blocks in _pieces(s, q, k):
+        for keys, heads, blocks in _pieces(s, q, k):
             its_k, its_v = _by_head(k[keys, heads]), _by_head(v[keys, heads])
-            if blocks is None:
-                found = _attend(_by_head(q[queries]), its_k, its_v, 0.0, s.window == CAUSAL, scale=scores.scale)
-                o[queries], lse[:, queries] = found[0][0].transpose(0, 1), found[1][0]
-                continue
-            its_k, its_v = its_k.contiguous(), its_v.contiguous()
             for rows, seen, mask in blocks:
                 stacked = its_q[:, heads, rows].flatten(2, 3)
                 found = _attend(stacked, its_k[:, :, seen], its_v[:, :, seen], attn_mask=mask, scale=scores.scale)
@@ -117,14 +109,8 @@ class OnCpu(Kernel):
     ) -> Sequence[Tensor]:
         (d_o, q, k, v, o, lse), (dq, dk, dv) = saved, gradients
         its_dq, *inputs = (_by_group(x, k.shape[1]) for x in (dq, d_o, q, o, lse.T))
-        for queries, keys, heads, blocks in _pieces(s, q, k):
+        for keys, heads, blocks in _pieces(s, q, k):
             its_k, its_v = _by_head(k[keys, heads]), _by_head(v[keys, heads])
-            if blocks is None:
-                x = [_by_head(each[queries]) for each in (d_o, q, o, lse.T)]
-                found = _differentiate(*x[:2], its_k, its_v, *x[2:], 0.0, s.window == CAUSAL, scale=scores.scale)
-                dq[queries], dk[keys], dv[keys] = (each[0].transpose(0, 1) for each in found)
-                continue
-            its_k, its_v = its_k.contiguous(), its_v.contiguous()
             sums = [torch.zeros_like(each, dtype=torch.float32) for each in (its_k, its_v)]
             for rows, seen, mask in blocks:
                 x = [each[:, heads, rows].flatten(2, 3) for each in inputs]

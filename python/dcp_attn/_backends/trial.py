@@ -125,7 +125,7 @@ def _timed_batch(needs: Needs, turn: int) -> tuple[list[int], masks.MaskLike]:
 
 
 def tflops(backend: Backend, needs: Needs) -> tuple[float, float]:
-    """Of forward and of backward, counting pairs as the cost model does, with all that a new plan costs the back end."""
+    """Of forward and of backward, in the cost model's pairs, with all that a new plan costs the back end."""
     on_gpu = needs.device.type == "cuda"
     kv_heads = max(1, 32 // needs.group if on_gpu else min(torch.get_num_threads(), 32) // needs.group)
     clock = time.perf_counter if on_gpu else time.thread_time  # which other processes do not disturb

@@ -114,6 +114,7 @@ def row_operations(
     cell = (block - tl.load(first_blocks + index)).to(tl.int64) * CELLS + tl.arange(0, CELLS)
     row, head = cell // heads, cell % heads
     live = row < rows
+    no_cells = tl.zeros([CELLS], tl.int32)  # Triton's interpreter cannot broadcast a scalar condition
     its_parts = parts + 8 * first_part
     width = any_width // 8 * 8 if ALIGNED else any_width  # which tells the compiler that it can load eight at once
 
@@ -123,7 +124,7 @@ def row_operations(
     elif kind == _DELTA:
         d_o = _load(its_parts + 2, buffers, row, head, width, live, TYPE, WIDTH, ALIGNED)
         o = _load(its_parts + 4, buffers, row, head, width, live, TYPE, WIDTH, ALIGNED)
-        has_dlse = (tl.load(its_parts + 7) >> 48) & 0xFF != 0
+        has_dlse = ((tl.load(its_parts + 7) >> 48) & 0xFF) != no_cells
         dlse = tl.load(_scalars(its_parts + 6, buffers, row, head), live & has_dlse, other=0.0)
         tl.store(_scalars(op + 4, buffers, row, head), tl.sum(d_o * o, 1) - dlse, live)
     elif kind == _OUTPUT:
@@ -135,9 +136,9 @@ def row_operations(
         _store(op + 4, buffers, row, head, width, live, shortest, TYPE, WIDTH, ALIGNED)
     else:
         # A sum is a merge in which every weight is 1.
-        merges = kind != _SUM
+        merges = kind + no_cells != _SUM
         sinks = tl.load(buffers + 3 * _SINKS).to(tl.pointer_type(tl.float32)) + tl.load(op + 3) + head
-        sink = tl.load(sinks, live & (kind == _FINISH), other=-float("inf"))
+        sink = tl.load(sinks, live & (kind + no_cells == _FINISH), other=-float("inf"))
         most = sink
         for i in range(part_count):
             r, h, has = _within(its_parts + 8 * i, row, head, live & merges)
