@@ -8,11 +8,12 @@ import operator
 from collections.abc import Callable, Sequence
 from ctypes import c_int64, c_void_p
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 
-from . import _native
+from . import _flex, _native
 
 __all__ = [
     "Mask",
@@ -164,20 +165,21 @@ def from_matrix(matrix: Any) -> Mask:
     return _from_rows(len(seen), lambda start, end: seen[start:end])
 
 
-def from_flex(mask_mod: Callable[..., torch.Tensor]) -> Mask:
-    """From a FlexAttention function mask_mod(b, h, q_idx, kv_idx), which is given 0 for b and h.
+def from_flex(mask_mod: Any) -> Mask:
+    """From a FlexAttention function mask_mod(b, h, q_idx, kv_idx), which is given 0 for b and h, or a BlockMask.
 
-    It is asked about every pair, so this takes time with the square of each sequence's length.
+    The time follows the length of the mask's edges, if the function uses comparisons, logic, arithmetic on whole
+    numbers and look-ups in tensors. Where other operations decide, it is asked about every pair. Results are cached.
     """
 
-    def add(batch: _native.Handle, length: int) -> None:
-        index, zero = torch.arange(length), torch.tensor(0)
+    def add(batch: _native.Handle, length: int, slices: Any = None) -> None:
+        slices = _flex.slices_of_function(mask_mod, length) if slices is None else slices
+        _native.call("dcp_batch_add_slices", batch, _whole(length), c_void_p(slices.ctypes.data), c_int64(len(slices)))
 
-        def rows_of(start: int, end: int) -> torch.Tensor:
-            return mask_mod(zero, zero, index[start:end, None], index[None]).bool().expand(end - start, length)
-
-        _from_rows(length, rows_of)._add(batch, length)
-
+    if hasattr(mask_mod, "kv_indices"):
+        return Mask("a BlockMask", mask_mod.shape[-1], partial(add, slices=_flex.slices_of_block_mask(mask_mod)))
+    if not callable(mask_mod):
+        raise TypeError(f"from_flex takes a mask function or a BlockMask, not {type(mask_mod).__name__}")
     return Mask(getattr(mask_mod, "__name__", "a function"), None, add)
 
 
