@@ -1,9 +1,10 @@
 # A thin front for CMake. `make run` and `make test` install what is missing.
 JOBS ?= $(shell getconf _NPROCESSORS_ONLN)
 PREFIX ?= /usr/local
+PYTHON ?= $(firstword $(wildcard .venv/bin/python) python3)
 export JOBS
 
-.PHONY: all emulated run test test-quick lint format docs wheel fuzz bench install clean
+.PHONY: all emulated run test test-quick lint format docs wheel fuzz bench gpu-trial install clean
 
 all:
 	@scripts/setup.sh build
@@ -60,6 +61,10 @@ bench:
 	for name in planner partitioner limits cpu_kernels gpu_code precision cluster real_peers training estimate; do \
 	  .venv/bin/python bench/$$name.py $(if $(DATA),--data $(DATA)) || exit; \
 	done
+
+# It installs nothing. docs/gpu.md says what it needs.
+gpu-trial:
+	@$(PYTHON) scripts/gpu_trial.py $(if $(OUT),--output "$(OUT)/results.md")
 
 install: all
 	cmake --install build --prefix $(PREFIX)

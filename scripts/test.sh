@@ -1,6 +1,6 @@
 #!/bin/bash
 # Runs the checks, all by default, and goes on after a failure.
-# usage: test.sh [builds] [unit] [command] [python] [emulated] [portable] [sanitizers] [lint], or quick, or fuzz
+# usage: test.sh [builds] [unit] [command] [python] [emulated] [trial] [portable] [sanitizers] [lint], or quick, or fuzz
 set -uo pipefail
 cd "$(dirname "$0")/.." || exit
 jobs=${JOBS:-2}
@@ -122,7 +122,7 @@ quick() {
   cat build-quick/python.log
 }
 
-(($#)) || set -- builds unit command python emulated portable sanitizers lint
+(($#)) || set -- builds unit command python emulated trial portable sanitizers lint
 for part; do
   case $part in
   builds)
@@ -136,6 +136,7 @@ for part; do
     step "Python package" .venv/bin/pytest -v -rs tests/python
     ;;
   emulated) step "C tests on emulated GPUs" unit_tests build-emulated --label-regex emulated ;;
+  trial) step "the GPU trial, on whatever this machine has" make -s gpu-trial ;;
   portable) step "all instruction sets and compilers" portable ;;
   *) "$part" ;;
   esac

@@ -44,7 +44,7 @@ if(DCP_EMULATED)
   add_unit_test(emulated_faults gpu emulated/test_gpu.c)
   target_link_libraries(test_gpu PRIVATE dcp_doubles)
   add_test(NAME emulated_races COMMAND test_gpu races)
-  add_test(NAME emulated_kernels COMMAND gpu_check)
+  add_test(NAME emulated_kernels COMMAND gpu_check long random deltas nccl)
   set_tests_properties(emulated_attention emulated_ranks emulated_faults emulated_races emulated_kernels
                        PROPERTIES ENVIRONMENT DCP_TEST_BACKEND=cuda LABELS emulated)
   set_tests_properties(emulated_faults PROPERTIES LABELS "emulated;threads")

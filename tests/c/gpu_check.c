@@ -1,5 +1,6 @@
 /* The CUDA kernels against the fp64 reference, with the repeatable and the fused backward. It needs no
- * cmocka, so the same cases run on the emulator and on any machine with a GPU. An argument picks one group.
+ * cmocka, so the same cases run on the emulator and on any machine with a GPU. Arguments pick groups of
+ * cases.
  */
 #include "support/ranks.h"
 
@@ -8,6 +9,7 @@
 #include <string.h>
 
 static int failures;
+static bool over_nccl; /* or else by way of the host, so that the kernels can be judged without NCCL */
 
 static void report(const scenario *s, const char *what, double error) {
   const bool right = error <= tolerance_of(s->op.dtype);
@@ -19,6 +21,7 @@ static void report(const scenario *s, const char *what, double error) {
 }
 
 static results run(scenario *s, dcp_plan *plan, bool fused) {
+  s->over_nccl = over_nccl;
   const results got = new_results(s);
   team t;
   open_team(&t, s, plan);
@@ -100,15 +103,33 @@ static void large_deltas(void) {
   end_scenario(&s);
 }
 
+/* With one GPU this only starts and ends a communicator. */
+static void nccl(void) {
+  int32_t gpus;
+  scenario s;
+  MUST(dcp_cuda_gpus(&gpus, NULL));
+  begin_scenario(&s, 0, (int32_t)dcp_min(gpus, 8));
+  s.options.strategy = "zigzag";
+  add_causal(&s, 130);
+  draw_inputs(&s);
+  over_nccl = true;
+  check(&s, false);
+  over_nccl = false;
+}
+
 int main(int argc, char **argv) {
   static const struct {
     const char *name;
     void (*run)(void);
-  } GROUPS[] = {{"long", long_items}, {"random", random_cases}, {"deltas", large_deltas}};
-  int ran = 0;
+  } GROUPS[] = {{"long", long_items}, {"random", random_cases}, {"deltas", large_deltas}, {"nccl", nccl}};
+  int32_t gpus, ran = 0;
+  dcp_error error;
+  if (dcp_cuda_gpus(&gpus, &error) != DCP_OK) return fprintf(stderr, "%s\n", error.message), 1;
   setenv("DCP_TEST_BACKEND", "cuda", 1);
-  for (int i = 0; i < DCP_COUNT(GROUPS); i++)
-    if (argc < 2 || strcmp(argv[1], GROUPS[i].name) == 0) GROUPS[i].run(), ran++;
-  if (!ran) fputs("usage: gpu_check [long | random | deltas]\n", stderr);
-  return failures > 0 || !ran;
+  for (int word = 1; word < argc; word++)
+    for (int i = 0; i < DCP_COUNT(GROUPS); i++)
+      if (strcmp(argv[word], GROUPS[i].name) == 0) GROUPS[i].run(), ran++;
+  if (ran == 0 || ran < argc - 1)
+    return fputs("usage: gpu_check [long] [random] [deltas] [nccl]\n", stderr), 2;
+  return failures > 0;
 }

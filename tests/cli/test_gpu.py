@@ -111,7 +111,7 @@ SMALL = ["--backend", "cuda", "--lengths", "150,0,31", "--heads", 4, "--head-dim
 def test_every_strategy_runs_on_emulated_gpus(emulated, transport):
     flags = ["--nodes", 2, "--devices-per-node", 2, "--strategy", "all", "--block-size", 32, "--transport", transport]
     results = emulated.json("run", *SMALL, *flags)
-    assert len(results) == 8
+    assert len(results) == 10
     assert all(0 < r["max_error"] < 2e-2 and r["compute_seconds"] + r["overlapped_seconds"] > 0 for r in results)
 
 
