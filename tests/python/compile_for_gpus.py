@@ -1,6 +1,6 @@
 """Compiles, with no GPU, what a pass launches on one: FlashAttention-4's real kernels, and the row operations.
 
-usage: compile_for_gpus.py ARCHITECTURE [all]
+usage: compile_for_gpus.py ARCHITECTURE [all, or numbers of cases]
 """
 
 import os
@@ -20,7 +20,7 @@ def flash_attention(head_dim=128, value_dim=128, window=(-1, 0), softcap=0.0, dl
     from dcp_attn._backends import base, flash_attn, varlen
     from torch._subclasses.fake_tensor import FakeTensorMode
 
-    base.Needs.major = ARCHITECTURE // 10
+    base.Needs.major, torch.cuda.current_device = ARCHITECTURE // 10, lambda: 0
     kernel = flash_attn.FlashAttention4()
     needs = base.Needs(None, torch.bfloat16, head_dim, value_dim, 4, "window", bool(softcap), dlse, deterministic)
     assert not kernel.lacks(needs)
@@ -58,7 +58,7 @@ def row_operations(head_dim):
 
 
 CASES = [(flash_attention, {"dlse": True}), (row_operations, {"head_dim": 128})]
-if sys.argv[2:] == ["all"]:
+if sys.argv[2:]:
     CASES += [(row_operations, {"head_dim": 36})]
     CASES += [(flash_attention, {"window": each}) for each in ((-1, -1), (200, 0), (200, -1), (200, 30))]
     CASES += [
@@ -66,6 +66,6 @@ if sys.argv[2:] == ["all"]:
     ]
     CASES += [(flash_attention, {"softcap": 30.0, "window": (200, 0)}), (flash_attention, {"deterministic": True})]
     CASES += [(flash_attention, {"head_dim": 256, "value_dim": 256, "softcap": 30.0, "window": (200, 0), "dlse": True})]
-for function, options in CASES:
+for function, options in CASES if sys.argv[2:] in ([], ["all"]) else (CASES[int(i)] for i in sys.argv[2:]):
     function(**options)
     print(f"compiled for sm_{ARCHITECTURE}:", function.__name__, options, flush=True)

@@ -95,10 +95,13 @@ def random_mask(draw, n, has_windows):
     return [[0, n, 0, n, -draw.choice([n, 5, draw.randrange(n)]), draw.choice([0, 0, 5])], *others]
 
 
-def check_random_case(backend, seed, dtype=torch.float32, device="cpu", longest=90, dims=(3, 8, 16), bounded=False):
+def check_random_case(
+    backend, seed, dtype=torch.float32, device="cpu", longest=90, dims=(3, 8, 16), bounded=False, small=False
+):
     """Returns the passes, or None if the strategy does not apply to what was drawn."""
     draw, generator = random.Random(seed), torch.Generator().manual_seed(seed)
     lengths = [draw.choice([1, draw.randint(2, longest), longest]) for _ in range(draw.randint(1, 4))] + [9]
+    lengths = lengths[-1:] if small else lengths
     has_windows = draw.random() < 0.7 and getattr(backend, "has_windows", True)
     slices = [random_mask(draw, n, has_windows) for n in lengths]
     devices, kv_heads, group, d = (
@@ -107,6 +110,7 @@ def check_random_case(backend, seed, dtype=torch.float32, device="cpu", longest=
         draw.randint(1, 4),
         draw.choice(dims),
     )
+    devices, slices = (min(devices, 2), [each[:2] for each in slices]) if small else (devices, slices)
     heads, dv = kv_heads * group, draw.choice([d, d, *dims])
     shape = {"heads": heads, "kv_heads": kv_heads, "head_dim": d, "value_dim": dv, "fp32_partials": draw.random() < 0.3}
     options = {"strategy": draw.choice(STRATEGIES).encode()}

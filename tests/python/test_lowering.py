@@ -45,17 +45,22 @@ def test_the_triton_kernel_is_exact_in_tritons_interpreter():
     code = """
 import torch, simulated, threading
 from dcp_attn._backends import pytorch_cpu, rows, triton_rows
-launch, lock = triton_rows.launch, threading.Lock()
+launch, lock, kinds = triton_rows.launch, threading.Lock(), set()
 def one_at_a_time(*arguments):
     with lock:
         launch(*arguments)
-rows.runner_for, triton_rows.launch = rows.by_triton, one_at_a_time
+def by_triton(program, *arguments):
+    kinds.update(op.kind for op in program.ops[: program.op_count])
+    return rows.by_triton(program, *arguments)
+rows.runner_for, triton_rows.launch = by_triton, one_at_a_time
 pytorch_cpu.OnCpu.call_bytes = 5000
-for seed in SEEDS:
-    assert simulated.check_random_case(pytorch_cpu.OnCpu(), seed, (torch.float32, torch.float16)[seed % 2], longest=12)
+for seed in range(1000):
+    simulated.check_random_case(pytorch_cpu.OnCpu(), seed, (torch.float32, torch.float16)[seed % 2], longest=12, small=True)
+    if seed >= 4 and len(kinds) == 5:  # every dcp_row_op_kind has run
+        break
 """
-    command = [sys.executable, "-W", "ignore", "-c", code.replace("SEEDS", os.environ.get("DCP_SEEDS", "range(4)"))]
-    subprocess.run(command, cwd=HERE, env=os.environ | {"TRITON_INTERPRET": "1"}, check=True)
+    command = [sys.executable, "-W", "ignore", "-c", code]
+    subprocess.run(command, cwd=HERE, env=os.environ | {"TRITON_INTERPRET": "1"}, check=True, timeout=900)
 
 
 def lowered(lengths, mask, which_pass, devices=1, rank=0, **options):

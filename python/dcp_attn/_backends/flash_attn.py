@@ -50,7 +50,7 @@ class FlashAttention4(Kernel):
         return _absent(needs, "flash-attn-4", range(9, 12))
 
     def widths(self, needs: Needs, head_dim: int, value_dim: int) -> tuple[int, int] | None:
-        if (head_dim, value_dim) == _LATENT:
+        if (head_dim, value_dim) == _LATENT and (needs.major > 9 or needs.group == 1):
             return _LATENT
         widths = one_width(head_dim, value_dim, 256)
         return (256, 256) if widths and widths[0] > 128 and needs.major > 9 else widths  # Blackwell has none between
