@@ -94,8 +94,13 @@ static void read_strategies(const options *o, setting *s) {
   for (int i = 0; i < s->count; i++) has_static |= is_static(s->strategies[i]);
   if ((o->report ? has_static : o->strategy || o->json) || o->command == SHOW || s->cluster.devices == 1)
     return;
-  static const char *const RIVALS[] = {"zigzag", "usp", "hybrid", "document", "packed"};
-  for (int i = 0; i < COUNT(RIVALS); i++) add_strategy(s, RIVALS[i], true);
+  add_strategy(s, "zigzag", true);
+  add_strategy(s, "usp", true);
+  add_strategy(s, "packed", true);
+  /* These have no formula, and on more devices their plans can take many seconds. */
+  if (s->cluster.devices > 256) return;
+  add_strategy(s, "hybrid", true);
+  add_strategy(s, "document", true);
 }
 
 void read_setting(const options *o, const dcp_transport *job, setting *s) {

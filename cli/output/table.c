@@ -25,6 +25,9 @@ static void print_gain(const summary *r) {
   if (best->built == ours->built && best->bytes > 0)
     printf(", and moves %.0f%% of its bytes", 100 * ours->bytes / best->bytes);
   puts(".");
+  if (best->token_imbalance > 1.1 * ours->token_imbalance)
+    printf("%s gives one device up to %.2f times the mean tokens, which slows the model's other layers.\n",
+           best->name, best->token_imbalance);
   char text[256];
   if (describe_spread(r, text, sizeof text)) puts(text);
 }

@@ -80,11 +80,10 @@ bool describe_estimates(const summary *r, char *text, size_t size) {
 
 bool describe_spread(const summary *r, char *text, size_t size) {
   enum { USUAL_GROUP = 64 };
-  snprintf(
-      text, size,
-      "The static schemes split every sequence over all %d devices. Smaller groups of them would do better, "
-      "so also compare with --strategy auto,hybrid.",
-      r->devices);
+  snprintf(text, size,
+           "Ring schemes split every sequence over all %d devices. Smaller groups of them would do better, "
+           "so also compare with --strategy auto,hybrid,document.",
+           r->devices);
   return r->devices > USUAL_GROUP && !find_totals(r, "hybrid");
 }
 

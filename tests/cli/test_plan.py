@@ -29,12 +29,6 @@ def test_the_placement_covers_each_token_and_pair_once(dcp, tmp_path):
         assert result["inter_node_bytes"] == sum(size for a, b, size in messages if a // 2 != b // 2)
 
 
-def test_a_comparison_that_leaves_out_hybrid_on_many_devices_says_so(dcp):
-    flags = "--lengths", 4096, "--devices", 128, "--estimate"
-    assert "over all 128 devices" in dcp("plan", *flags, "--strategy", "auto,zigzag").stdout
-    assert "over all 128 devices" not in dcp("plan", *flags).stdout
-
-
 def test_the_table_compares_with_static_schemes_unasked(dcp):
     table = dcp("plan", "--lengths", "30000,2000,500", *CLUSTER).stdout
     assert all(words in table for words in ("auto ", "zigzag ", "usp ", "hybrid ", "packed ", "as fast as", "for A100"))

@@ -96,6 +96,7 @@ def test_it_stays_small_and_legible(dcp, tmp_path, flags):
     dcp("plan", "lengths.npy", *flags, "--report", "r.html")
     text = shown(tmp_path / "r.html")["text"]
     assert "times as fast" in text
+    assert ("over all 1024 devices" in text) == (1000 not in flags)
 
 
 @pytest.mark.parametrize("flags", [["--lengths", 0, "--devices", 2], ["--lengths", 9], ["--lengths", "1,1", *CLUSTER]])
