@@ -50,7 +50,7 @@ typedef struct dcp_cluster {
   double overlap_share;  /* 0 to 1: of two overlapped activities, this share of the shorter still shows */
   /* For each of these, 0 leaves the effect out. */
   double round_seconds; /* the host's time to issue a round of messages: no such round is shorter */
-  double fill_rows; /* rows times heads that fill the device; a launch with fewer is slower in proportion */
+  double fill_rows; /* rows times heads that fill the device; a launch with fewer is up to 3 times slower */
   double nics_per_node; /* one device reaches only inter_node_gbs / nics_per_node */
   double link_groups;   /* groups like this one that share a node's link, as under tensor parallelism */
 } dcp_cluster;

@@ -32,12 +32,27 @@ dcp_status dcp_enter_strategy(dcp_contest *c, dcp_strategy strategy) {
   }
 }
 
+/* Whatever the plan, a device keeps fp32 gradients of its own tokens, and rowsum(dO * O). */
+static dcp_status check_scratch_bound(const dcp_problem *p, dcp_error *error) {
+  const dcp_operator *op = &p->op;
+  const int64_t tokens =
+      p->options.layout ? dcp_layout_fullest(p->options.layout) : dcp_ceil_div(p->batch->tokens, p->devices);
+  const int64_t values = op->heads * (op->head_dim + 1) + op->kv_heads * (op->head_dim + op->value_dim);
+  const int64_t bytes = tokens * values * (int64_t)sizeof(float);
+  if (p->options.scratch_bytes == 0 || p->options.scratch_bytes >= bytes) return DCP_OK;
+  return DCP_FAIL(error, DCP_ERR_LIMIT,
+                  "any plan needs %" PRId64 " bytes of scratch for a device's %" PRId64
+                  " tokens, and scratch_bytes allows %" PRId64 "; raise it, or use fewer tokens",
+                  bytes, tokens, p->options.scratch_bytes);
+}
+
 static dcp_status make_plan(const dcp_problem *p, dcp_plan **made, dcp_error *error) {
   dcp_strategy strategy;
   dcp_error why = {""};
   DCP_TRY(find_strategy(p, &strategy, error));
   dcp_contest contest = {p, &why, strategy == DCP_AUTO,
                          strategy == DCP_AUTO || p->options.scratch_bytes ? p->scratch_bytes : INT64_MAX};
+  DCP_TRY(check_scratch_bound(p, error));
   dcp_status status = dcp_enter_strategy(&contest, strategy);
   *made = contest.best;
   if (status == DCP_OK && !contest.best) status = contest.refusal;

@@ -47,7 +47,8 @@ static inline double dcp_slice_work(const dcp_problem *p, const dcp_slice *s) {
 }
 
 /* One attention instruction. GPU kernels give each block of queries to a processor in the forward pass, and
- * each block of keys in the backward pass, so with too few of them some processors are idle. */
+ * each block of keys in the backward pass, so with too few of them some processors are idle. With very
+ * few, kernels split them. */
 static inline double dcp_attention_seconds(const dcp_problem *p, int pass, const dcp_work *work) {
   const dcp_cluster *c = &p->cluster;
   const double pairs = work->pairs + c->edge_pairs * (work->rows[DCP_QUERIES] + work->rows[DCP_KEYS]);

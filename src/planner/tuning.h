@@ -37,13 +37,13 @@ static const double DCP_WIDE_MARGIN = 2; /* wide rows' keys over their queries, 
 enum { DCP_DENSITY_SAMPLES = 32 };           /* per long sequence, to tell heavy tokens from light; budget */
 enum { DCP_SEQUENCES_FOR_ONE_START = 256 };  /* per group, past which all starts are alike; budget */
 enum { DCP_STARTS_USED = 3 };                /* the best that are annealed; fitted */
-static const double DCP_START_SLACK = 0.00075; /* share of a group's work given up to spare a cut; fitted */
+static const double DCP_START_SLACK = 0.00067; /* share of a group's work given up to spare a cut; fitted */
 static const double DCP_TEAM_FILL = 0.9;     /* share of a team that a sequence fills to be split by heads; chosen */
 
 /* ---- Effort ---- */
 static const double DCP_STEPS[] = {4000, 18000, 4500000};  /* per group, of about 7 ns each; budget */
 static const double DCP_STEPS_INSIDE[] = {0, 60, 20000};  /* per pair of devices in a node; budget */
-static const double DCP_RUNS[] = {1, 2, 32};               /* that are annealed side by side; fitted */
+static const double DCP_RUNS[] = {1, 3, 32};               /* that are annealed side by side; fitted */
 static const double DCP_HALVINGS[] = {0, 1, 4};            /* of the runs; fitted */
 enum { DCP_MAX_SEARCHED_GROUPS = 128 };   /* past which the steps stop growing; budget */
 enum { DCP_MAX_SEARCHED_DEVICES = 256 };  /* the same for the steps inside nodes; budget */
@@ -52,44 +52,45 @@ enum { DCP_REPAIR_TRIES = 12 };           /* per move that repairs the tokens; b
 
 /* ---- Cooling: pairs are for the first epoch and the last ---- */
 enum { DCP_EPOCH_DOUBLINGS = 5 };                          /* 2 to this power is the number of epochs; fitted */
-static const double DCP_TEMPERATURE[] = {0.001, 0.000022};  /* share of the time, summed over groups; fitted */
-static const double DCP_LOAD_SOFTNESS[] = {0.099, 0.011};     /* share of the time; fitted */
-static const double DCP_TOKEN_SOFTNESS[] = {0.22, 0.015};   /* share of a group's tokens; fitted */
-static const double DCP_LINK_SOFTNESS = 0.99;               /* of links over that of compute; fitted */
-static const double DCP_LOAD_MULTIPLIER_STEP = 0.066;        /* share of a full step, per epoch; fitted */
-static const double DCP_TOKEN_MULTIPLIER_STEP = 0.13;       /* the same for tokens; fitted */
-static const double DCP_SKIPPED_LATER = 0.39;               /* share of the cooling, after a halving; fitted */
+static const double DCP_TEMPERATURE[] = {0.001, 0.000024};  /* share of the time, summed over groups; fitted */
+static const double DCP_LOAD_SOFTNESS[] = {0.11, 0.01};     /* share of the time; fitted */
+static const double DCP_TOKEN_SOFTNESS[] = {0.23, 0.017};   /* share of a group's tokens; fitted */
+static const double DCP_LINK_SOFTNESS = 0.67;               /* of links over that of compute; fitted */
+static const double DCP_LOAD_MULTIPLIER_STEP = 0.056;        /* share of a full step, per epoch; fitted */
+static const double DCP_TOKEN_MULTIPLIER_STEP = 0.11;       /* the same for tokens; fitted */
+static const double DCP_SKIPPED_LATER = 0.29;               /* share of the cooling, after a halving; fitted */
 static const double DCP_SKIPPED_INSIDE = 0.2;              /* the same inside a node; fitted */
 
 /* ---- The objective ---- */
 static const double DCP_CUT_LAUNCHES = 0.096;  /* price of a cut, in launches on one group; fitted */
-static const double DCP_CUT_SHARE = 0.0017;  /* and in shares of its compute; fitted */
+static const double DCP_CUT_SHARE = 0.0013;  /* and in shares of its compute; fitted */
 static const double DCP_VOLUME_PRICE = 0.061;     /* seconds per second on the mean link; fitted */
 static const double DCP_MIN_OVERLAP_SHARE = 0.2; /* chosen: no pipeline hides a transfer fully */
 static const double DCP_SHADOW_SHARE = 0.1;      /* of a load that a longer one outside the node hides; chosen */
 enum { DCP_CORNER_SQUARINGS = 2 };               /* how sharply the longer of two times takes over; fitted */
 
 /* ---- Moves: odds are from 0 to 1, and all are fitted ---- */
-static const double DCP_ODDS_BY_WORK = 0.12;        /* the giving group is chosen by its work, and not any load */
+static const double DCP_ODDS_BY_WORK = 0.15;        /* the giving group is chosen by its work, and not any load */
 static const double DCP_ODDS_TO_NEIGHBOUR = 0.77;  /* the taker has the next piece */
-static const double DCP_ODDS_TO_READER = 0.32;      /* or some other piece of the sequence */
+static const double DCP_ODDS_TO_READER = 0.18;      /* or some other piece of the sequence */
 static const double DCP_ODDS_WHOLE_SEQUENCE = 0.9; /* a sequence in one piece moves whole */
-static const double DCP_ODDS_WHOLE_PIECE = 0.39;    /* any other piece does */
-static const double DCP_ODDS_TO_CORNER = 0.19;     /* a new cut is at a corner of the mask */
-static const double DCP_ODDS_EXCHANGE = 0.61;      /* the taker gives tokens back */
-static const double DCP_ODDS_ANOTHER_RETURN = 0.56; /* from one more piece */
-static const double DCP_ODDS_WHOLE_RETURN = 0.76;   /* a piece goes back whole although it is too long */
-static const double DCP_ODDS_EVEN_EXCHANGE = 0.27;  /* a whole piece is cut to match what comes back */
-static const double DCP_ODDS_PASS_ON = 0.1;        /* the taker passes tokens on */
-static const double DCP_ODDS_CYCLE = 0.5;          /* and a third group closes the cycle */
-static const double DCP_ODDS_WORK_ONLY = 0.0085;     /* the tokens stay */
+static const double DCP_ODDS_WHOLE_PIECE = 0.5;    /* any other piece does */
+static const double DCP_ODDS_TO_CORNER = 0.22;     /* a new cut is at a corner of the mask */
+static const double DCP_ODDS_EXCHANGE = 0.59;      /* the taker gives tokens back */
+static const double DCP_ODDS_ANOTHER_RETURN = 0.57; /* from one more piece */
+static const double DCP_ODDS_WHOLE_RETURN = 0.81;   /* a piece goes back whole although it is too long */
+static const double DCP_ODDS_EVEN_EXCHANGE = 0.3;  /* a whole piece is cut to match what comes back */
+static const double DCP_ODDS_PASS_ON = 0.079;        /* the taker passes tokens on */
+static const double DCP_ODDS_CYCLE = 0.54;          /* and a third group closes the cycle */
+static const double DCP_ODDS_WORK_ONLY = 0.0065;     /* the tokens stay */
 static const double DCP_ODDS_BACK_TO_OWNER = 0.3;  /* and their work returns to them */
-static const double DCP_ODDS_HEAD_SPLIT = 0.0058;    /* a sequence is split by heads afresh */
+static const double DCP_ODDS_SPREAD = 0.035;        /* an end of a sequence is shared by all its workers */
+static const double DCP_ODDS_HEAD_SPLIT = 0.0044;    /* a sequence is split by heads afresh */
 enum { DCP_AMOUNT_OCTAVES = 4 };                   /* halvings of a piece over which amounts range */
 enum { DCP_RETURN_TRIES = 3 };                     /* for a piece that borders on the giver */
 enum { DCP_GROUPS_PER_TRY = 16, DCP_MAX_GROUP_TRIES = 8 }; /* for a busy giver */
-static const double DCP_MAX_SCALE = 5.8;             /* times; of a move that is turned round */
-static const double DCP_SCALE_GAIN = 1.1;            /* temperatures that a rescaled move must promise */
+static const double DCP_MAX_SCALE = 4.8;             /* times; of a move that is turned round */
+static const double DCP_SCALE_GAIN = 1.3;            /* temperatures that a rescaled move must promise */
 
 /* ---- Inside a node ---- */
 static const double DCP_INSIDE_AIM = 0.97;        /* share of the busiest node's compute that is enough; fitted */

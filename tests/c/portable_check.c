@@ -17,7 +17,7 @@ static int check_kernels(const char *isa) {
     end_scenario(&s);
   }
   printf("isa %s: %d of %d cases passed\n", isa, ran - failures, ran);
-  return failures;
+  return failures + (ran == 0);
 }
 
 static void print_hash(uint64_t seed, const char *strategy) {

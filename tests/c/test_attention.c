@@ -174,7 +174,7 @@ TEST(sixteen_devices_are_as_exact_as_one_in_bf16) {
     errors[i] = try_scenario(&s);
     end_scenario(&s);
   }
-  assert_true(errors[0] > 0 && errors[1] <= 2 * errors[0]);
+  assert_true(errors[0] > 0 && errors[1] > 0 && errors[1] <= 2 * errors[0]);
 }
 
 /* Scores of a billion have no digits after the point, and exp must still see their differences as 0. */

@@ -185,7 +185,8 @@ TEST(nics_shared_links_the_host_and_a_small_launch_cost_what_they_should) {
                {2, 4, 0, 0, 1e9, 4 * message},
                {0, 0, 0.01, 0, 1e9, 0.01},
                {0, 0, 0, 8192 * 8, 100, 2 * compute},
-               {0, 0, 0, 8192 * 24, 100, 6 * compute}};
+               {0, 0, 0, 8192 * 16, 100, 4 * compute},
+               {0, 0, 0, 8192 * 80, 100, 6 * compute}};
   for (int i = 0; i < DCP_COUNT(cases); i++) {
     scenario s;
     begin_real(&s, 0, 2, 1, 0, NULL);
@@ -204,6 +205,75 @@ TEST(nics_shared_links_the_host_and_a_small_launch_cost_what_they_should) {
                               .link_groups = cases[i].groups};
     MUST(dcp_batch_add(s.batch, 16384, "full", NULL));
     assert_true(fabs(plan_info(&s, "ring").predicted_seconds[DCP_FORWARD] / cases[i].seconds - 1) < 1e-3);
+    end_scenario(&s);
+  }
+}
+
+TEST(one_pair_of_h100s_has_one_nic_between_them) {
+  scenario s;
+  begin_real(&s, 0, 2, 1, 0, NULL);
+  MUST(dcp_cluster_preset(&s.cluster, "h100", NULL));
+  s.cluster.forward_tflops = s.cluster.memory_gbs = 1e9;
+  MUST(dcp_batch_add(s.batch, 1 << 20, "full", NULL));
+  const dcp_plan_info info = plan_info(&s, "ring");
+  assert_true(fabs((double)info.bytes[DCP_FORWARD] / 2 / info.predicted_seconds[DCP_FORWARD] / 50e9 - 1) <
+              0.01);
+  end_scenario(&s);
+}
+
+TEST(the_lower_bound_counts_what_a_long_sequence_must_send) {
+  scenario s;
+  double bounds[2];
+  begin_real(&s, 0, 8, 1, 0, NULL);
+  MUST(dcp_batch_add(s.batch, 65536, NULL, NULL));
+  for (int slow = 0; slow < 2; slow++) {
+    s.cluster.inter_node_gbs = slow ? 2 : 1e9;
+    MUST(dcp_plan_estimate(s.batch, &s.op, &s.cluster, &s.options, &bounds[slow], NULL));
+  }
+  assert_true(fabs(bounds[0] / (65536.0 * 65537 / 2 * 128 * (4 / 200e12 + 10 / 170e12)) - 1) < 1e-3);
+  assert_true(bounds[1] > 1.5 * bounds[0] && bounds[1] < seconds_of(plan_info(&s, "auto")));
+  end_scenario(&s);
+}
+
+/* Block diffusion: a noisy block sees itself and the clean blocks before it. */
+TEST(a_fine_mask_is_planned_about_as_well_as_its_outline) {
+  enum { HALF = 32768, BLOCK = 16 };
+  double seconds[2];
+  for (int fine = 0; fine < 2; fine++) {
+    scenario s;
+    begin_real(&s, 0, 4, 2, 0, NULL);
+    s.cluster.tile_seconds = s.cluster.edge_pairs = 0;
+    dcp_slice *slices = zeros(&s, 3 * HALF / BLOCK, sizeof *slices), *next = slices;
+    for (int64_t a = 0; fine && a < HALF; a += BLOCK) {
+      *next++ = dcp_box(a, a + BLOCK, a, a + BLOCK);
+      *next++ = dcp_box(a, a + BLOCK, HALF, HALF + a);
+      *next++ = dcp_box(HALF + a, HALF + a + BLOCK, HALF, HALF + a + BLOCK);
+    }
+    for (int64_t q = 0; !fine && q <= HALF; q += HALF)
+      *next++ = (dcp_slice){q, q + HALF, HALF, 2 * (int64_t)HALF, -DCP_FAR, HALF - q};
+    MUST(dcp_batch_add_slices(s.batch, 2 * (int64_t)HALF, slices, next - slices, NULL));
+    seconds[fine] = seconds_of(plan_info(&s, "auto"));
+    assert_true(!fine || seconds[fine] < 0.9 * seconds_of(plan_info(&s, "zigzag")));
+    end_scenario(&s);
+  }
+  assert_true(seconds[1] < 1.1 * seconds[0]);
+}
+
+/* Every plan keeps fp32 gradients of its own tokens, and one more value for each token and head. */
+TEST(a_bound_on_scratch_is_met_down_to_what_every_plan_needs) {
+  for (uint64_t seed = 0; seed < 12; seed++) {
+    scenario s;
+    dcp_plan *plan;
+    dcp_error error;
+    begin_real(&s, seed, 1 + (int32_t)seed % 3, 2, 20000, MASKS[seed % 6]);
+    s.options.effort = DCP_EFFORT_LOW;
+    const int64_t needed =
+        dcp_ceil_div(dcp_batch_tokens(s.batch), s.cluster.devices) * 4 * (8 * 129 + 2 * 256);
+    s.options.scratch_bytes = needed + needed / 50;
+    assert_true(plan_info(&s, "auto").scratch_bytes <= s.options.scratch_bytes);
+    s.options.scratch_bytes = needed - 1;
+    assert_int_equal(dcp_plan_create(s.batch, &s.op, &s.cluster, &s.options, &plan, &error), DCP_ERR_LIMIT);
+    assert_mentions(error, "scratch_bytes allows");
     end_scenario(&s);
   }
 }
@@ -509,6 +579,10 @@ int main(void) {
       cmocka_unit_test(a_saved_ring_grows_with_its_devices_and_not_their_square),
       cmocka_unit_test(the_baselines_that_know_documents_send_only_their_keys),
       cmocka_unit_test(nics_shared_links_the_host_and_a_small_launch_cost_what_they_should),
+      cmocka_unit_test(one_pair_of_h100s_has_one_nic_between_them),
+      cmocka_unit_test(the_lower_bound_counts_what_a_long_sequence_must_send),
+      cmocka_unit_test(a_fine_mask_is_planned_about_as_well_as_its_outline),
+      cmocka_unit_test(a_bound_on_scratch_is_met_down_to_what_every_plan_needs),
       cmocka_unit_test(short_sequences_stay_whole_and_a_long_one_is_shared_evenly),
       cmocka_unit_test(dear_cuts_make_a_layout_with_fewer),
       cmocka_unit_test(static_schemes_keep_their_traffic_whatever_the_mask),

@@ -71,11 +71,13 @@ static void make_unruly(unruly *u, rank *r, int64_t failing_call) {
 }
 
 TEST(late_messages_change_nothing) {
+  uint64_t ran = 0;
   for (uint64_t seed = 5000; seed < 5000 + case_count(60); seed++) {
     scenario s;
     random_scenario(&s, seed, finest_type(), 8);
     s.over_nccl = false;
     dcp_plan *plan = plan_scenario(&s);
+    ran += plan != NULL;
     if (plan) {
       const results got = new_results(&s), expected = dense_results(&s);
       team t;
@@ -89,6 +91,7 @@ TEST(late_messages_change_nothing) {
     dcp_plan_release(plan);
     end_scenario(&s);
   }
+  assert_true(2 * ran > case_count(60));
 }
 
 /* Three ranks in a ring, so that each depends on all. */

@@ -146,7 +146,7 @@ TEST(a_forged_plan_is_refused_or_right) {
   fixture *f = *state;
   scenario *s = &f->scenario;
   const results expected = dense_results(s);
-  int64_t bytes, accepted = 0, tries = 0;
+  int64_t bytes, accepted = 0, compared = 0, tries = 0;
   const char *data = saved_form(f, &bytes);
   int32_t *words = zeros(s, bytes, 1);
   for (int64_t i = 0; i < bytes / 4 - 2; i++)
@@ -164,11 +164,12 @@ TEST(a_forged_plan_is_refused_or_right) {
       if (runs && accepted++ % 4 == 0 && same_mask(dcp_plan_batch(plan), s->batch) &&
           memcmp(dcp_plan_operator(plan), &s->op, offsetof(dcp_operator, fp32_partials)) == 0) {
         const results got = run_plan(s, plan);
+        compared++;
         if (error_of(s, &got, &expected) > 2e-5) fail_msg("word %" PRId64 " changes the result", i);
       }
       dcp_plan_release(plan);
     }
-  assert_true(accepted > 0 && 2 * accepted < tries);
+  assert_true(compared > 0 && 2 * accepted < tries);
 }
 
 int main(void) {

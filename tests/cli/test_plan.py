@@ -56,6 +56,12 @@ def test_a_plan_of_format_1_still_runs(dcp):
     assert all(r["max_error"] < 2e-2 and r["bytes"] > 0 for r in results)
 
 
+def test_a_plan_of_format_2_still_runs(dcp):
+    results = dcp.json("run", "--load", DATA / "plans-v2.dcp")
+    assert [r["strategy"] for r in results] == ["auto", "usp", "hybrid", "document", "hypergraph"]
+    assert all(r["max_error"] < 2e-2 and r["bytes"] > 0 and r["tokens"] == 260 for r in results)
+
+
 def test_a_profile_of_format_1_sets_the_rates(dcp):
     (result,) = dcp.json("plan", "--lengths", 10000, "--mask", "full", "--profile", DATA / "profile-v1.json")
     assert result["predicted_forward_seconds"] == pytest.approx(1e8 * 8 * 512 / 0.25e12, rel=0.02)

@@ -7,14 +7,15 @@
 
 typedef struct level {
   double groups, tokens; /* the most that one holds */
+  double byte_seconds;   /* on a group's link */
   double row_bytes[2];   /* by side, for one KV head: over a group's link, both ways together */
 } level;
 
-/* The busiest group has the mean work at least. For one KV head it computes at most the product of the
- * queries and the keys that it has, so borrowing pays most if all goes to one head. */
-static double bytes_for_work(const dcp_problem *p, const level *l) {
-  const double pairs = (double)p->batch->pairs * p->op.kv_heads / l->groups, own = l->tokens;
-  const double area = pairs - (p->op.kv_heads - 1) * own * own;
+/* What a group must borrow to compute this many pairs of one KV head's queries. For one KV head it computes
+ * at most the product of the queries and the keys that it has, so borrowing pays most if all goes to one
+ * head. */
+static double bytes_for_work(const dcp_problem *p, const level *l, double pairs) {
+  const double own = l->tokens, area = pairs - (p->op.kv_heads - 1) * own * own;
   if (area <= own * own) return 0;
   const double queries =
       dcp_fmin(dcp_fmax(sqrt(area * l->row_bytes[DCP_KEYS] / l->row_bytes[DCP_QUERIES]), own), area / own);
@@ -37,6 +38,27 @@ static double longest_clique(const dcp_batch *batch) {
   return (double)longest;
 }
 
+/* Tries each range for the busiest group's work. Within one, bytes_for_work is concave once it is above 0, so
+ * the groups borrow least in all if each is either as busy as that, or borrows nothing. All that is borrowed
+ * is also lent, so the mean link carries the mean of it each way. */
+static double pass_bound(const dcp_problem *p, const level *l, double compute, double clique) {
+  enum { RANGES = 400 };
+  const double step = 1.005; /* 400 such steps make a factor of 7 */
+  const double mean = (double)p->batch->pairs * p->op.kv_heads / l->groups;
+  const double free_pairs = p->op.kv_heads * l->tokens * l->tokens,
+               for_clique = bytes_for_clique(p, l, clique) / 2;
+  double best = INFINITY, imbalance = 1;
+  for (int i = 0; i < RANGES && imbalance * compute < best; i++) {
+    const double busiest = imbalance * step * mean;
+    const double for_work =
+        mean > free_pairs ? bytes_for_work(p, l, busiest) * (mean - free_pairs) / (busiest - free_pairs) : 0;
+    const double link = dcp_fmax(for_work, for_clique) * l->byte_seconds;
+    best = dcp_fmin(best, dcp_overlapped(imbalance * compute, link, p->cluster.overlap_share));
+    imbalance *= step;
+  }
+  return dcp_fmin(best, imbalance * compute);
+}
+
 double dcp_lower_bound(const dcp_problem *p) {
   const double clique = longest_clique(p->batch), group = (double)p->op.heads / p->op.kv_heads;
   int64_t fullest = 0, largest_node = 0;
@@ -46,24 +68,20 @@ double dcp_lower_bound(const dcp_problem *p) {
     largest_node = dcp_max(largest_node, dcp_node_size(&p->topology, p->topology.node_of[d]));
   }
   /* A device can use its link inside the node and its NIC at once. */
-  const double device_rate =
-      (largest_node > 1) / p->intra_byte_seconds + (p->nodes > 1) / dcp_byte_seconds(p, true, 1);
+  const double device_rate = 1 / p->intra_byte_seconds + (p->nodes > 1) / dcp_byte_seconds(p, true, 1);
   double seconds = 0;
   for (int pass = 0; pass < 2 && fullest > 0; pass++) {
     const double compute = (double)p->batch->pairs * p->op.heads * p->pair_seconds[pass] / p->devices;
     const double queries = group * (p->fetch_bytes[pass][DCP_QUERIES] + p->return_bytes[pass][DCP_QUERIES]);
     const double keys = p->fetch_bytes[pass][DCP_KEYS] + p->return_bytes[pass][DCP_KEYS];
-    const level devices = {p->devices, (double)fullest, {queries, keys}};
-    const level nodes = {p->nodes, (double)(fullest * largest_node), {queries, keys}};
-    /* The busier way of a link carries half of both at least. */
-    double least = compute;
-    if (p->devices > 1) {
-      least =
-          dcp_overlapped(compute, bytes_for_work(p, &devices) / 2 / device_rate, p->cluster.overlap_share);
-      least = dcp_fmax(least, bytes_for_clique(p, &devices, clique) / 2 / device_rate);
-    }
-    const double node_bytes = dcp_fmax(bytes_for_work(p, &nodes), bytes_for_clique(p, &nodes, clique));
-    seconds += dcp_fmax(least, node_bytes / 2 * dcp_byte_seconds(p, true, (int32_t)largest_node));
+    const level devices = {p->devices, (double)fullest, 1 / device_rate, {queries, keys}};
+    const level nodes = {p->nodes,
+                         (double)(fullest * largest_node),
+                         dcp_byte_seconds(p, true, (int32_t)largest_node),
+                         {queries, keys}};
+    const double on_largest_nodes = compute * p->devices / (double)(p->nodes * largest_node);
+    seconds +=
+        dcp_fmax(pass_bound(p, &devices, compute, clique), pass_bound(p, &nodes, on_largest_nodes, clique));
   }
   return seconds;
 }

@@ -38,8 +38,8 @@ dcp_status dcp_cluster_preset(dcp_cluster *cluster, const char *name, dcp_error 
 
 dcp_status dcp_cluster_import(const dcp_cluster *theirs, dcp_cluster *c, dcp_error *error) {
   *c = PRESETS[0];
-  c->round_seconds = c->fill_rows =
-      0; /* a caller whose struct ends before these keeps the model that it knows */
+  /* A caller whose struct ends before these keeps the model that it knows. */
+  c->round_seconds = c->fill_rows = 0;
   DCP_TRY(dcp_sized_import(c, sizeof *c, theirs, "dcp_cluster", error));
   if (c->devices < 1 || c->devices > DCP_MAX_DEVICES)
     return DCP_FAIL(error, c->devices < 1 ? DCP_ERR_ARGUMENT : DCP_ERR_LIMIT,

@@ -166,6 +166,22 @@ static void split_heads_afresh(const mover *m, dcp_move *move) {
   move->count = move->head_groups != old && dcp_can_split_heads(m->state->level, move->head_groups);
 }
 
+/* All workers of a sequence borrow its wide rows, and under many masks its first keys. If they share those
+ * tokens, no one link has to send them to all. */
+static void spread_an_end(const mover *m, dcp_move *move) {
+  dcp_handover *h = move->handovers;
+  const dcp_summaries *all = m->state->level->summaries;
+  const dcp_summary *summary = &all->of[below(m, all->masks)][h->piece->sequence];
+  const dcp_pieces *pieces = &h->sequence->pieces;
+  h->front = summary->wide_end == 0 || coin(m);
+  h->piece = &pieces->items[h->front ? 0 : pieces->count - 1];
+  h->to = DCP_ALL_WORKERS;
+  move->count = pieces->count > 1 && h->piece->worker < m->groups && summary->count[DCP_KEYS] > 1;
+  if (move->count == 0) return;
+  const int64_t tokens = h->front ? summary->slices[DCP_KEYS]->k1 : h->piece->end - summary->wide_start;
+  h->tokens = (int32_t)dcp_clamp(tokens, 0, length_of(h->piece));
+}
+
 void dcp_draw_move(const dcp_search_state *state, dcp_random *random, dcp_move *move) {
   const mover m = {state, random, state->level->count};
   dcp_handover *h = move->handovers;
@@ -178,6 +194,10 @@ void dcp_draw_move(const dcp_search_state *state, dcp_random *random, dcp_move *
       state->level->fixed_owners || (rare < DCP_ODDS_WORK_ONLY && state->level->summaries->masks == 1);
   if (rare > 1 - DCP_ODDS_HEAD_SPLIT) {
     split_heads_afresh(&m, move);
+    return;
+  }
+  if (!move->keeps_owners && rare < DCP_ODDS_WORK_ONLY + DCP_ODDS_SPREAD) {
+    spread_an_end(&m, move);
     return;
   }
   choose_amount(&m, h);

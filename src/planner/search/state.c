@@ -12,26 +12,50 @@ static void append(dcp_pieces *pieces, dcp_piece piece) {
     pieces->items[pieces->count++] = piece;
 }
 
-static void append_handover(dcp_pieces *pieces, const dcp_handover *h, bool keeps_owner) {
+/* Shares a piece's tokens among the groups that work on `sequence`, in the order of their first pieces. */
+static void append_spread(const dcp_search_state *s, dcp_pieces *pieces, dcp_piece whole,
+                          const dcp_pieces *sequence) {
+  int64_t workers = 0;
+  s->marks[s->level->count] = 1;
+  DCP_EACH (p, *sequence) {
+    workers += !s->marks[p->worker];
+    s->marks[p->worker] = 1;
+  }
+  s->marks[s->level->count] = 0;
+  DCP_EACH (p, *sequence) {
+    if (!s->marks[p->worker]) continue;
+    dcp_piece part = whole;
+    part.owner = part.worker = p->worker;
+    whole.start = part.end = (int32_t)(whole.start + (whole.end - whole.start) / workers--);
+    append(pieces, part);
+    s->marks[p->worker] = 0;
+  }
+}
+
+static void append_handover(const dcp_search_state *s, dcp_pieces *pieces, const dcp_handover *h,
+                            bool keeps_owner) {
   dcp_piece parts[2] = {*h->piece, *h->piece}, *moved = &parts[!h->front];
   assert(h->tokens >= 0 && h->tokens <= h->piece->end - h->piece->start);
   parts[0].end = parts[1].start = h->front ? h->piece->start + h->tokens : h->piece->end - h->tokens;
   moved->worker = (int16_t)h->to;
   if (!keeps_owner) moved->owner = moved->worker;
-  append(pieces, parts[0]);
-  append(pieces, parts[1]);
+  for (const dcp_piece *part = parts; part < parts + 2; part++)
+    if (part->worker == DCP_ALL_WORKERS)
+      append_spread(s, pieces, *part, &h->sequence->pieces);
+    else
+      append(pieces, *part);
 }
 
 /* The pieces of a sequence after a move. */
 static dcp_status apply(dcp_search_state *s, const dcp_move *move, const dcp_pieces *old, dcp_pieces *fresh) {
-  DCP_TRY(DCP_RESERVE(&s->arena, *fresh, old->count + DCP_MAX_HANDOVERS));
+  DCP_TRY(DCP_RESERVE(&s->arena, *fresh, 2 * old->count + DCP_MAX_HANDOVERS));
   fresh->count = 0;
   DCP_EACH (p, *old) {
     const dcp_handover *h = NULL;
     for (int i = 0; i < DCP_MAX_HANDOVERS; i++)
       h = move->handovers[i].piece == p && i < move->count ? &move->handovers[i] : h;
     if (h)
-      append_handover(fresh, h, move->keeps_owners);
+      append_handover(s, fresh, h, move->keeps_owners);
     else
       append(fresh, *p);
   }

@@ -5,7 +5,7 @@
 
 #include "planner/search/objective.h"
 
-enum { DCP_MAX_HANDOVERS = 4 };
+enum { DCP_MAX_HANDOVERS = 4, DCP_ALL_WORKERS = -2 };
 
 /* A sequence that the search may change. */
 typedef struct dcp_movable {
@@ -13,7 +13,8 @@ typedef struct dcp_movable {
   dcp_charges charges;
 } dcp_movable;
 
-/* Some tokens at one end of a piece go to the group `to`. */
+/* Some tokens at one end of a piece go to the group `to`, or in equal parts to DCP_ALL_WORKERS of the
+ * sequence. */
 typedef struct dcp_handover {
   dcp_movable *sequence;
   const dcp_piece *piece;
