@@ -25,7 +25,7 @@ STATIC = ("ring", "zigzag", "ulysses", "usp", "allgather")
 RIVALS = ("static", "hypergraph", "hybrid", "document", "packed")
 FULL_TOKENS = 131072
 FLOPS_PER_PAIR = 14 * 128
-TUNING_ROUNDS = 3
+TUNING_ROUNDS = 2
 
 Flags = tuple[object, ...]
 

@@ -81,6 +81,7 @@ class Cluster:
             "rmaps": "seq",
         }
         words: list[object] = ["mpirun", "--allow-run-as-root", "--oversubscribe", "--bind-to", "none", "--host", hosts]
+        words += ["--leave-session-attached"]  # or the daemons would outlive an interrupted job
         words += ["-n", hosts.count(",") + 1, *(word for item in settings.items() for word in ("--mca", *item))]
         cores = len(os.sched_getaffinity(0))
         words += ["sh", "-c", f'exec taskset -c $((OMPI_COMM_WORLD_RANK % {cores})) "$@"', "pinned"]

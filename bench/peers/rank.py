@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .libraries import DIM, HEADS, KV_HEADS, Library, by_document, dcp, peers, with_autograd
 
-TOLERANCE = 3e-2
+TOLERANCE = 6e-2  # PyTorch's kernel sums gradients in bf16
 OURS = {"DCP": "native", "DCP on PyTorch's kernel": "torch"}
 
 
