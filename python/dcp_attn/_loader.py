@@ -5,7 +5,7 @@ import itertools
 import operator
 import weakref
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from ._loader_state import Progress, StepShape
 from ._native import DCPError
 from ._packing import Limits, Piece, Place, cuts, in_steps, pack
 from ._planner import Options, plan
-from ._readers import Ahead, Readers, Stalled, shut_down
+from ._readers import Ahead, Planners, Readers, Stalled
 from ._reading import Fingerprint, Indexed, Order, Read, Setting, Streamed, is_indexed
 from ._shard import BatchPlan, MaskFunction, moved, shard_documents
 
@@ -118,6 +118,7 @@ class DCPDataloader:
             raise ValueError(f"lengths must have a count of tokens for each of the {len(dataset)} samples")
         # These are collective calls, so they are not left to the threads.
         groups = group_of(options.get("group")), group_of(replica_group) if replica_group else None
+        self._options["group"] = groups[0]
         self._readers = Readers(*groups, options.get("timeout"))
         self._setting = Setting(self._model, num_workers, share_reading and self._readers.size > 1, self._readers)
         tokens, samples = (None if size is None else int(size) for size in (batch_tokens, batch_size))
@@ -214,7 +215,7 @@ class DCPDataloader:
     def _pieces(self, reads: Iterable[Read], place: Place) -> Iterator[Piece[Read]]:
         limits = self._shape.limits
         for read in reads:
-            document, length = read.document, len(read.document)
+            document, length = read.document, len(read.document.tokens)
             start = place.token if read.turn == place.turn else 0
             if self._lengths is not None and self._lengths[read.number] != length:
                 raise ValueError(f"sample {read.number} has {length} tokens; lengths says {self._lengths[read.number]}")
@@ -238,25 +239,26 @@ class DCPDataloader:
                 yield Piece(read.turn, *cut, read._replace(document=part))
 
     def _submissions(
-        self, source: Indexed | Streamed, progress: Progress, submit: Any, exchange: Exchange | None
+        self, source: Indexed | Streamed, progress: Progress, planners: Planners, exchange: Exchange | None
     ) -> Iterator[_Submission]:
         (replicas, accumulation_steps, limits), serial = self._shape, itertools.count()
         best_fit, start, done, _, fingerprint = progress
         pieces = self._pieces(source.read(start, fingerprint), start)
         for step in in_steps(pack(pieces, start, limits, best_fit), replicas * accumulation_steps):
             batches = [batch for batch, _ in step]
-            targets = sum(piece.content.document.targets for batch in batches for piece in batch)
+            reads = [piece.content for batch in batches for piece in batch]
+            targets = sum(read.document.targets for read in reads)
             digest = _digest_of(batches) if self._readers.size > 1 else b""
             # The whole step counts, since its targets are in the loss of its first batch.
-            last = max((piece.content for batch in batches for piece in batch), key=lambda read: read.turn)
+            last = max(reads, key=operator.attrgetter("turn"))
             if (last.fingerprint.turns or 0) >= (fingerprint.turns or 0):
                 fingerprint = last.fingerprint
             for turn in range(done, accumulation_steps):
                 documents = [piece.content.document for piece in batches[turn * replicas + self._readers.replica]]
                 planner = partial(exchange.plan, next(serial)) if exchange else plan
-                shard = submit(
-                    partial(shard_documents, documents, self._mask_fn, self._model, targets, replicas, self._options),
-                    planner,
+                work = partial(
+                    shard_documents,
+                    *(documents, self._mask_fn, self._model, targets, replicas, self._options, planner),
                     accumulation_steps=accumulation_steps,
                     batches_per_step=sum(map(bool, batches)),
                     share_prefixes=self._share_prefixes,
@@ -265,7 +267,7 @@ class DCPDataloader:
                 if turn + 1 == accumulation_steps:
                     start = end
                 after = Progress(best_fit, start, (turn + 1) % accumulation_steps, end, fingerprint)
-                yield _Submission(shard, after, batches, digest + b"%d" % turn)
+                yield _Submission(planners.submit(work), after, batches, digest + b"%d" % turn)
             done = 0
 
     def _name_difference(self, submission: _Submission, other: int, names: list[str]) -> str:
@@ -318,17 +320,10 @@ class DCPDataloader:
     def _batches(self) -> Generator[Shard, None, None]:
         source, readers = self._open(), self._readers
         exchange = None if self._store is None else Exchange(self._store, readers.group, readers.timeout)
-        planners, planning = ThreadPoolExecutor(self._lookahead + 1), set()
-
-        def submit(*arguments: Any, **keywords: Any) -> "Future[Shard]":
-            future = planners.submit(*arguments, **keywords)
-            planning.add(future)
-            future.add_done_callback(planning.discard)
-            return future
-
         # Shared reading makes collective calls, which only the caller's thread can keep in one order on all ranks.
         on_thread = not self._setting.is_shared
-        ahead = Ahead(self._submissions(source, self._progress, submit, exchange), self._lookahead, on_thread)
+        planners = Planners(self._lookahead + 1, may_wait=on_thread and not exchange)
+        ahead = Ahead(self._submissions(source, self._progress, planners, exchange), self._lookahead, on_thread)
         patience = readers.timeout
         try:
             for turn in itertools.count():
@@ -346,7 +341,7 @@ class DCPDataloader:
             ahead.close(patience)
             if exchange:
                 exchange.close()
-            shut_down(planners, planning.copy(), patience)
+            planners.close(patience)
         self._begin(self._order.epoch + 1)
 
     def _end_loop(self) -> None:

@@ -228,8 +228,11 @@ def batch_of(plan: "Handle") -> c_void_p:
     return c_void_p(library.dcp_plan_batch(plan))
 
 
+_Message = ctypes.c_char * MESSAGE_BYTES
+
+
 def call(name: str, *arguments: object) -> None:
-    message = ctypes.create_string_buffer(MESSAGE_BYTES)
+    message = _Message()
     status = getattr(library, name)(*arguments, message)
     if status != OK:
         kind = ValueError if status <= ERR_UNSUPPORTED else MemoryError if status == ERR_MEMORY else DCPError

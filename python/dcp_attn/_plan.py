@@ -1,7 +1,7 @@
 """One batch's plan, as one rank sees it."""
 
+import contextlib
 import html
-import itertools
 import pickle
 from collections.abc import Mapping
 from functools import cached_property
@@ -12,10 +12,18 @@ import torch
 import torch.distributed as dist
 
 from . import _native, _picture
+from ._forest import Ints, runs
 from ._group import Group
 from ._runtime import Runtime, register
 
 TIMEOUT = 600.0
+_SPAN = np.dtype(_native.Span)
+
+
+def as_tensor(x: Ints) -> torch.Tensor:
+    """One that autograd can use, also if it is made in inference mode."""
+    with torch.inference_mode(False) if torch.is_inference_mode_enabled() else contextlib.nullcontext():
+        return torch.from_numpy(x)
 
 
 def backend_of(options: Mapping[str, Any], group: Group) -> str:
@@ -37,19 +45,19 @@ class Plan:
         self.dtype: torch.dtype = options.get("dtype", torch.bfloat16)
         settings = backend_of(options, group), options.get("timeout", TIMEOUT), options.get("scratch_bytes", 0)
         self._attach(Runtime(native, group, *settings))
-        spans = _native.array_of(_native.Span, "dcp_layout_spans", _native.layout_of(native))
-        starts = [0, *itertools.accumulate(lengths)]
-        rows = [(s.device, s.sequence, s.start, starts[s.sequence] + s.start, s.row, s.end - s.start) for s in spans]
-        device, sequence, position, token, row, size = np.array(rows, dtype=np.int64).reshape(-1, 6).T
+        spans = np.frombuffer(_native.array_of(_native.Span, "dcp_layout_spans", _native.layout_of(native)), _SPAN)
+        device, sequence = spans["device"].astype(np.int64), spans["sequence"].astype(np.int64)
+        token, size = np.cumsum([0, *lengths])[sequence] + spans["start"], spans["end"] - spans["start"]
+        self._places = as_tensor(device), as_tensor(spans["row"] - token), as_tensor(size)
         mine = device == group.rank
-        self.num_tokens = int(size[mine].sum())
-        local, sizes = np.arange(self.num_tokens), size[mine]
-        with torch.inference_mode(False):
-            self._places = torch.from_numpy(device), torch.from_numpy(row - token), torch.from_numpy(size)
-            #: For each of this rank's rows: its index in the batch, its position in its sequence, and that sequence.
-            self.token_indices = torch.from_numpy(local + (token - row)[mine].repeat(sizes))
-            self.position_ids = torch.from_numpy(local + (position - row)[mine].repeat(sizes))
-            self.sample_ids = torch.from_numpy(sequence[mine].repeat(sizes))
+        token, size = token[mine], size[mine]
+        self._own_spans = list(zip(token.tolist(), (token + size).tolist(), strict=True))  # in the batch
+        indices = runs(token, size)
+        self.num_tokens = len(indices)
+        #: For each of this rank's rows: its index in the batch, its position in its sequence, and that sequence.
+        self.token_indices = as_tensor(indices)
+        self.position_ids = as_tensor(indices + (spans["start"][mine] - token).repeat(size))
+        self.sample_ids = as_tensor(sequence[mine].repeat(size))
 
     def _attach(self, runtime: Runtime) -> None:
         self._runtime, self._ticket = runtime, register(runtime)

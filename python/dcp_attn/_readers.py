@@ -3,7 +3,7 @@
 import pickle
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, Generic, TypeVar
 
@@ -14,6 +14,7 @@ from ._native import DCPError
 from ._plan import TIMEOUT
 
 _GRACE_SECONDS = 5.0  # a rank that gave up on its own data set has this long to say so
+_QUICK_SECONDS = 0.02
 
 T = TypeVar("T")
 
@@ -58,6 +59,50 @@ class Readers:
         return future.result()
 
 
+def _done_now(work: Callable[[], T]) -> "Future[T]":
+    future: Future[T] = Future()
+    try:
+        future.set_result(work())
+    except Exception as error:
+        future.set_exception(error)
+    return future
+
+
+def _shut_down(pool: ThreadPoolExecutor, futures: Iterable["Future[Any]"], timeout: float | None) -> None:
+    """Drops the work that has not begun, and waits that long for the rest."""
+    pool.shutdown(wait=False, cancel_futures=True)
+    wait([future for future in futures if not future.cancelled()], timeout)
+
+
+class Planners:
+    """Threads that plan several batches at once.
+
+    That pays only where the time goes to the C planner. Quick work is mostly Python, and threads would fight over its
+    lock, with each other and with the training loop. So with `may_wait`, the thread that submits it does it itself.
+    """
+
+    def __init__(self, threads: int, may_wait: bool) -> None:
+        self._pool, self._may_wait, self._is_quick = ThreadPoolExecutor(threads), may_wait, False
+        self._running: set[Future[Any]] = set()
+
+    def submit(self, work: Callable[[], T]) -> "Future[T]":
+        def timed() -> T:
+            began = time.thread_time()
+            result = work()
+            self._is_quick = time.thread_time() - began < _QUICK_SECONDS
+            return result
+
+        if self._may_wait and self._is_quick:
+            return _done_now(timed)
+        future = self._pool.submit(timed)
+        self._running.add(future)
+        future.add_done_callback(self._running.discard)
+        return future
+
+    def close(self, timeout: float | None) -> None:
+        _shut_down(self._pool, self._running.copy(), timeout)
+
+
 class Ahead(Generic[T]):
     """Takes an iterator's items `depth` before they are asked for: on a thread, or else within `take`."""
 
@@ -69,26 +114,12 @@ class Ahead(Generic[T]):
     def take(self) -> "Future[T | None]":
         """Its result is None after the last item."""
         while len(self._futures) <= self._depth:
-            self._futures.append(self._thread.submit(self._next) if self._thread else self._next_now())
+            self._futures.append(self._thread.submit(self._next) if self._thread else _done_now(self._next))
         return self._futures.popleft()
 
     def _next(self) -> T | None:
         return next(self._items, None)
 
-    def _next_now(self) -> "Future[T | None]":
-        future: Future[T | None] = Future()
-        try:
-            future.set_result(self._next())
-        except Exception as error:
-            future.set_exception(error)
-        return future
-
     def close(self, timeout: float | None) -> None:
         if self._thread:
-            shut_down(self._thread, self._futures, timeout)
-
-
-def shut_down(pool: ThreadPoolExecutor, futures: Iterable["Future[Any]"], timeout: float | None) -> None:
-    """Drops the work that has not begun, and waits that long for the rest."""
-    pool.shutdown(wait=False, cancel_futures=True)
-    wait([future for future in futures if not future.cancelled()], timeout)
+            _shut_down(self._thread, self._futures, timeout)

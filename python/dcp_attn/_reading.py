@@ -107,8 +107,8 @@ class Indexed:
 
     def __init__(self, dataset: Any, order: Order, setting: Setting) -> None:
         self.dataset, self.order = dataset, order
-        model, self._workers, self._is_shared, self._readers = setting
-        self._chunks = _Chunks(dataset, model)
+        self._model, self._workers, self._is_shared, self._readers = setting
+        self._chunks = _Chunks(dataset, self._model)
         self._lock = threading.Lock()  # a data set need not be safe for threads
         self._digest: str | None = None
         self.size, draw = len(dataset), order.draw()
@@ -125,8 +125,13 @@ class Indexed:
             yield documents
 
     def each(self, numbers: Iterable[int]) -> Iterator[Document]:
-        at_once = self._workers or hasattr(self.dataset, "__getitems__")
-        return itertools.chain.from_iterable(self.documents(_chunked(numbers, _CHUNK if at_once else 1)))
+        if self._workers or hasattr(self.dataset, "__getitems__"):
+            return itertools.chain.from_iterable(self.documents(_chunked(numbers, _CHUNK)))
+        return map(self._one, numbers)
+
+    def _one(self, number: int) -> Document:
+        with self._lock:
+            return read_numbered(number, self.dataset[number], self._model)
 
     def _probe(self) -> str:
         """A digest of all samples of a small data set. Of a large one: evenly spaced ones, the ends first."""
@@ -135,8 +140,8 @@ class Indexed:
         digest, tokens = hashlib.blake2b(digest_size=16), 0
         for number in sorted(numbers, key=lambda number: 0 < number < self.size - 1):
             # A bad sample is reported in its turn, and must not keep a checkpoint from being saved.
-            with self._lock, contextlib.suppress(ValueError):
-                (document,) = self._chunks[[number]]
+            with contextlib.suppress(ValueError):
+                document = self._one(number)
                 digest.update(document.digest)
                 tokens += len(document)
             self._readers.note_progress()

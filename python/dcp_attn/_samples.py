@@ -4,6 +4,7 @@ import hashlib
 import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ KNOWN_FIELDS = frozenset(
 )
 
 
-@dataclass(frozen=True)
+@dataclass
 class Document:
     """A sample as it is computed. Each label is what the model should predict at that token.
 
@@ -44,7 +45,7 @@ class Document:
     def __len__(self) -> int:
         return len(self.tokens)
 
-    @property
+    @cached_property
     def digest(self) -> bytes:
         hashed = hashlib.sha256(repr((self.segments, self.has_prompt)).encode())
         for array in (self.tokens, self.labels, self.positions):
@@ -110,6 +111,8 @@ def _array(values: Any, name: str) -> NDArray[Any]:
 
 
 def _ids(values: Any, name: str) -> Ints:
+    if isinstance(values, torch.Tensor) and values.dtype is torch.int64 and values.is_cpu and values.dim() == 1:
+        return values.numpy()
     array = _array(values, name)
     if len(array) and array.dtype.kind in "bf":
         raise ValueError(f"{name} must be one list of whole numbers, not {list(array.shape)} of {array.dtype}")
@@ -202,8 +205,8 @@ def _labels(
     if sample.get("shift_labels") is None:
         shifted = np.empty_like(labels)
         shifted[:-1] = labels[1:]
-        for end in itertools.accumulate(segments):
-            shifted[end - 1 : end] = IGNORED
+        for end in filter(None, itertools.accumulate(segments)):
+            shifted[end - 1] = IGNORED
         return shifted
     if masks:
         raise ValueError(f"it has both shift_labels and {next(iter(masks))}; mark shift_labels with -100 instead")
@@ -214,7 +217,7 @@ def _read_row(sample: Mapping[str, Any], kind: Labels) -> Document:
     row = _ids(sample["input_ids"], "input_ids")
     segments: tuple[int, ...] = (len(row),)
     kept, positions = None, None
-    if any(sample.get(name) is not None for name in _BOUNDS):
+    if [name for name in sample if name in _BOUNDS and sample[name] is not None]:
         mask = sample.get("attention_mask")
         real = np.arange(len(row)) if mask is None else np.flatnonzero(_marks(mask, "attention_mask", len(row)))
         segments = _segments(sample, len(row), real)

@@ -4,6 +4,7 @@ import hashlib
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -12,9 +13,10 @@ import torch.distributed as dist
 from typing_extensions import Unpack
 
 from . import _config, _prefixes, masks
-from ._forest import Forest, Ints
+from ._forest import Forest, Ints, runs
 from ._group import group_of
 from ._layers import ForestPlan, slices_of
+from ._plan import as_tensor
 from ._planner import Options, plan
 from ._samples import IGNORED, KNOWN_FIELDS, Document, read_sample
 
@@ -31,7 +33,7 @@ class Step(NamedTuple):
 
 
 class _Joined:
-    """The samples' tokens side by side. `merged` says which are computed: all, unless prefixes are shared."""
+    """The samples' tokens side by side. `forest` has those that are computed: all, unless prefixes are shared."""
 
     def __init__(self, documents: list[Document], share_prefixes: bool) -> None:
         sizes: list[int] = []
@@ -47,15 +49,21 @@ class _Joined:
             self.completions += count - prompts
         forest = Forest(sizes, parents)
         self.tokens, self.labels = _joined(d.tokens for d in documents), _joined(d.labels for d in documents)
-        self.positions, start = forest.positions.copy(), 0
+        self.positions, start = runs(np.array(forest.depths, np.int64), np.array(sizes, np.int64)), 0
         for document in documents:
             if document.positions is not None:
                 self.positions[start : start + len(document)] = document.positions
             start += len(document)
-        self.samples, self.numbers = (np.repeat(np.array(x, np.int64), sizes) for x in (samples, numbers))
+        self.samples, self.numbers = (np.array(x, np.int64).repeat(sizes) for x in (samples, numbers))
         self.sequence_samples = [documents[samples[tree.start]].sample for tree in forest.trees]
-        everything = np.arange(len(self.tokens))
-        self.merged = self._merge(forest, documents) if share_prefixes else _prefixes.Merged(forest, *[everything] * 2)
+        self.forest, self.is_merged = forest, share_prefixes
+        if share_prefixes:
+            self.merged = self._merge(forest, documents)
+            self.forest = self.merged.forest
+
+    @cached_property
+    def merged(self) -> _prefixes.Merged:
+        return _prefixes.Merged(self.forest, *[np.arange(len(self.tokens))] * 2)
 
     def _merge(self, forest: Forest, documents: list[Document]) -> _prefixes.Merged:
         """A token has one label, so only those without one are shared. Each completion becomes a row of its own."""
@@ -101,22 +109,31 @@ class BatchPlan(ForestPlan):
     ) -> None:
         if share_prefixes and mask_fn:
             raise ValueError("share_prefixes makes the masks itself, so it cannot be given a mask_fn")
-        joined = _Joined(documents, share_prefixes)
-        forest, self._indices, sources = joined.merged
+        joined = self._joined = _Joined(documents, share_prefixes)
+        forest, is_alone = joined.forest, group_of(options.get("group")).size == 1
         own = slices_of(forest.lengths, _ask(mask_fn, forest.lengths, joined.sequence_samples)) if mask_fn else None
-        digest = hashlib.sha256(b"".join(document.digest for document in documents)).digest()
+        digest = b"" if is_alone else hashlib.sha256(b"".join(document.digest for document in documents)).digest()
         chosen: Options = {**model.shape, **options} if model else options.copy()
         super().__init__(forest, _config.layers_of(model, options), chosen, own, planner, digest)
         self._given_dtype = options.get("dtype")
         self.samples, self.num_targets = [document.sample for document in documents], step.targets
         self._documents, self._step, self._labels_kind = documents, step, model.labels if model else "next"
-        #: Where this rank's rows, and those of all ranks, are among all the samples' tokens.
-        self._sources, self._all_sources = sources[self.token_indices.numpy()], sources
-        self.position_ids, self.sample_ids, self._completions, self._tokens, self._labels = (
-            torch.from_numpy(x[self._sources])
-            for x in (joined.positions, joined.samples, joined.numbers, joined.tokens, joined.labels)
-        )
-        self._last_position, self._completion_count = int(joined.positions.max(initial=0)), joined.completions
+        per_token = joined.positions, joined.samples, joined.numbers
+        self.position_ids, self.sample_ids, self._completions = map(self._own, per_token)
+        self._last_position = int(joined.positions.max(initial=0))
+
+    def _own(self, x: Ints) -> torch.Tensor:
+        """From a value for each of the samples' tokens to one for each of this rank's rows."""
+        if self._joined.is_merged:
+            return as_tensor(x[self._sources])
+        if self.num_tokens == len(x):
+            return as_tensor(x)
+        return as_tensor(_joined(x[start:end] for start, end in self._own_spans))
+
+    @cached_property
+    def _sources(self) -> Ints:
+        """Where this rank's rows are among all the samples' tokens."""
+        return self._joined.merged.sources[self.token_indices.numpy()]
 
     def per_token(self, name: str, shifted: bool = False) -> torch.Tensor:
         """A field of the samples, such as advantages, for this rank's tokens: [tokens, ...] on the CPU.
@@ -142,7 +159,8 @@ class BatchPlan(ForestPlan):
         if x.numel() != self.num_tokens and (self.num_tokens, x.numel()) != (0, 1):
             raise ValueError(f"expected a value for each of this rank's {self.num_tokens} tokens, not {list(x.shape)}")
         values = x.flatten()[: self.num_tokens].to(torch.promote_types(x.dtype, torch.float32))
-        sums = values.new_zeros(self._completion_count + 1).index_add(0, self._completions.to(x.device) + 1, values)[1:]
+        numbers = self._completions.to(x.device)
+        sums = values.new_zeros(self._joined.completions + 1).index_add(0, numbers + 1, values)[1:]
         return self._summed(sums)
 
     def _summed(self, x: torch.Tensor) -> torch.Tensor:
@@ -197,19 +215,19 @@ def shard_documents(
         """A model cannot take zero tokens, so an idle rank gets some that count for nothing."""
         multiple = model.token_multiple if model else 0
         missing = multiple and (-len(values) % multiple if len(values) else multiple)
-        return torch.nn.functional.pad(values, (0, missing), value=filler)[None]
+        return (torch.nn.functional.pad(values, (0, missing), value=filler) if missing else values)[None]
 
-    labels = local(batch._labels, IGNORED)
+    labels = local(batch._own(batch._joined.labels), IGNORED)
     share = max(num_targets, 1) / (batch._group.size * replicas)
     data = {
-        "input_ids": local(batch._tokens, 0),
-        "position_ids": local(batch.position_ids, 0),
+        "input_ids": local(batch._own(batch._joined.tokens), 0),
+        "position_ids": local(batch.position_ids.clone(), 0),
         "shift_labels": labels,
         "loss_weight": torch.tensor(1 / share),
     }
     # transformers computes a loss only if there are `labels`, and then takes `shift_labels` in their place.
-    for_model = {"labels": labels, "num_items_in_batch": torch.tensor(share), "use_cache": False}
-    return data | for_model if model else data, batch
+    for_model = {"labels": labels, "num_items_in_batch": torch.tensor(share), "use_cache": False} if model else {}
+    return data | for_model, batch
 
 
 def moved(data: dict[str, Any], batch: BatchPlan, device: torch.device | str | None) -> dict[str, Any]:

@@ -191,8 +191,9 @@ def _batch_of(lengths: Sequence[int], mask: MaskLike) -> _native.Handle:
     if len(each) != len(lengths):
         raise ValueError(f"there are {len(lengths)} sequences and {len(each)} masks")
     batch = _native.Handle("dcp_batch_create", "dcp_batch_destroy")
+    by_name = {name: named(name) for name in {given for given in each if isinstance(given, str)}}
     for index, (length, given) in enumerate(zip(lengths, each, strict=True)):
-        own = named(given) if isinstance(given, str) else given if isinstance(given, Mask) else from_slices(given)
+        own = by_name[given] if isinstance(given, str) else given if isinstance(given, Mask) else from_slices(given)
         if own.length not in (None, length):
             raise ValueError(f"sequence {index} has {length} tokens, and its mask is for {own.length}")
         own._add(batch, length)

@@ -75,13 +75,13 @@ def whole_rows(state: State, plan: BatchPlan, fields: list[str], device: torch.d
     for name in media:
         if values := [document.sample[name] for document in mine if document.sample.get(name) is not None]:
             rows[name] = _joined(name, values)
-    return {name: x.to(device) for name, x in rows.items()}, sources[plan._all_sources]
+    return {name: x.to(device) for name, x in rows.items()}, sources[plan._joined.merged.sources]
 
 
 @eager_frame
 def run_backbone(state: State, plan: BatchPlan, sources: Ints, stock: Callable[..., Any], arguments: Arguments) -> Any:
     pool = Pool(state, arguments, plan._group, plan._choices.get("timeout", TIMEOUT), share=False)
     pool.mark(plan.forest, sources)
-    note_stats(state, plan, len(plan._indices), len(plan._indices), plan._seconds)
+    note_stats(state, plan, len(plan._joined.tokens), len(plan._joined.tokens), plan._seconds)
     call, local = pool.share_out(state, plan, sources, plan._given_dtype)
     return run_stock(state, call, stock, local)
