@@ -2,8 +2,9 @@
 #include "varlen/lowering.h"
 #include <stdlib.h>
 
-/* Without a bound, partial results may wait in this much staging, or in as much as the workspace has. */
-#define DEFAULT_BUDGET (INT64_C(256) << 20)
+/* Without a bound, partial results may wait in this much staging, or in as much as the workspace has. At 16K
+ * tokens and 32 heads a device, a quarter of it moves a fifth more bytes, and eight times it hardly fewer. */
+#define DEFAULT_BUDGET (INT64_C(1) << 30)
 
 typedef struct owned_program {
   dcp_varlen_program program;

@@ -55,7 +55,8 @@ def by_triton(program, *arguments):
 rows.runner_for, triton_rows.launch = by_triton, one_at_a_time
 pytorch_cpu.OnCpu.call_bytes = 5000
 for seed in range(1000):
-    simulated.check_random_case(pytorch_cpu.OnCpu(), seed, (torch.float32, torch.float16)[seed % 2], longest=12, small=True)
+    dtype = (torch.float32, torch.float16)[seed % 2]
+    simulated.check_random_case(pytorch_cpu.OnCpu(), seed, dtype, small=True)
     if seed >= 4 and len(kinds) == 5:  # every dcp_row_op_kind has run
         break
 """
