@@ -58,7 +58,7 @@ def by_dcp(backend: str, mask: str, lengths: list[int], q: Tensor, k: Tensor, v:
 
 def by_sdpa(window: int | None, lengths: list[int], *inputs: Tensor) -> Tensor:
     outputs = []
-    for document in zip(*(x.split(lengths) for x in inputs), strict=True):  # type: ignore[no-untyped-call]
+    for document in zip(*(x.split(lengths) for x in inputs), strict=True):
         q, k, v = (x.transpose(0, 1)[None] for x in document)
         n = q.shape[2]
         band = q.new_ones(n, n, dtype=torch.bool).tril_().triu_(1 - window) if window and window < n else None
@@ -70,7 +70,7 @@ def by_sdpa(window: int | None, lengths: list[int], *inputs: Tensor) -> Tensor:
 def by_flash_attn(name: str, window: int | None, lengths: list[int], q: Tensor, k: Tensor, v: Tensor) -> Tensor:
     starts, longest = starts_of(lengths, q), max(lengths)
     options = {"cu_seqlens_q": starts, "cu_seqlens_k": starts, "max_seqlen_q": longest, "max_seqlen_k": longest}
-    options |= {"window_size": (window - 1, 0)} if window else {}  # type: ignore[dict-item]
+    options |= {"window_size": (window - 1, 0)} if window else {}
     out = importlib.import_module(FLASH_MODULES[name]).flash_attn_varlen_func(q, k, v, causal=True, **options)
     return out[0] if isinstance(out, tuple) else out  # type: ignore[no-any-return]
 
@@ -163,7 +163,7 @@ class Case:
         group = self.inputs[0].shape[1] // self.inputs[1].shape[1]
         q, k, v = (x.detach()[:, :n].float().requires_grad_() for x, n in zip(self.inputs, (group, 1, 1), strict=True))
         ranges, index, outputs = key_ranges(lengths, self.mask, q.device), torch.arange(len(q), device=q.device), []
-        for some in index.split(rows):  # type: ignore[no-untyped-call]
+        for some in index.split(rows):
             scores = q[some].transpose(0, 1) @ k[:, 0].T / math.sqrt(HEAD_DIM)
             scores = scores.masked_fill(~sees(ranges, 0, 0, some[:, None], index), -torch.inf)
             out = (scores.softmax(2) @ v[:, 0]).transpose(0, 1)

@@ -107,18 +107,24 @@ def against_ulysses(batches: list[list[int]], dtype: torch.dtype, rounds: int) -
 
 
 def cost_of_checks(batches: list[list[int]], rounds: int) -> Iterator[tuple[object, ...]]:
-    """On the layers of SmolLM2-135M. Waiting for a rank that comes later is no cost of a check, since the rows would
+    """On six layers of SmolLM2-135M. Waiting for a rank that comes later is no cost of a check, since the rows would
     have waited for it too. So a check costs what the last rank to reach it spends there."""
     sizes = {"hidden_size": 576, "intermediate_size": 1536, "num_attention_heads": 9, "num_key_value_heads": 3}
-    config = transformers.LlamaConfig(vocab_size=1024, num_hidden_layers=4, **sizes)  # type: ignore[arg-type]
+    config = transformers.LlamaConfig(vocab_size=1024, num_hidden_layers=6, **sizes)  # type: ignore[arg-type]
     model, real, spent = transformers.LlamaForCausalLM(config), _agreement.compare, []  # type: ignore[no-untyped-call]
     dcp_attn.hf.enable(model)
 
     def timed_check(*arguments: Any) -> Any:
         start = time.perf_counter()
-        claims = real(*arguments)
-        spent.append(time.perf_counter() - start)
-        return claims
+        wait, to_start = real(*arguments), time.perf_counter() - start
+
+        def finish() -> Any:
+            start = time.perf_counter()
+            claims = wait()
+            spent.append(to_start + time.perf_counter() - start)
+            return claims
+
+        return finish
 
     def step(lengths: list[int]) -> None:
         samples = [{"input_ids": torch.arange(length) % 1024} for length in lengths]
@@ -135,7 +141,9 @@ def cost_of_checks(batches: list[list[int]], rounds: int) -> Iterator[tuple[obje
         return run
 
     step(batches[-1])
-    seconds = race({"with": contender(timed_check), "without": contender(lambda group, which, mine, _: [mine])}, rounds)
+    seconds = race(
+        {"with": contender(timed_check), "without": contender(lambda group, which, mine, _: lambda: [mine])}, rounds
+    )
     least = torch.tensor(spent).view(1 + rounds, -1)[1:]
     dist.all_reduce(least, dist.ReduceOp.MIN)
     yield "One check, in microseconds", f"{Sample(tuple(least.flatten().tolist())) * 1e6:.0f}"

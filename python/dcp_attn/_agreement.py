@@ -1,6 +1,7 @@
-"""What the ranks compare before a pass, on their hosts, so that no rows travel between passes that differ."""
+"""What the ranks compare in a pass, on their hosts, so that no rows are used between passes that differ."""
 
 import pickle
+from collections.abc import Callable
 from typing import NamedTuple
 
 from . import _native
@@ -48,12 +49,16 @@ def _difference(first: Claim, other: Claim) -> str | None:
     return None
 
 
-def compare(group: Group, which_pass: int, mine: Claim, timeout: float) -> list[Claim]:
-    """The claims that there are, or a DCPError on every rank. The group stays usable. Failures are not raised."""
+def compare(group: Group, which_pass: int, mine: Claim, timeout: float) -> Callable[[], list[Claim]]:
+    """What it returns waits for all ranks' claims, and raises a DCPError on every rank if they differ."""
     payload = pickle.dumps(tuple(mine))
-    payloads = group.exchange(_CALLS[which_pass], payload, timeout)
-    claims = [mine if each == payload else Claim(*pickle.loads(each)) for each in payloads]
-    for rank, claim in enumerate(claims):
-        if claim is not claims[0] and (difference := _difference(claims[0], claim)):
-            raise DCPError(f"ranks 0 and {rank} {difference}")
-    return claims
+    wait = group.start_exchange(_CALLS[which_pass], payload, timeout)
+
+    def finish() -> list[Claim]:
+        claims = [mine if each == payload else Claim(*pickle.loads(each)) for each in wait()]
+        for rank, claim in enumerate(claims):
+            if claim is not claims[0] and (difference := _difference(claims[0], claim)):
+                raise DCPError(f"ranks 0 and {rank} {difference}")
+        return claims
+
+    return finish

@@ -95,7 +95,11 @@ class Group:
         `what` names the call in errors. If it differs, every rank gets a DCPError and the group stays usable. After a
         time-out it does not.
         """
-        return self._hosts.exchange(what, payload, timeout) if self._hosts else [payload]
+        return self.start_exchange(what, payload, timeout)()
+
+    def start_exchange(self, what: str, payload: bytes, timeout: float) -> Callable[[], list[bytes]]:
+        """What it returns ends the exchange, and must be called before the next."""
+        return self._hosts.start_exchange(what, payload, timeout) if self._hosts else lambda: [payload]
 
     def agree(self, key: str, make: Callable[[], str]) -> str:
         """One value for all ranks: that of the first to have made it. No rank waits, so any thread may call it."""
@@ -107,12 +111,12 @@ class Group:
             self._agreed[key] = found.decode()
         return self._agreed[key]
 
-    def transport(self, device: torch.device, timeout: float) -> Transport:
-        """For one pass that has messages. All ranks call it."""
+    def transport(self, device: torch.device, timeout: float, tag: int, check: Callable[[], object]) -> Transport:
+        """For one pass that has messages. All ranks call it. See OverGloo for `tag` and `check`."""
         if self._hosts is None:
             return Transport()
         if device.type == "cpu" or not self._uses_nccl:
-            return OverGloo(self._hosts, timeout)
+            return OverGloo(self._hosts, timeout, tag, check)
         if self._nccl is None:
             self._nccl = Nccl(dist.PrefixStore("nccl", self._store), self.rank, self.size, device, timeout)
             self._hosts.on_close.append(self._nccl.abort)

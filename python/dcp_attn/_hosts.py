@@ -17,7 +17,7 @@ _HEADER = struct.Struct("<120sq")  # the call's name, and the payload's bytes
 _INLINE_BYTES = 896  # of a payload, that travel with the header
 _SIGNAL_INTERVAL = timedelta(seconds=0.2)  # Python handles Ctrl-C only between waits
 _CONNECT_TIMEOUT = timedelta(minutes=10)
-_UNSENT_TAG = 1
+_UNSENT_TAG = 0
 
 
 class Hosts:
@@ -58,12 +58,16 @@ class Hosts:
         self.close(message)
         return DCPError(message)
 
-    def exchange(self, what: str, payload: bytes, timeout: float) -> list[bytes]:
+    def start_exchange(self, what: str, payload: bytes, timeout: float) -> Callable[[], list[bytes]]:
+        """What it returns waits for all ranks' payloads, and must be called before the next exchange."""
         name = what.encode()
         if len(name) > _HEADER.size - 8:
             raise ValueError(f"the name of an exchange is too long: {what!r}")
         first = _HEADER.pack(name, len(payload)) + payload[:_INLINE_BYTES].ljust(_INLINE_BYTES, b"\0")
-        firsts = self._all_gather(what, first, timeout)
+        wait = self._all_gather(what, first, timeout)
+        return lambda: self._finish(what, payload, timeout, wait())
+
+    def _finish(self, what: str, payload: bytes, timeout: float, firsts: list[bytes]) -> list[bytes]:
         names, sizes = zip(*map(_HEADER.unpack_from, firsts), strict=True)
         for rank, other in enumerate(names):
             if other != names[0]:
@@ -74,28 +78,31 @@ class Hosts:
                 )
         parts = [each[_HEADER.size :] for each in firsts]
         if max(sizes) > _INLINE_BYTES:
-            rests = self._all_gather(what, payload.ljust(max(sizes), b"\0")[_INLINE_BYTES:], timeout)
+            rests = self._all_gather(what, payload.ljust(max(sizes), b"\0")[_INLINE_BYTES:], timeout)()
             parts = [part + rest for part, rest in zip(parts, rests, strict=True)]
         return [part[:size] for part, size in zip(parts, sizes, strict=True)]
 
-    def _all_gather(self, what: str, mine: bytes, timeout: float) -> list[bytes]:
+    def _all_gather(self, what: str, mine: bytes, timeout: float) -> Callable[[], list[bytes]]:
         """As an all-to-all, which takes one hop where gloo's all-gather takes one for each rank."""
-        gloo, start = self.gloo, time.monotonic()
-        sent, received = bytearray(mine * self.size), bytearray(len(mine) * self.size)
+        start, received = time.monotonic(), bytearray(len(mine) * self.size)
         options: Any = dist.AllToAllOptions()
         options.timeout = timedelta(seconds=min(max(timeout, 1e-3), 1e9))
-        try:
-            tensors = [torch.frombuffer(each, dtype=torch.uint8) for each in (received, sent)]
-            request = gloo.alltoall_base(*tensors, [], [], options)
-            while not request.is_completed():
-                with contextlib.suppress(RuntimeError):
-                    request.wait(_SIGNAL_INTERVAL)
-            request.wait()
-        except RuntimeError as error:
-            waited = f"{what}, after {time.monotonic() - start:.1f} s (the timeout is {timeout:g} s)"
-            raise self.lost(waited, error) from error
-        except BaseException as error:
-            self.close(f"{error!r} in {what}")
-            raise
-        whole = bytes(received)
-        return [whole[at : at + len(mine)] for at in range(0, len(whole), len(mine))]
+        tensors = [torch.frombuffer(each, dtype=torch.uint8) for each in (received, bytearray(mine * self.size))]
+        request = self.gloo.alltoall_base(*tensors, [], [], options)
+
+        def wait() -> list[bytes]:
+            try:
+                while not request.is_completed():
+                    with contextlib.suppress(RuntimeError):
+                        request.wait(_SIGNAL_INTERVAL)
+                request.wait()
+            except RuntimeError as error:
+                waited = f"{what}, after {time.monotonic() - start:.1f} s (the timeout is {timeout:g} s)"
+                raise self.lost(waited, error) from error
+            except BaseException as error:
+                self.close(f"{error!r} in {what}")
+                raise
+            whole = bytes(received)
+            return [whole[at : at + len(mine)] for at in range(0, len(whole), len(mine))]
+
+        return wait

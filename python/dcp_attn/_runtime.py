@@ -11,8 +11,9 @@ import ctypes
 import itertools
 import os
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from ctypes import byref, c_int64, c_size_t
+from functools import partial
 from typing import Any
 
 import torch
@@ -28,6 +29,7 @@ from ._transport import Transport
 
 _TYPE_NAMES = {torch.float32: "fp32", torch.bfloat16: "bf16", torch.float16: "fp16"}
 _LONGEST_TIMEOUT = 1e9
+_TAGS = 1 << 30
 
 _keys = itertools.count()
 _runtimes: dict[int, "Runtime"] = {}
@@ -146,10 +148,11 @@ class Runtime:
         if scores.softcap and not 1e-6 <= scores.softcap <= 1e30:
             raise ValueError(f"softcap ({scores.softcap:g}) must be 0, or from 1e-6 to 1e30")
 
-    def _agree(
+    def _compare(
         self, which_pass: int, forward_pass: int, needs: Needs, scores: Scores, failure: Exception | None
-    ) -> bool:
-        """Raises on every rank if they differ or one has failed. Returns whether any has a gradient of the LSE."""
+    ) -> Callable[[], bool]:
+        """What it returns raises on every rank if they differ or one has failed, and else says whether any has a
+        gradient of the LSE. It can be called again."""
         group, (newest_hash, newest_place) = self.group, self.group.newest_plan
         overtaken = None
         if not self._first_pass and newest_hash == self.info.hash and None not in (self.place, newest_place):
@@ -157,8 +160,19 @@ class Runtime:
         identity = self.info.hash, self._samples, self._first_pass, overtaken, forward_pass
         text = "" if failure is None else str(failure) or repr(failure)
         mine = _agreement.Claim(*identity, needs.device.type, (scores.scale, scores.softcap), needs.dlse, text)
-        with span("agree"):
-            claims = _agreement.compare(group, which_pass, mine, self.timeout)
+        wait, has_dlse = _agreement.compare(group, which_pass, mine, self.timeout), None
+
+        def finish() -> bool:
+            nonlocal has_dlse
+            if has_dlse is None:
+                with span("agree"):
+                    has_dlse = self._accept(wait(), failure)
+            return has_dlse
+
+        return finish
+
+    def _accept(self, claims: list[_agreement.Claim], failure: Exception | None) -> bool:
+        group = self.group
         if isinstance(failure, ValueError):
             raise ValueError(f"rank {group.rank}: {failure}") from None
         for rank, claim in enumerate(claims):
@@ -169,6 +183,13 @@ class Runtime:
             self._first_pass, group.newest_plan = group.passes, (self.info.hash, self.place)
         self._must_compare = self._has_messages  # without, a rank's results do not depend on the others
         return self._has_messages and any(claim.has_dlse for claim in claims)
+
+    def _can_go_ahead(self, which_pass: int, needs: Needs, has_sinks: bool) -> bool:
+        """Whether a pass may start while the ranks compare. A GPU has its queue to work on meanwhile, and others'
+        kernels need to know of a gradient of the LSE."""
+        if needs.device.type != "cpu" or not self._first_pass or not self._has_messages:
+            return False
+        return which_pass == _native.FORWARD or self._prepare(needs, which_pass, has_sinks)[0] in choice.OWN
 
     def run(
         self,
@@ -186,7 +207,7 @@ class Runtime:
         is_known_to_all = False  # the failure, if there is one
         try:
             with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-                failure, number = None, 0
+                failure, check = None, lambda: False
                 try:
                     self._check(tensors, scores)
                     self._prepare(needs, which_pass, has_sinks)
@@ -195,38 +216,42 @@ class Runtime:
                         raise
                     failure = error
                 if self._must_compare:
+                    check = self._compare(which_pass, forward_pass, needs, scores, failure)
+                if failure or not self._can_go_ahead(which_pass, needs, has_sinks):
                     is_known_to_all = True
-                    if self._agree(which_pass, forward_pass, needs, scores, failure):
-                        needs = needs._replace(dlse=True)
-                    is_known_to_all, number = False, self.group.passes if self._has_messages else 0
+                    needs = needs._replace(dlse=True) if check() else needs
+                    is_known_to_all = False
+                transport = Transport()
+                if self._has_messages:
+                    tag = (2 * self._first_pass + which_pass) % _TAGS + 1
+                    transport = self.group.transport(device, self.timeout, tag, check)
                 name, prepared = self._prepare(needs, which_pass, has_sinks)
-                if name == "torch" and _has_lost_its_threads():
-                    on_new_thread(lambda: self._execute(prepared, needs, tensors, scores))
-                else:
-                    self._execute(prepared, needs, tensors, scores)
-                return number
+                execute = partial(_execute, prepared, needs, tensors, scores, transport)
+                on_new_thread(execute) if name == "torch" and _has_lost_its_threads() else execute()
+                check()
+                return self.group.passes if self._has_messages else 0
         except BaseException as error:
             if not (is_known_to_all and isinstance(error, Exception)):
                 self.group.abort(f"rank {self.group.rank} failed: {error!r}")
             raise
 
-    def _execute(self, prepared: Pass, needs: Needs, tensors: dict[str, Tensor], scores: Scores) -> None:
-        given = dict(tensors)
-        if len(tensors["q"]):
-            given = {name: _usable(x) if name in ("q", "k", "v", "d_o") else x for name, x in tensors.items()}
-        else:  # a rank without tokens may pass empty tensors of any shape and type
-            given |= {name: x.new_empty(0, 0, 0, dtype=needs.dtype) for name, x in tensors.items() if x.dim() == 3}
-        if needs.dlse and "dlse" not in given:
-            given["dlse"] = given["lse"].new_zeros(()).expand(given["lse"].shape)
-        before = dict(given)
-        transport = self.group.transport(needs.device, self.timeout) if self._has_messages else Transport()
-        with (
-            _workspace(prepared.workspace_bytes, needs.device) as workspace,
-            torch._C._DisableAutocast(),
-            torch._C._AutoDispatchBelowADInplaceOrView(),  # which halves the cost of a view
-        ):
-            prepared.run(given, workspace, scores, transport)
-        tensors.update({name: x for name, x in given.items() if x is not before[name]})
+
+def _execute(prepared: Pass, needs: Needs, tensors: dict[str, Tensor], scores: Scores, transport: Transport) -> None:
+    given = dict(tensors)
+    if len(tensors["q"]):
+        given = {name: _usable(x) if name in ("q", "k", "v", "d_o") else x for name, x in tensors.items()}
+    else:  # a rank without tokens may pass empty tensors of any shape and type
+        given |= {name: x.new_empty(0, 0, 0, dtype=needs.dtype) for name, x in tensors.items() if x.dim() == 3}
+    if needs.dlse and "dlse" not in given:
+        given["dlse"] = given["lse"].new_zeros(()).expand(given["lse"].shape)
+    before = dict(given)
+    with (
+        _workspace(prepared.workspace_bytes, needs.device) as workspace,
+        torch._C._DisableAutocast(),
+        torch._C._AutoDispatchBelowADInplaceOrView(),  # which halves the cost of a view
+    ):
+        prepared.run(given, workspace, scores, transport)
+    tensors.update({name: x for name, x in given.items() if x is not before[name]})
 
 
 def _loaded(saved: bytes, *arguments: Any) -> Runtime:

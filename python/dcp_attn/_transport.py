@@ -1,6 +1,7 @@
 """How rows travel between ranks: over gloo, over NCCL, or from a GPU by way of the host."""
 
 import contextlib
+from collections.abc import Callable
 from datetime import timedelta
 from typing import Any
 
@@ -34,9 +35,14 @@ class Transport:
 
 
 class OverGloo(Transport):
-    """A GPU's rows go by way of the host, which then waits for the GPU in each round. So ranks can share one GPU."""
+    """A GPU's rows go by way of the host, which then waits for the GPU in each round. So ranks can share one GPU.
 
-    def __init__(self, hosts: Hosts, timeout: float) -> None:
+    Only messages with the same `tag`, above 0, meet. So a pass can start before it is known that the other ranks are in
+    the same one. `check` finds that out, before each wait.
+    """
+
+    def __init__(self, hosts: Hosts, timeout: float, tag: int, check: Callable[[], object]) -> None:
+        self._tag, self._check = tag, check
         self._hosts, self._gloo, self._timeout = hosts, hosts.gloo, timedelta(seconds=timeout)
         self._requests: list[Any] = []
         self._arrivals: list[tuple[Tensor, Tensor]] = []
@@ -54,11 +60,13 @@ class OverGloo(Transport):
                     data = data.to("cpu", copy=True)
                 elif is_staged:
                     self._arrivals.append((data, data := torch.empty_like(data, device="cpu")))
-                self._requests.append((self._gloo.send if is_send else self._gloo.recv)([data], peer, 0))
+                self._requests.append((self._gloo.send if is_send else self._gloo.recv)([data], peer, self._tag))
         except RuntimeError as error:
+            self._check()  # which may know why
             raise self._hosts.lost("attention", error) from error
 
     def wait(self) -> None:
+        self._check()
         with span("wait"):
             try:
                 for request in self._requests:

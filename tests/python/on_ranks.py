@@ -141,25 +141,36 @@ def disagreement_fails_on_every_rank():
 
 
 @case
-def calls_in_different_orders_fail_on_every_rank():
+def new_plans_in_different_orders_fail_on_every_rank():
     odd = dist.get_rank() == 1
     for masks in (["causal", "causal"], ["causal", "window:size=50"]):
-        for has_run in (False, True):
-            plans = [dcp_attn.plan([90], mask, strategy="ring", **SHARING) for mask in masks]
-            for plan in plans if has_run else ():
-                attend_zeros(plan)
-            with pytest.raises(dcp_attn.DCPError, match="in the same order"):
-                [attend_zeros(plans[index]) for index in (odd, not odd)]
-    outputs = [attend_zeros(plans[0], with_gradient=True) for _ in range(2)]
-    with pytest.raises(dcp_attn.DCPError, match="in the backward of different calls"):
-        outputs[odd].sum().backward()
-    with pytest.raises(dcp_attn.DCPError, match="rank 0 in attention, and rank 1 in attention's backward"):
-        outputs[0].sum().backward() if odd else attend_zeros(plans[0])
-    with pytest.raises(dcp_attn.DCPError, match="rank 0 in attention, and rank 1 in undispatch"):
-        plans[0].undispatch(outputs[0]) if odd else attend_zeros(plans[0])
-    with pytest.raises(dcp_attn.DCPError, match="different values of scale"):
-        attend_zeros(plans[0], scale=1 + odd)
+        plans = [dcp_attn.plan([90], mask, strategy="ring", **SHARING) for mask in masks]
+        with pytest.raises(dcp_attn.DCPError, match="in the same order"):
+            [attend_zeros(plans[index]) for index in (odd, not odd)]
     compare(plans[0], plain.causal([90]))
+
+
+@case
+def later_calls_that_differ_fail_on_every_rank():
+    odd = dist.get_rank() == 1
+    calls = [
+        ("made for different calls", lambda plans, _: attend_zeros(plans[odd])),
+        ("hold different plans", lambda plans, _: attend_zeros(plans[2 * odd])),
+        ("in the backward of different calls", lambda _, outputs: outputs[odd].sum().backward()),
+        ("1 in attention's backward", lambda plans, x: x[0].sum().backward() if odd else attend_zeros(plans[0])),
+        ("rank 1 in undispatch", lambda plans, x: plans[0].undispatch(x[0]) if odd else attend_zeros(plans[0])),
+        ("different values of scale", lambda plans, _: attend_zeros(plans[0], scale=1 + odd)),
+    ]
+    for words, call in calls:
+        options = {"group": dist.new_group(), "strategy": "ring", "backend": "native", **SHARING}
+        plans = [dcp_attn.plan([length], **options) for length in (90, 90, 900)]
+        outputs = [attend_zeros(plans[index], with_gradient=True) for index in (0, 0, 1, 2)]
+        # The first rank to see it closes the group, perhaps before another has heard all.
+        with pytest.raises(dcp_attn.DCPError, match=f"{words}|lost touch") as error:
+            call(plans, outputs)
+        said = [None] * 3
+        dist.all_gather_object(said, str(error.value))
+        assert any(words in each for each in said), said
 
 
 @case

@@ -1,6 +1,6 @@
 """What a back end is asked for, and what it offers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -57,7 +57,7 @@ class Pass(Protocol):
         """`tensors` are by their names in dcp_call. An output is either filled, or replaced in the dictionary."""
 
 
-class Backend(Protocol):
+class Backend(Hashable, Protocol):
     name: str
 
     def absent(self, needs: Needs) -> str | None:

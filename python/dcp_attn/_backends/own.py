@@ -30,7 +30,6 @@ def _renew_lock() -> None:
 os.register_at_fork(after_in_child=_renew_lock)
 
 
-@_native.ALLOCATE
 def _allocate(gpu: int | None, size: int, stream: int | None) -> int | None:
     try:
         return int(torch.cuda.caching_allocator_alloc(size, gpu or 0, stream or 0))
@@ -38,9 +37,11 @@ def _allocate(gpu: int | None, size: int, stream: int | None) -> int | None:
         return None
 
 
-@_native.DEALLOCATE
 def _deallocate(gpu: int | None, memory: int, stream: int | None) -> None:
-    torch.cuda.caching_allocator_delete(memory)  # type: ignore[no-untyped-call]
+    torch.cuda.caching_allocator_delete(memory)
+
+
+_ALLOCATOR = {"allocate": _native.ALLOCATE(_allocate), "deallocate": _native.DEALLOCATE(_deallocate)}
 
 
 @cache
@@ -50,7 +51,7 @@ def _cpu_backend(threads: int) -> _native.Handle:
 
 @cache
 def _cuda_backend(gpu: int, fused: bool) -> _native.Handle:
-    values = {"fused_backward": fused, "allocate": _allocate, "deallocate": _deallocate, "allocator": gpu or None}
+    values = {"fused_backward": fused, "allocator": gpu or None, **_ALLOCATOR}
     options = _native.sized(_native.CudaOptions, values)
     return _native.Handle("dcp_backend_cuda_create_with", "dcp_backend_destroy", gpu, byref(options))
 

@@ -57,7 +57,7 @@ class CuDNN(Kernel):
     def absent(self, needs: Needs) -> str | None:
         if needs.device.type != "cuda":
             return "is for GPUs"
-        version = torch.backends.cudnn.version() or 0  # type: ignore[no-untyped-call]
+        version = torch.backends.cudnn.version() or 0
         return first_of({"is for other GPUs": needs.major not in (9, 10), "is before 9.18": version < _OLDEST_CUDNN})
 
     def widths(self, needs: Needs, head_dim: int, value_dim: int) -> tuple[int, int] | None:

@@ -60,7 +60,7 @@ def _on(device: torch.device) -> Iterator[None]:
     if device.type == "cpu":
         yield
         return
-    with torch.cuda.device(device), torch.cuda.stream(torch.cuda.Stream()):  # type: ignore[no-untyped-call]
+    with torch.cuda.device(device), torch.cuda.stream(torch.cuda.Stream()):
         yield
 
 
@@ -100,7 +100,7 @@ def check(backend: Backend, needs: Needs) -> str | None:
         plan, tensors = _plan(needs, kv_heads, lengths, slices), _tensors(needs, kv_heads, sum(lengths))
         for which_pass in (_native.FORWARD, _native.BACKWARD):
             _run(backend, needs, plan, which_pass, tensors)
-        for name, expected in _expected(needs, tensors, torch.block_diag(*blocks)).items():  # type: ignore[no-untyped-call]
+        for name, expected in _expected(needs, tensors, torch.block_diag(*blocks)).items():
             error = float((tensors[name].cpu() - expected).abs().max() / expected.abs().max())
             if not error <= _TOLERANCES[needs.dtype]:
                 return f"its {name} is off by {error:.2g} of the largest value"

@@ -5,7 +5,7 @@ as they are: an operation and a part are both eight 64-bit words, of which a dcp
 """
 
 # Triton's language is not typed.
-# mypy: allow-untyped-defs, allow-untyped-decorators
+# mypy: allow-untyped-defs, allow-incomplete-defs, allow-untyped-decorators
 
 import itertools
 from collections.abc import Iterable

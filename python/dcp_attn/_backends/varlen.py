@@ -257,7 +257,9 @@ class VarlenPass:
                 transport.wait()
         if self._delta:
             # A sink is a key whose value is zero, so its score's gradient is -P * delta.
-            delta = _in_scratch(self._array(self._delta, *tensors["lse"].shape, 0), workspace.view(torch.float32))
+            delta = _in_scratch(
+                self._array(self._delta, len(tensors["lse"]), len(tensors["sinks"]), 0), workspace.view(torch.float32)
+            )
             gradient = -((tensors["sinks"] - tensors["lse"]).exp_().mul_(delta.T)).sum(0)
             tensors["dsinks"] = gradient.masked_fill_(tensors["sinks"] == -torch.inf, 0)
 
