@@ -11,7 +11,7 @@ import random
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,9 +25,10 @@ import trl
 from common import cpu_name, lengths, parser, table
 from harness import best_option, race
 
-MODEL, RANKS, STEPS = "HuggingFaceTB/SmolLM2-135M-Instruct", 2, 2
-ROW, SHRINK = 4096, 8  # tokens in a packed row, and how much shorter its documents are than the data set's
-PROMPTS, ANSWERS, COMPLETION = (384, 640), (32, 96), 32  # in tokens
+MODEL, RANKS = "HuggingFaceTB/SmolLM2-135M-Instruct", 2
+ROW, SHRINK = 3072, 10  # tokens in a packed row, and how much shorter its documents are than the data set's
+PROMPTS, ANSWERS, COMPLETION = (384, 640), (32, 96), 24  # in tokens
+SHALLOW = {"num_hidden_layers": 3}  # the model on which options are chosen
 Settings = dict[str, Any]
 
 
@@ -61,8 +62,8 @@ def packed_rows(data: Path | None) -> list[list[int]]:
 
 def sft(model: Any, sizes: list[int], draw: random.Random, settings: Settings) -> Any:
     """Unless they are packed, the samples are made up to whole batches with some of two tokens."""
-    sizes = sizes + [2] * (0 if settings.get("packing") else -len(sizes) % (RANKS * STEPS))
-    rows = 1 if settings.get("packing") else len(sizes) // (RANKS * STEPS)
+    sizes = sizes + [2] * (0 if settings.get("packing") else -len(sizes) % RANKS)
+    rows = 1 if settings.get("packing") else len(sizes) // RANKS
     if settings.get("padding_free"):
         model.set_attn_implementation("per_document")
     limit = None if settings.get("padding_free") and not settings.get("packing") else ROW
@@ -72,22 +73,22 @@ def sft(model: Any, sizes: list[int], draw: random.Random, settings: Settings) -
 
 
 def long_tailed(model: Any, data: Path | None, draw: random.Random, settings: Settings) -> Any:
-    return sft(model, [size for row in draw.sample(packed_rows(data), RANKS * STEPS) for size in row], draw, settings)
+    return sft(model, [size for row in draw.sample(packed_rows(data), RANKS) for size in row], draw, settings)
 
 
 def equal_sft(model: Any, data: Path | None, draw: random.Random, settings: Settings) -> Any:
-    return sft(model, [256] * (6 * RANKS * STEPS), draw, settings)
+    return sft(model, [256] * (4 * RANKS), draw, settings)
 
 
 def equal_trainer(model: Any, data: Path | None, draw: random.Random, settings: Settings) -> Any:
-    samples = [dict.fromkeys(("input_ids", "labels"), ids(256, draw)) for _ in range(6 * RANKS * STEPS)]
-    arguments = transformers.TrainingArguments(**settings, per_device_train_batch_size=6)
+    samples = [dict.fromkeys(("input_ids", "labels"), ids(256, draw)) for _ in range(4 * RANKS)]
+    arguments = transformers.TrainingArguments(**settings, per_device_train_batch_size=4)
     return transformers.Trainer(model, arguments, train_dataset=datasets.Dataset.from_list(samples))
 
 
 def dpo(model: Any, data: Path | None, draw: random.Random, settings: Settings) -> Any:
     limits = {"prompt": PROMPTS, "chosen": ANSWERS, "rejected": ANSWERS}
-    pairs = [{name: text(each, draw) for name, each in limits.items()} for _ in range(2 * RANKS * STEPS)]
+    pairs = [{name: text(each, draw) for name, each in limits.items()} for _ in range(2 * RANKS)]
     samples = {"train_dataset": datasets.Dataset.from_list(pairs), "processing_class": tokenizer()}
     return trl.DPOTrainer(model, copy.deepcopy(model), trl.DPOConfig(**settings), **samples)
 
@@ -96,7 +97,7 @@ def grpo(model: Any, data: Path | None, draw: random.Random, settings: Settings)
     def reward(completions: list[str], **_: object) -> list[float]:
         return [float(len(each)) for each in completions]
 
-    prompts = datasets.Dataset.from_dict({"prompt": [text(PROMPTS, draw) for _ in range(RANKS * STEPS)]})
+    prompts = datasets.Dataset.from_dict({"prompt": [text(PROMPTS, draw) for _ in range(RANKS)]})
     sampling = {"max_completion_length": COMPLETION, "generation_kwargs": {"min_new_tokens": COMPLETION}}
     arguments = trl.GRPOConfig(**settings, **sampling, per_device_train_batch_size=4, num_generations=4)
     return trl.GRPOTrainer(model, reward, arguments, prompts, processing_class=tokenizer())
@@ -153,13 +154,13 @@ class Clock(transformers.TrainerCallback):
         self.seconds += time.perf_counter()
 
 
-def run(given: Any, task: Task, option: str, with_dcp: bool, seeds: "itertools.count[int]") -> float:
-    model = transformers.AutoModelForCausalLM.from_pretrained(MODEL, dtype=given.dtype)
+def run(given: Any, task: Task, option: str, with_dcp: bool, seeds: Iterator[int], **changes: int) -> float:
+    model = transformers.AutoModelForCausalLM.from_pretrained(MODEL, dtype=given.dtype, **changes)
     if with_dcp:
         dcp_attn.hf.parallelize(model)
     with tempfile.TemporaryDirectory() as folder:
         settings = {"output_dir": folder, "use_cpu": True, "bf16": False, "activation_checkpointing": False}
-        settings |= {"max_steps": STEPS, "save_strategy": "no", "report_to": [], "disable_tqdm": True}
+        settings |= {"max_steps": 1, "save_strategy": "no", "report_to": [], "disable_tqdm": True}
         settings |= {"dataloader_pin_memory": False, "ddp_find_unused_parameters": False}
         trainer = task.make(model, given.data, random.Random(next(seeds)), settings | task.options[option])
         trainer.remove_callback(transformers.PrinterCallback)
@@ -167,14 +168,16 @@ def run(given: Any, task: Task, option: str, with_dcp: bool, seeds: "itertools.c
         trainer.train()
     seconds = torch.tensor(clock.seconds)
     dist.broadcast(seconds, 0)
-    return float(seconds) / STEPS
+    return float(seconds)
 
 
 def compare(given: Any, name: str) -> list[object]:
     """Each round has new samples, so no plan is used twice."""
     task, chosen = TASKS[name], {}
     for with_dcp in (False, True):
-        tries = {each: partial(run, given, task, each, with_dcp, itertools.count(1000)) for each in task.options}
+        tries = {
+            each: partial(run, given, task, each, with_dcp, itertools.count(1000), **SHALLOW) for each in task.options
+        }
         chosen[with_dcp] = best_option(tries, rounds=1, warm_up=0)
     sides = {
         with_dcp: partial(run, given, task, each, with_dcp, itertools.count()) for with_dcp, each in chosen.items()
@@ -186,7 +189,7 @@ def compare(given: Any, name: str) -> list[object]:
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--rounds", type=int, default=5)
-    arguments.add_argument("--dtype", default="bfloat16")
+    arguments.add_argument("--dtype", default="float32")
     arguments.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     given = arguments.parse_args()
     if "RANK" not in os.environ:
@@ -202,7 +205,14 @@ def main() -> None:
     datasets.disable_progress_bars()
     sys.stdout = sys.stdout if dist.get_rank() == 0 else open(os.devnull, "w")  # noqa: SIM115
     for with_dcp in (False, True):  # to warm up
-        run(given, Task(lambda model, _, *rest: sft(model, [64], *rest), {"": {}}), "", with_dcp, itertools.count())
+        run(
+            given,
+            Task(lambda model, _, *rest: sft(model, [64], *rest), {"": {}}),
+            "",
+            with_dcp,
+            itertools.count(),
+            **SHALLOW,
+        )
     header = ["Task", "Without DCP", "With DCP", "Speed-up"]
     table("Seconds for a step:", header, (compare(given, name) for name in given.tasks))
     dist.destroy_process_group()

@@ -1,13 +1,13 @@
 #!/bin/bash
 # Runs the checks, all by default, and goes on after a failure.
-# usage: test.sh [builds] [unit] [command] [python] [emulated] [trial] [portable] [sanitizers] [lint], or quick, or fuzz
+# usage: test.sh [builds] [unit] [command] [emulated] [trial] [portable] [sanitizers] [python] [lint], or quick, or fuzz
 set -uo pipefail
 cd "$(dirname "$0")/.." || exit
 jobs=${JOBS:-2}
 failed=()
 
 step() {
-  echo "== $1"
+  echo "== $1 (at $SECONDS s)"
   "${@:2}" || failed+=("$1")
 }
 
@@ -122,19 +122,39 @@ quick() {
   cat build-quick/python.log
 }
 
-(($#)) || set -- builds unit command python emulated trial portable sanitizers lint
+python_tests() {
+  .venv/bin/pip install -q --disable-pip-version-check --no-deps . &&
+    OMP_NUM_THREADS=1 .venv/bin/pytest -v -rs --durations 15 tests/python
+}
+
+# Most tests use one core, so the Python tests run beside the others.
+start_python() {
+  python_tests >build/python.log 2>&1 &
+  python_job=$!
+}
+
+finish_python() {
+  [ -n "${python_job:-}" ] || {
+    python_tests
+    return
+  }
+  wait "$python_job"
+  local status=$?
+  cat build/python.log
+  return $status
+}
+
+(($#)) || set -- builds unit command emulated trial portable sanitizers python lint
 for part; do
   case $part in
   builds)
     builds
+    [[ " $* " == *" python "* ]] && start_python
     [[ " $* " == *" lint "* ]] && start_tidy
     ;;
   unit) step "C tests" unit_tests build ;;
-  command) step "command, MPI and installation" .venv/bin/pytest -v -rs tests/cli ;;
-  python)
-    step "pip install ." .venv/bin/pip install -q --disable-pip-version-check --no-deps .
-    step "Python package" .venv/bin/pytest -v -rs tests/python
-    ;;
+  command) step "command, MPI and installation" .venv/bin/pytest -v -rs --durations 15 tests/cli ;;
+  python) step "Python package" finish_python ;;
   emulated) step "C tests on emulated GPUs" unit_tests build-emulated --label-regex emulated ;;
   trial) step "the GPU trial, on whatever this machine has" make -s gpu-trial ;;
   portable) step "all instruction sets and compilers" portable ;;

@@ -6,7 +6,8 @@ import hf_on_ranks
 import hybrids_on_ranks
 import pytest
 import trainers_on_ranks
-from conftest import ROOT, torchrun
+from conftest import ROOT
+from launch import launch
 
 ON_TWO_ONLY = "compiled_models_match"  # every rank compiles for itself, which takes long
 
@@ -18,7 +19,7 @@ def cases(module, ranks):
 @cache
 def printed(module, ranks):
     try:
-        return torchrun(ranks, module.__file__, *cases(module, ranks))
+        return launch(ranks, module.__file__, *cases(module, ranks))
     except AssertionError as error:
         return str(error)
 
@@ -39,7 +40,7 @@ def test_as_without_dcp(module, ranks, name):
 
 @pytest.mark.parametrize(("trainer", "share"), [("sft", 0.9), ("dpo", 0.5), ("grpo", 0.4)])
 def test_a_trainers_example_runs_and_saves_tokens(trainer, share, tmp_path):
-    output = torchrun(2, ROOT / f"examples/trainers/trl_{trainer}.py", "--steps", 1, "--output", tmp_path)
+    output = launch(2, ROOT / f"examples/trainers/trl_{trainer}.py", "--steps", 1, "--output", tmp_path)
     logs = {name: float(value) for name, value in re.findall(r"'([\w/]+)': '([^']+)'", output)}
     assert math.isfinite(logs["loss"])
     assert logs["dcp/tokens_computed"] < share * logs["dcp/tokens_given"]

@@ -11,7 +11,8 @@ import models
 import pytest
 import torch
 import training_on_ranks
-from conftest import HERE, ROOT, torchrun
+from conftest import HERE, ROOT
+from launch import launch
 from loader_on_ranks import Counting, numbered, numbers_of
 from plain import SHAPE, assert_close
 
@@ -260,7 +261,7 @@ def test_a_samples_mask_meets_the_layers():
 
 @pytest.mark.parametrize("example", ["finetune.py", "dpo.py"])
 def test_an_example_learns_with_real_weights(example):
-    printed = torchrun(2, ROOT / "examples" / example, "--steps", 3)
+    printed = launch(2, ROOT / "examples" / example, "--steps", 3)
     losses = [float(line.split()[-1]) for line in printed.splitlines() if line.startswith("step")]
     assert losses[2] < losses[0]
 
@@ -271,7 +272,7 @@ def printed(tmp_path_factory):
     command = ["redis-server", "--port", "0", "--unixsocket", socket, "--save", ""]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, cwd=socket.parent) as server:
         try:
-            return torchrun(4, HERE / "training_on_ranks.py", f"unix://{socket}")
+            return launch(4, HERE / "training_on_ranks.py", f"unix://{socket}")
         finally:
             server.terminate()
 
