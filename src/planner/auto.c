@@ -18,23 +18,12 @@ static bool wants_hypergraph(const dcp_summaries *summaries) {
          coarse > DCP_HYPERGRAPH_COARSE_SHARE * (double)p->batch->pairs;
 }
 
-static dcp_status enter_solution(dcp_contest *c, const dcp_level *level, const dcp_solution *solution) {
-  dcp_placement placement = {0};
-  if (!dcp_may_win(c, DCP_SEARCH_OPTIMISM * solution->estimate.seconds)) return DCP_OK;
-  c->method = "search";
-  dcp_status status = dcp_place_on_devices(level, solution, &placement);
-  if (status == DCP_OK) status = dcp_enter(c, &placement, DCP_PIPELINED);
-  dcp_arena_clear(&placement.arena);
-  return status;
-}
-
 /* With every query computed where it lies, only keys are borrowed, and each for one round. So with enough
  * rounds this needs hardly more scratch than the sums of a device's own tokens, which every plan has. */
-static dcp_status enter_in_place(dcp_contest *c) {
+static dcp_status enter_in_place(dcp_contest *c, const dcp_spans *spans) {
   dcp_placement placement = {0};
   dcp_status status = DCP_OK;
-  c->method = "search";
-  DCP_EACH (span, c->best->layout->spans) {
+  DCP_EACH (span, *spans) {
     if (status == DCP_OK)
       status = dcp_place_rows(c->problem, &placement, span->sequence, span->start, span->end, span->device);
   }
@@ -43,10 +32,21 @@ static dcp_status enter_in_place(dcp_contest *c) {
   return status;
 }
 
+static dcp_status enter_solution(dcp_contest *c, const dcp_level *level, const dcp_solution *solution) {
+  dcp_placement placement = {0};
+  if (!dcp_may_win(c, DCP_SEARCH_OPTIMISM * solution->estimate.seconds)) return DCP_OK;
+  c->method = "search";
+  dcp_status status = dcp_place_on_devices(level, solution, &placement);
+  if (status == DCP_OK) status = dcp_enter(c, &placement, DCP_PIPELINED);
+  if (status == DCP_OK && c->last_too_large) status = enter_in_place(c, &placement.spans);
+  dcp_arena_clear(&placement.arena);
+  return status;
+}
+
 /* Those that are likely to be best come first, so that fewer of the others need pricing. */
 static dcp_status enter_all(dcp_contest *c, const dcp_search_result *found) {
-  static const dcp_strategy RIVALS[] = {DCP_ULYSSES, DCP_HYBRID,    DCP_PACKED, DCP_DOCUMENT,
-                                        DCP_ZIGZAG,  DCP_ALLGATHER, DCP_RING};
+  static const dcp_strategy RIVALS[] = {DCP_PACKED, DCP_DOCUMENT,  DCP_ULYSSES, DCP_HYBRID,
+                                        DCP_ZIGZAG, DCP_ALLGATHER, DCP_RING};
   if (c->problem->devices == 1) return enter_solution(c, &found->level, found->best);
   double usp_seconds;
   DCP_TRY(dcp_estimate_static(c->problem, DCP_USP, &usp_seconds, c->error));
@@ -55,8 +55,7 @@ static dcp_status enter_all(dcp_contest *c, const dcp_search_result *found) {
   for (int i = 0; i < found->count; i++) DCP_TRY(enter_solution(c, &found->level, &found->best[i]));
   if (!usp_first) DCP_TRY(dcp_enter_strategy(c, DCP_USP));
   for (int i = 0; i < DCP_COUNT(RIVALS); i++) DCP_TRY(dcp_enter_strategy(c, RIVALS[i]));
-  if (wants_hypergraph(found->level.summaries)) DCP_TRY(dcp_enter_strategy(c, DCP_HYPERGRAPH));
-  return c->best && c->best->info.scratch_bytes > c->scratch_bytes ? enter_in_place(c) : DCP_OK;
+  return wants_hypergraph(found->level.summaries) ? dcp_enter_strategy(c, DCP_HYPERGRAPH) : DCP_OK;
 }
 
 dcp_status dcp_enter_auto(dcp_contest *c) {

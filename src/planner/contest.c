@@ -2,6 +2,7 @@
 
 #include "core/sort.h"
 #include "planner/cost/price.h"
+#include "planner/cost/traffic.h"
 #include "planner/routing/routing.h"
 #include "planner/tuning.h"
 #include <math.h>
@@ -68,8 +69,9 @@ static dcp_status build(dcp_contest *c, const dcp_placement *placement, dcp_rout
   DCP_EACH (tile, placement->tiles) s->tiles.items[s->tiles.count++] = *tile;
   DCP_TRY(dcp_sort_by(s->tiles.items, s->tiles.count, sizeof *s->tiles.items, tile_sequence));
   DCP_TRY(dcp_schedule_analyse(s, c->error));
-  *priced = dcp_may_win(c, dcp_compute_floor(p, s));
+  *priced = dcp_may_win(c, dcp_compute_floor(p, s) + placement->min_overhead);
   if (!*priced) return DCP_OK;
+  if (routing != DCP_ON_MESHES) DCP_TRY(dcp_check_reads(s, c->error));
   if (routing == DCP_PIPELINED) return dcp_route_pipelined(p, plan, seconds_to_beat(c), priced, c->error);
   if (routing == DCP_DIVISIONS) return dcp_route_divisions(p, plan, c->error);
   DCP_EACH (mesh, placement->meshes) DCP_TRY(DCP_PUSH(&s->arena, s->meshes, *mesh));
@@ -88,7 +90,7 @@ dcp_status dcp_enter(dcp_contest *c, const dcp_placement *placement, dcp_routing
   const bool wins =
       status == DCP_OK && priced &&
       beats_the_best(c, dcp_plan_seconds(plan) + cut_seconds(p, plan->layout), plan->info.scratch_bytes);
-  c->last_too_large = plan->info.scratch_bytes > c->scratch_bytes;
+  c->last_too_large = plan->info.scratch_bytes > c->scratch_bytes && dcp_may_win(c, dcp_plan_seconds(plan));
   dcp_plan_release(wins ? c->best : plan);
   if (wins) c->best = plan;
   return dcp_note_refusal(c, status);

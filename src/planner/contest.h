@@ -12,7 +12,7 @@ typedef struct dcp_contest {
   int64_t scratch_bytes; /* a plan within this beats any that is not */
   const char *method;    /* the name that the next entries get */
   dcp_plan *best;        /* NULL before the first entry */
-  bool last_too_large;   /* the last entry needed more scratch than that */
+  bool last_too_large;   /* the last entry was fast enough, but needed more scratch than that */
   dcp_status refusal;    /* why the last placement could not enter */
 } dcp_contest;
 

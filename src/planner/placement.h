@@ -10,6 +10,7 @@ typedef struct dcp_placement {
   dcp_spans spans;
   dcp_placed_tiles tiles;
   DCP_LIST(dcp_mesh) meshes; /* of a static scheme: one for all sequences, or one for each */
+  double min_overhead;       /* seconds that its traffic is known to add to the compute */
 } dcp_placement;
 
 static inline dcp_status dcp_place_tokens(dcp_placement *p, int64_t sequence, int64_t start, int64_t end,

@@ -4,9 +4,29 @@
 
 dcp_status dcp_check_size(double transfers, int64_t devices, int64_t rounds, dcp_error *error) {
   if (transfers > (double)DCP_MAX_TRANSFERS || 2 * devices * rounds > DCP_MAX_TRANSFERS)
-    return DCP_FAIL(error, DCP_ERR_LIMIT, "the plan would be past the limit of %" PRId64 " transfers",
+    return DCP_FAIL(error, DCP_ERR_LIMIT,
+                    "the plan would be past the limit of %" PRId64
+                    " transfers; spread its longest sequence over fewer devices",
                     DCP_MAX_TRANSFERS);
   return DCP_OK;
+}
+
+/* A reader has a transfer at least for each span that it reads from. */
+dcp_status dcp_check_reads(const dcp_schedule *s, dcp_error *error) {
+  int64_t transfers = 0;
+  if (s->readers.count * s->layout->spans.count <= DCP_MAX_TRANSFERS) return DCP_OK;
+  DCP_EACH (o, s->operands)
+    for (int32_t i = o->first_reader; i < o->first_reader + o->readers; i++) {
+      const dcp_reader *reader = &s->readers.items[i];
+      int64_t counted = -1; /* the last span */
+      for (const dcp_read *r = s->reads.items + reader->first_read; r < dcp_reader_end(s, reader); r++) {
+        if (counted >= 0 && r->end <= s->layout->spans.items[counted].end) continue;
+        const int64_t first = dcp_max(dcp_layout_find(s->layout, o->sequence, r->start), counted + 1);
+        counted = dcp_layout_find(s->layout, o->sequence, r->end - 1);
+        transfers += counted + 1 - first;
+      }
+    }
+  return dcp_check_size((double)transfers, 0, 0, error);
 }
 
 static void count_work(const dcp_schedule *s, const dcp_transfer *t, dcp_round_load *load) {

@@ -49,4 +49,7 @@ dcp_status dcp_traffic_count(dcp_traffic *traffic, const dcp_schedule *schedule,
 /* Refuses a schedule of this size, if it is past the limits. */
 dcp_status dcp_check_size(double transfers, int64_t devices, int64_t rounds, dcp_error *error);
 
+/* The same for an analysed schedule that is to get routes, before they are made. */
+dcp_status dcp_check_reads(const dcp_schedule *schedule, dcp_error *error);
+
 #endif

@@ -84,16 +84,15 @@ static dcp_status consider(router *r, int64_t rounds, bool *better) {
   return status == DCP_ERR_LIMIT && r->rounds > 0 ? DCP_OK : status;
 }
 
+/* Adds rounds for as long as that shrinks a workspace that is too large. */
 static dcp_status fit_scratch(router *r) {
-  bool better;
-  for (int64_t rounds = r->rounds, failures = 0; r->plan->info.scratch_bytes > r->scratch_bytes &&
-                                                 r->reserved < r->scratch_bytes && failures < 2 &&
-                                                 rounds < DCP_MAX_ROUNDS - 1;) {
+  bool better = r->reserved < r->scratch_bytes;
+  for (int64_t rounds = r->rounds;
+       better && r->plan->info.scratch_bytes > r->scratch_bytes && rounds < DCP_MAX_ROUNDS - 1;) {
     const double excess =
         (double)(r->plan->info.scratch_bytes - r->reserved) / (double)(r->scratch_bytes - r->reserved);
     rounds = (int64_t)dcp_fmin(1 + (double)rounds * DCP_ROUNDS_STEP * excess, DCP_MAX_ROUNDS - 1);
     DCP_TRY(consider(r, rounds, &better));
-    failures += !better;
   }
   return DCP_OK;
 }

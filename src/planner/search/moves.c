@@ -107,8 +107,11 @@ static void choose_amount(const mover *m, dcp_handover *h) {
   const int64_t length = length_of(h->piece);
   if (chance(m, h->sequence->pieces.count == 1 ? DCP_ODDS_WHOLE_SEQUENCE : DCP_ODDS_WHOLE_PIECE)) return;
   int64_t tokens = chance(m, DCP_ODDS_TO_CORNER) ? tokens_to_corner(m, h) : 0;
-  if (tokens <= 0 || tokens > length)
-    tokens = (length * (1024 + below(m, 1024))) >> (11 + below(m, DCP_AMOUNT_OCTAVES));
+  if (tokens <= 0 || tokens > length) {
+    /* Two statements, since C leaves the order of two draws in one open. */
+    tokens = length * (1024 + below(m, 1024));
+    tokens >>= 11 + below(m, DCP_AMOUNT_OCTAVES);
+  }
   h->tokens = (int32_t)dcp_max(tokens, 1);
 }
 

@@ -182,8 +182,13 @@ static dcp_status search(searcher *s, const dcp_summaries *summaries, dcp_search
   DCP_TRY(status);
   const candidate *first = s->runs.items,
                   *second = s->runs.count > 1 ? first + 1 : &s->starts.items[s->starts.count > 1];
-  DCP_TRY(keep(&first->solution, result));
-  return splits_heads(first) && !splits_heads(second) ? keep(&second->solution, result) : DCP_OK;
+  const bool has_second =
+      splits_heads(first) && !splits_heads(second) &&
+      second->solution.estimate.seconds < DCP_SECOND_MARGIN * first->solution.estimate.seconds;
+  /* On many devices there is time to price only one, and "usp" stands in for the one that splits heads. */
+  if (!has_second || s->problem->devices <= DCP_DEVICES_FOR_TWO_SOLUTIONS)
+    DCP_TRY(keep(&first->solution, result));
+  return has_second ? keep(&second->solution, result) : DCP_OK;
 }
 
 dcp_status dcp_search(const dcp_summaries *summaries, dcp_search_result *result, dcp_error *error) {

@@ -87,15 +87,37 @@ dcp_status dcp_mesh_estimate(const dcp_problem *p, const dcp_mesh *m, double *se
   return DCP_OK;
 }
 
+/* In the backward pass a device has the inputs and the fp32 sums of the rows that it borrows. An all-gather
+ * has all keys at once. A ring has the chunk in use and the next, and a double ring also those between its
+ * laps. */
+int64_t dcp_mesh_min_scratch(const dcp_problem *p, const dcp_mesh *m) {
+  const dcp_operator *op = &p->op;
+  const double tokens = (double)(p->batch->tokens / p->devices), groups = m->head_groups;
+  const double sums[2] = {4.0 * op->head_dim, 4.0 * (op->head_dim + op->value_dim)};
+  const double own = tokens * (op->heads * sums[DCP_QUERIES] + op->kv_heads * sums[DCP_KEYS]);
+  const double queries = tokens * op->heads * (groups - 1) / groups *
+                         (p->fetch_bytes[DCP_BACKWARD][DCP_QUERIES] + sums[DCP_QUERIES]);
+  const double chunk =
+      tokens * dcp_fmax(op->kv_heads, groups) * (p->fetch_bytes[DCP_BACKWARD][DCP_KEYS] + sums[DCP_KEYS]);
+  const bool long_double_ring = m->inner >= 4 && m->ring >= 4 * m->inner;
+  const int64_t chunks = m->gather          ? m->ring - 1
+                         : long_double_ring ? DCP_DOUBLE_RING_CHUNKS
+                                            : dcp_min(m->ring - 1, 2);
+  return (int64_t)(own + queries + (double)chunks * chunk);
+}
+
+dcp_status dcp_mesh_min_overhead(const dcp_problem *p, const dcp_mesh *m, double *seconds) {
+  DCP_TRY(dcp_mesh_estimate(p, m, seconds));
+  const double compute = even_compute(p, m, DCP_FORWARD) + even_compute(p, m, DCP_BACKWARD);
+  *seconds = DCP_ESTIMATE_TRUST * dcp_fmin(*seconds - compute, p->cluster.overlap_share * compute);
+  return DCP_OK;
+}
+
 dcp_status dcp_mesh_may_win(const dcp_contest *c, const dcp_mesh *m, bool *may_win) {
   const dcp_problem *p = c->problem;
   double seconds;
   DCP_TRY(dcp_mesh_estimate(p, m, &seconds));
   const double compute = even_compute(p, m, DCP_FORWARD) + even_compute(p, m, DCP_BACKWARD);
-  /* An all-gather holds all keys, and their gradients in fp32. */
-  const double gathered =
-      (double)p->batch->tokens * p->op.kv_heads * (p->op.head_dim + p->op.value_dim) * sizeof(float);
-  *may_win = !c->best || dcp_is_better(compute + DCP_ESTIMATE_TRUST * (seconds - compute),
-                                       m->gather ? (int64_t)gathered : 0, c->best, c->scratch_bytes);
+  *may_win = dcp_may_win(c, compute + DCP_ESTIMATE_TRUST * (seconds - compute));
   return DCP_OK;
 }

@@ -55,6 +55,8 @@ static dcp_status place_all(dcp_contest *c, const dcp_mesh *meshes, int64_t coun
 dcp_status dcp_enter_meshes(dcp_contest *c, const dcp_mesh *meshes, int64_t count) {
   dcp_placement placement = {0};
   dcp_status status = place_all(c, meshes, count, &placement);
+  if (status == DCP_OK && count == 1)
+    status = dcp_mesh_min_overhead(c->problem, meshes, &placement.min_overhead);
   if (status == DCP_OK) status = dcp_enter(c, &placement, DCP_ON_MESHES);
   dcp_arena_clear(&placement.arena);
   return dcp_note_refusal(c, status);

@@ -12,6 +12,12 @@ int64_t dcp_mesh_tokens(const dcp_mesh *mesh, int64_t length, int64_t turn, int3
 /* The time of the plan with all sequences on this mesh, in closed form and mostly too low. */
 dcp_status dcp_mesh_estimate(const dcp_problem *problem, const dcp_mesh *mesh, double *seconds);
 
+/* What the traffic of that plan adds to its compute at least, however uneven that is. */
+dcp_status dcp_mesh_min_overhead(const dcp_problem *problem, const dcp_mesh *mesh, double *seconds);
+
+/* The scratch of that plan, in closed form and too low. */
+int64_t dcp_mesh_min_scratch(const dcp_problem *problem, const dcp_mesh *mesh);
+
 /* Whether that plan is worth pricing. */
 dcp_status dcp_mesh_may_win(const dcp_contest *contest, const dcp_mesh *mesh, bool *may_win);
 

@@ -8,10 +8,12 @@ typedef struct shortlist {
   dcp_mesh meshes[DCP_MESH_FINALISTS + 1];
   double seconds[DCP_MESH_FINALISTS + 1];
   int count;
+  int64_t scratch_bytes; /* no mesh that needs more is listed */
 } shortlist;
 
 static dcp_status consider(const dcp_problem *p, dcp_mesh mesh, shortlist *list) {
   double seconds;
+  if (dcp_mesh_min_scratch(p, &mesh) > list->scratch_bytes) return DCP_OK;
   DCP_TRY(dcp_mesh_estimate(p, &mesh, &seconds));
   int at = list->count;
   for (; at > 0 && list->seconds[at - 1] > seconds; at--) {
@@ -52,7 +54,7 @@ static dcp_status list_meshes(const dcp_problem *p, dcp_strategy strategy, short
 
 dcp_status dcp_estimate_static(const dcp_problem *p, dcp_strategy strategy, double *seconds,
                                dcp_error *error) {
-  shortlist list = {0};
+  shortlist list = {.scratch_bytes = INT64_MAX};
   DCP_TRY(list_meshes(p, strategy, &list, error));
   *seconds = list.seconds[0];
   return DCP_OK;
@@ -65,7 +67,7 @@ static double pricing_work(const dcp_batch *batch, const dcp_mesh *mesh) {
 }
 
 dcp_status dcp_enter_static(dcp_contest *c, dcp_strategy strategy) {
-  shortlist list = {0};
+  shortlist list = {.scratch_bytes = c->is_auto ? c->scratch_bytes : INT64_MAX};
   DCP_TRY(dcp_note_refusal(c, list_meshes(c->problem, strategy, &list, c->error)));
   /* Large plans take long to price, and on them the estimates are close. So the first that fits must do. */
   double budget = DCP_MESH_BUDGET[c->problem->options.effort];
