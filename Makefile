@@ -46,7 +46,7 @@ wheel:
 	@scripts/setup.sh build test
 	rm -rf build-wheel
 	.venv/bin/python -m build --wheel --outdir build-wheel
-	.venv/bin/auditwheel repair --wheel-dir dist build-wheel/*.whl
+	PATH="$(CURDIR)/.venv/bin:$$PATH" auditwheel repair --wheel-dir dist build-wheel/*.whl
 
 fuzz:
 	@scripts/setup.sh build test

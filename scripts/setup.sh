@@ -18,7 +18,7 @@ for purpose; do
   test)
     packages="$packages g++ git libcmocka-dev libopenmpi-dev openmpi-bin iproute2 libsimde-dev python3-venv"
     packages="$packages clang clang-format clang-tidy libclang-rt-dev redis-server python3-dev time"
-    packages="$packages fonts-dejavu-core patchelf"
+    packages="$packages fonts-dejavu-core"
     command -v chromium >/dev/null || packages="$packages chromium"
     [ "$(uname -m)" = aarch64 ] || packages="$packages qemu-user gcc-aarch64-linux-gnu libc6-dev-arm64-cross"
     requirements="$requirements scripts/requirements-test.txt"

@@ -25,8 +25,9 @@ assert losses[-1] < losses[0]
 
 
 def run(*words, **more):
-    """As on a machine with only a C compiler. The package under test was built with nvcc, if there is one."""
-    more["env"] = {**more.get("env", os.environ), "DCP_CUDA": "OFF"}
+    """As with only a C compiler, and without optimising. The package under test has CUDA, if there is nvcc."""
+    path = f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}"
+    more["env"] = {**more.get("env", os.environ), "DCP_CUDA": "OFF", "SKBUILD_CMAKE_BUILD_TYPE": "None", "PATH": path}
     subprocess.run([sys.executable, *map(str, words)], check=True, **more)
 
 
