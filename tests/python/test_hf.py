@@ -133,6 +133,17 @@ def test_generate_works_and_disable_undoes(install):
         dcp_attn.hf.stats(model)
 
 
+def test_a_decoding_loop_has_its_context_or_an_error():
+    model, reference = models.make("qwen3")
+    dcp_attn.hf.parallelize(model)
+    prompt, token = torch.tensor(ROWS[:1]).split([39, 1], 1)
+    with torch.no_grad():
+        got = model(token, cache=model(prompt, use_cache=True).cache).logits
+        assert_close(got, reference(torch.tensor(ROWS[:1])).logits[:, -1:], 1e-4)
+        with pytest.raises(ValueError, match="makes no cache"):
+            model(token, cache=model(prompt).cache)
+
+
 def pickled(model):
     torch.save(model, file := io.BytesIO())
     return torch.load(io.BytesIO(file.getvalue()), weights_only=False)

@@ -14,13 +14,12 @@ import torch
 from torch.nn import Module
 
 from .. import _config
-from . import _adapters, _families, _head, _loss, _planned, _pooled, _probe, _trl
+from . import _adapters, _cache, _families, _head, _loss, _planned, _pooled, _probe, _trl
 from ._attention import attend
 from ._compiler import eager, eager_frame
 from ._masks import make_mask
 from ._state import NAME, Arguments, Call, State, running_call, state_of
 
-_CACHES = ("cache", "past_key_values", "cache_params", "state")
 Forward = Callable[..., Any]
 
 
@@ -128,7 +127,7 @@ def _by_name(module: Module, args: tuple[Any, ...], kwargs: Arguments) -> Argume
 
 @eager
 def _stays_here(state: State, arguments: Arguments) -> bool:
-    has_cache = any(arguments.get(name) is not None for name in _CACHES)
+    has_cache = _cache.is_given(arguments)
     if has_cache and not state.is_stock and (arguments.get("dcp_plan") or state.request.plan):
         raise ValueError("a call with dcp_plan cannot have a cache: pass the loader's inputs as they are")
     return state.is_stock or has_cache
@@ -182,6 +181,8 @@ def _backbone(state: State, module: Module, stock: Forward, /, *args: Any, **kwa
         output = _planned.run_backbone(state, stock, arguments, plan)
     else:
         output = _pooled.run_backbone(state, stock, arguments)
+        if module is state.model:
+            output = _cache.with_no_cache(module.config, arguments.get("use_cache"), output)
     if request.finish:
         output.last_hidden_state = request.finish(output.last_hidden_state)
     return output.to_tuple() if as_tuple else output
@@ -213,4 +214,5 @@ def _whole(state: State, model: Module, stock: Forward, /, *args: Any, **kwargs:
         output = _planned.run_model(state, state.head, inner, arguments)
     else:
         output = _loss.run_model(state, state.head, inner, arguments)
+        output = _cache.with_no_cache(model.config, arguments.get("use_cache"), output)
     return output.to_tuple() if as_tuple else output
