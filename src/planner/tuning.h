@@ -1,6 +1,6 @@
 /* The planner's tuning constants. Each line gives the unit, and then the origin:
  *
- *   fitted   by a random search for the least modelled time, on batches drawn from public lengths
+ *   fitted   compared with other values, most by a random search, on batches drawn from public lengths
  *   budget   trades planning time for quality, and is set to keep the times in docs/benchmarks/planner.md
  *   chosen   from the reason given, or as a round value to which the plans were not sensitive
  *
@@ -11,7 +11,7 @@
 /* clang-format off */
 
 /* ---- The contest ---- */
-enum { DCP_SCRATCH_PER_OWN_SUMS = 8 };                    /* default bound, in fp32 sums of own tokens; chosen: a few layers' worth */
+enum { DCP_SCRATCH_PER_OWN_SUMS = 8 };                    /* default bound, in fp32 sums of own tokens; chosen */
 enum { DCP_MIN_SCRATCH_BOUND = 256 << 20 };               /* bytes; chosen: a third of a percent of an H100 */
 static const double DCP_ESTIMATE_TRUST = 0.8;             /* share of an estimate's traffic that prunes a rival; chosen */
 static const double DCP_SEARCH_OPTIMISM = 1.08;           /* least price over the search's estimate; chosen */
@@ -26,7 +26,7 @@ static const double DCP_HYPERGRAPH_BLOCKS[] = {0, 5e3, 5e4}; /* most that "auto"
 static const double DCP_HYPERGRAPH_COARSE_SHARE = 0.25;   /* of the pairs, past which it does; chosen */
 
 /* ---- The cost model ---- */
-static const double DCP_MAX_FILL_SLOWDOWN = 3;  /* times; chosen */
+static const double DCP_MAX_FILL_SLOWDOWN = 3;  /* times; chosen: past it, kernels split their rows */
 static const double DCP_MIN_LOCAL_LAUNCHES = 2; /* least local work in a round, in launches; chosen */
 enum { DCP_LONG_RING = 8 };                     /* devices past which local work goes first; budget */
 
@@ -54,7 +54,7 @@ enum { DCP_MOVABLE_PER_GROUP = 64 };                      /* the longest sequenc
 enum { DCP_REPAIR_TRIES = 12 };                           /* per move that repairs the tokens; budget */
 
 /* ---- Cooling: pairs are for the first epoch and the last ---- */
-enum { DCP_EPOCH_DOUBLINGS = 5 };                          /* 2 to this power is the number of epochs; fitted */
+enum { DCP_EPOCH_DOUBLINGS = 5 };                          /* 2 to this power is the number of epochs; chosen */
 static const double DCP_TEMPERATURE[] = {0.001, 0.000024}; /* share of the time, summed over groups; fitted */
 static const double DCP_LOAD_SOFTNESS[] = {0.11, 0.01};    /* share of the time; fitted */
 static const double DCP_TOKEN_SOFTNESS[] = {0.23, 0.017};  /* share of a group's tokens; fitted */
@@ -72,7 +72,7 @@ static const double DCP_MIN_OVERLAP_SHARE = 0.2; /* chosen: no pipeline hides a 
 static const double DCP_SHADOW_SHARE = 0.1;      /* of a load that a longer one outside the node hides; chosen */
 enum { DCP_CORNER_SQUARINGS = 2 };               /* how sharply the longer of two times takes over; fitted */
 
-/* ---- Moves: odds are from 0 to 1, and all are fitted ---- */
+/* ---- Moves: odds are from 0 to 1, and fitted unless they say otherwise ---- */
 static const double DCP_ODDS_BY_WORK = 0.15;               /* the giving group is chosen by its work, and not any load */
 static const double DCP_ODDS_TO_NEIGHBOUR = 0.77;          /* the taker has the next piece */
 static const double DCP_ODDS_TO_READER = 0.18;             /* or some other piece of the sequence */
@@ -86,18 +86,18 @@ static const double DCP_ODDS_EVEN_EXCHANGE = 0.3;          /* a whole piece is c
 static const double DCP_ODDS_PASS_ON = 0.079;              /* the taker passes tokens on */
 static const double DCP_ODDS_CYCLE = 0.54;                 /* and a third group closes the cycle */
 static const double DCP_ODDS_WORK_ONLY = 0.0065;           /* the tokens stay */
-static const double DCP_ODDS_BACK_TO_OWNER = 0.3;          /* and their work returns to them */
+static const double DCP_ODDS_BACK_TO_OWNER = 0.3;          /* and their work returns to them; chosen */
 static const double DCP_ODDS_SPREAD = 0.035;               /* an end of a sequence is shared by all its workers */
 static const double DCP_ODDS_HEAD_SPLIT = 0.0044;          /* a sequence is split by heads afresh */
 enum { DCP_AMOUNT_OCTAVES = 4 };                           /* halvings of a piece over which amounts range */
-enum { DCP_RETURN_TRIES = 3 };                             /* for a piece that borders on the giver */
-enum { DCP_GROUPS_PER_TRY = 16, DCP_MAX_GROUP_TRIES = 8 }; /* for a busy giver */
+enum { DCP_RETURN_TRIES = 3 };                             /* for a piece that borders on the giver; chosen */
+enum { DCP_GROUPS_PER_TRY = 16, DCP_MAX_GROUP_TRIES = 8 }; /* for a busy giver; chosen */
 static const double DCP_MAX_SCALE = 4.8;                   /* times; of a move that is turned round */
 static const double DCP_SCALE_GAIN = 1.3;                  /* temperatures that a rescaled move must promise */
 
 /* ---- Inside a node ---- */
 static const double DCP_INSIDE_AIM = 0.97;      /* share of the busiest node's compute that is enough; fitted */
-static const double DCP_JOB_SLACK = 0.004;      /* share of the mean work that is not worth a cut; fitted */
+static const double DCP_JOB_SLACK = 0.004;      /* share of the mean work that is not worth a cut; chosen */
 static const double DCP_JOB_SLACK_LAUNCHES = 2; /* and launches besides; fitted */
 
 /* ---- Routing ---- */
@@ -115,6 +115,24 @@ static const double DCP_MIN_PART_LATENCY = 0.125;    /* a part's time on its lin
 static const double DCP_MIN_PART_SCRATCH = 1.0 / 64; /* share of the bound past which those two give way; chosen */
 static const double DCP_GATEWAY_SHARE = 0.75;        /* of the best reader's rows, that a gateway reads; chosen */
 static const double DCP_RELAY_PARTS = 2;             /* rounds' worth of one gateway's link per relay; chosen */
+static const double DCP_URGENT_SPREAD = 1.5;         /* rounds that urgent rows get, over those they need; chosen */
+static const double DCP_MIN_ROUND_GAIN = 0.1;        /* share that rounds hide even with no overlap; chosen */
+enum { DCP_ROUND_LAUNCHES = 4 };                     /* in a round: reduce, copy, launch and attention */
+
+/* ---- The partitioner of "hypergraph": bench/partitioner.py holds these against Mt-KaHyPar ---- */
+enum { DCP_COARSEST_VERTICES = 48 };           /* at which coarsening stops; chosen */
+enum { DCP_MAX_LEVELS = 40 };                  /* of coarsening; budget */
+static const double DCP_MIN_COARSENING = 0.93; /* share of the vertices left, above which it stops; chosen */
+enum { DCP_RATED_NEIGHBOURS = 12 };            /* on each side of a vertex, in a net that has more; budget */
+static const double DCP_RATING_DECAY = 0.01;   /* share of a rating lost per place in the net; chosen */
+enum { DCP_FIRST_SPLITS = 6 };                 /* tried on the coarsest graph; budget */
+enum { DCP_BISECTION_TRIES = 3 };              /* of each bisection; budget */
+enum { DCP_FEW_PARTS = 8 };                    /* below which whole partitions are tried again too; budget */
+enum { DCP_PAIR_ROUNDS = 2 };                  /* of splitting pairs of parts afresh; budget */
+enum { DCP_PAIRS_PER_PART = 2 };               /* in such a round; budget */
+enum { DCP_MAX_SPANNED = 64 };                 /* parts of one net that count for those pairs; budget */
+enum { DCP_REFINING_PASSES = 8 };              /* at most, on each level; budget */
+enum { DCP_PATIENCE = 40 };                    /* moves without a gain that end a pass; budget */
 
 /* clang-format on */
 

@@ -1,14 +1,8 @@
 /* Multilevel bisection: cluster the vertices until few are left, split those, and refine on the way back. */
 #include "planner/hypergraph/graph.h"
+#include "planner/tuning.h"
 
 #include <string.h>
-
-enum {
-  COARSEST = 48,   /* vertices */
-  NEIGHBOURS = 12, /* that are rated on each side of a vertex, in a net that has more */
-  FIRST_SPLITS = 6,
-  MAX_LEVELS = 40
-};
 
 typedef struct level {
   dcp_graph graph;
@@ -22,7 +16,7 @@ typedef struct bisector {
   dcp_random *random;
   bool keep;
   double size_bias; /* how far a net's pull falls with its size; varies, so that runs differ in kind */
-  level levels[MAX_LEVELS];
+  level levels[DCP_MAX_LEVELS];
   /* For the largest level, and so for all. */
   int32_t *order, *rated, *members, *place;
   double *rating;
@@ -48,13 +42,13 @@ static int32_t rate(bisector *b, const level *l, int32_t v) {
   for (int32_t i = g->first_net[v]; i < g->first_net[v + 1]; i++) {
     const int32_t e = g->incident[i], size = g->first_pin[e + 1] - g->first_pin[e];
     const double pull = g->net_weights[e] / (1 + b->size_bias * (size - 2));
-    const int64_t end = dcp_min(b->place[i] + NEIGHBOURS + 1, g->first_pin[e + 1]);
-    for (int64_t j = dcp_max(b->place[i] - NEIGHBOURS, g->first_pin[e]); j < end; j++) {
+    const int64_t end = dcp_min(b->place[i] + DCP_RATED_NEIGHBOURS + 1, g->first_pin[e + 1]);
+    for (int64_t j = dcp_max(b->place[i] - DCP_RATED_NEIGHBOURS, g->first_pin[e]); j < end; j++) {
       const int32_t cluster = l->image[g->pins[j]];
       if (cluster == v) continue;
       if (b->rating[cluster] == 0) b->rated[count++] = cluster;
       const double distance = (double)(j > b->place[i] ? j - b->place[i] : b->place[i] - j);
-      b->rating[cluster] += pull * (1 - 0.01 * distance);
+      b->rating[cluster] += pull * (1 - DCP_RATING_DECAY * distance);
     }
   }
   return count;
@@ -64,7 +58,7 @@ static bool may_join(const bisector *b, const level *l, int32_t v, int32_t clust
   const dcp_graph *g = &l->graph;
   for (int c = 0; c < 2; c++) {
     const double mine = g->weights[v].of[c], theirs = b->cluster_weights[cluster].of[c];
-    if (mine > 0 && theirs > 0 && mine + theirs > 3 * g->total.of[c] / COARSEST) return false;
+    if (mine > 0 && theirs > 0 && mine + theirs > 3 * g->total.of[c] / DCP_COARSEST_VERTICES) return false;
   }
   return (!b->keep || l->side[v] == l->side[cluster]) &&
          (g->fixed[v] == DCP_FREE || fixed_side(b, g, v) == fixed_side(b, g, cluster));
@@ -100,10 +94,11 @@ static int32_t cluster(bisector *b, level *l) {
 }
 
 static dcp_status coarsen(bisector *b, int *depth) {
-  for (level *l = b->levels; l->graph.vertices > COARSEST && *depth + 1 < MAX_LEVELS; l++, ++*depth) {
+  for (level *l = b->levels; l->graph.vertices > DCP_COARSEST_VERTICES && *depth + 1 < DCP_MAX_LEVELS;
+       l++, ++*depth) {
     DCP_TRY(DCP_NEW(&b->arena, l->image, l->graph.vertices));
     const int32_t count = cluster(b, l);
-    if (count > 0.93 * l->graph.vertices) break;
+    if (count > DCP_MIN_COARSENING * l->graph.vertices) break;
     DCP_TRY(dcp_graph_map(&b->arena, &l->graph, l->image, count, &l[1].graph));
     DCP_TRY(DCP_NEW(&b->arena, l[1].side, count));
     for (int32_t v = 0; b->keep && v < l->graph.vertices; v++) l[1].side[l->image[v]] = l->side[v];
@@ -130,7 +125,7 @@ static void seed_split(bisector *b, const dcp_graph *g, int attempt, int32_t *si
 }
 
 static dcp_status split_coarsest(bisector *b, const level *l, dcp_quality *best) {
-  for (int attempt = 0; attempt < FIRST_SPLITS && (attempt == 0 || best->cut > 0 || best->overload > 0);
+  for (int attempt = 0; attempt < DCP_FIRST_SPLITS && (attempt == 0 || best->cut > 0 || best->overload > 0);
        attempt++) {
     dcp_quality quality;
     seed_split(b, &l->graph, attempt, b->members);

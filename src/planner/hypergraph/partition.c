@@ -2,9 +2,8 @@
  * bisection cuts lives on in both halves, so the cuts add up to the connectivity metric. */
 #include "core/sort.h"
 #include "planner/hypergraph/graph.h"
+#include "planner/tuning.h"
 #include <string.h>
-
-enum { TRIES = 3, FEW_PARTS = 8, PAIR_ROUNDS = 2, PAIRS_PER_PART = 2, MAX_SPANNED = 64 };
 
 typedef struct partitioner {
   const dcp_graph *graph;
@@ -63,7 +62,7 @@ static dcp_status split_excerpt(partitioner *p, const int32_t first[2], const in
   const dcp_halves halves = plan_halves(p, &x->graph, first, count);
   dcp_quality best, quality;
   DCP_TRY(dcp_bisect(&x->graph, &halves, anew, &p->random, x->side, &best));
-  for (int i = 1; i < TRIES && (best.cut > 0 || best.overload > 0); i++) {
+  for (int i = 1; i < DCP_BISECTION_TRIES && (best.cut > 0 || best.overload > 0); i++) {
     DCP_TRY(dcp_bisect(&x->graph, &halves, false, &p->random, x->trial, &quality));
     if (!dcp_quality_better(quality, best)) continue;
     best = quality;
@@ -108,11 +107,11 @@ static uint64_t strongest_first(const void *item) { return dcp_falling_key(((con
 
 static dcp_status list_ties(const partitioner *p, dcp_arena *arena, ties *out) {
   const dcp_graph *g = p->graph;
-  int32_t *seen, spanned[MAX_SPANNED];
+  int32_t *seen, spanned[DCP_MAX_SPANNED];
   DCP_TRY(DCP_NEW(arena, seen, p->parts));
   for (int32_t e = 0; e < g->nets; e++) {
     int32_t count = 0;
-    for (int32_t i = g->first_pin[e]; i < g->first_pin[e + 1] && count < MAX_SPANNED; i++) {
+    for (int32_t i = g->first_pin[e]; i < g->first_pin[e + 1] && count < DCP_MAX_SPANNED; i++) {
       const int32_t part = p->part[g->pins[i]];
       if (seen[part] != e + 1) spanned[count++] = part;
       seen[part] = e + 1;
@@ -138,7 +137,7 @@ static dcp_status resplit_pairs(partitioner *p, dcp_arena *arena) {
   static const int32_t SINGLE[2] = {1, 1};
   ties list = {0};
   DCP_TRY(list_ties(p, arena, &list));
-  list.count = dcp_min(list.count, (int64_t)PAIRS_PER_PART * (p->parts - 1));
+  list.count = dcp_min(list.count, (int64_t)DCP_PAIRS_PER_PART * (p->parts - 1));
   DCP_EACH (t, list) DCP_TRY(split(p, t->parts, SINGLE, true));
   return DCP_OK;
 }
@@ -170,11 +169,11 @@ static dcp_status run(partitioner *p, dcp_arena *arena, int32_t *best_part) {
   const size_t bytes = (size_t)p->graph->vertices * sizeof *best_part;
   dcp_quality best = {0}, quality;
   DCP_TRY(DCP_NEW(arena, p->part, p->graph->vertices));
-  for (int attempt = 0; attempt < (p->parts > 2 && p->parts < FEW_PARTS ? 3 : 1); attempt++) {
+  for (int attempt = 0; attempt < (p->parts > 2 && p->parts < DCP_FEW_PARTS ? 3 : 1); attempt++) {
     p->greedy = attempt % 2;
     memset(p->part, 0, bytes);
     DCP_TRY(split_all(p));
-    for (int round = 0; round < PAIR_ROUNDS; round++) DCP_TRY(resplit_pairs(p, arena));
+    for (int round = 0; round < DCP_PAIR_ROUNDS; round++) DCP_TRY(resplit_pairs(p, arena));
     DCP_TRY(judge(p, arena, &quality));
     if (attempt > 0 && !dcp_quality_better(quality, best)) continue;
     best = quality;

@@ -3,8 +3,7 @@
  * block the moves that concern the other. */
 #include "core/heap.h"
 #include "planner/hypergraph/graph.h"
-
-enum { MAX_PASSES = 8, PATIENCE = 40 };
+#include "planner/tuning.h"
 
 typedef struct refiner {
   dcp_arena arena;
@@ -102,7 +101,7 @@ static bool improve_once(refiner *r) {
   fill_queues(r);
   dcp_quality best = r->now;
   int32_t count = 0, kept = 0;
-  while (count - kept < PATIENCE + r->graph->vertices / 32) {
+  while (count - kept < DCP_PATIENCE + r->graph->vertices / 32) {
     const int32_t v = choose(r, best.overload);
     if (v < 0) break;
     flip(r, r->moves[count++] = v, true);
@@ -127,7 +126,9 @@ static dcp_status refine(refiner *r) {
   for (int32_t e = 0; e < g->nets; e++)
     r->now.cut += r->pins_on[e][0] && r->pins_on[e][1] ? g->net_weights[e] : 0;
   r->now.overload = overload(r, -1);
-  for (int pass = 0; pass < MAX_PASSES && (r->now.cut > 0 || r->now.overload > 0) && improve_once(r);) pass++;
+  for (int pass = 0;
+       pass < DCP_REFINING_PASSES && (r->now.cut > 0 || r->now.overload > 0) && improve_once(r);)
+    pass++;
   return DCP_OK;
 }
 

@@ -46,10 +46,10 @@ static int64_t guess_rounds(const router *r) {
     local = dcp_fmin(local, r->plan->schedule.work[d].local.pairs * pair_seconds);
   const double link = 3 * r->channels.link_seconds; /* fetched in both passes, and returned in one */
   const double exposed = dcp_fmin(link, dcp_compute_floor(p, &r->plan->schedule));
-  const double each = 2 * (4 * c->launch_seconds + dcp_latency(p, p->nodes > 1) / 2) + 1e-9;
-  const double for_time =
-      dcp_fmin(dcp_fmin(sqrt(exposed * (1.1 - c->overlap_share) / each), DCP_MAX_ROUNDS_FOR_TIME),
-               1 + 2 * link / (local + 1e-12));
+  const double each = 2 * (DCP_ROUND_LAUNCHES * c->launch_seconds + dcp_latency(p, p->nodes > 1) / 2) + 1e-9;
+  const double for_time = dcp_fmin(
+      dcp_fmin(sqrt(exposed * (1 - c->overlap_share + DCP_MIN_ROUND_GAIN) / each), DCP_MAX_ROUNDS_FOR_TIME),
+      1 + 2 * link / (local + 1e-12));
   const double room = (double)dcp_max(r->scratch_bytes - r->reserved, 1);
   const double for_scratch = DCP_SCRATCH_PER_ROUND * r->channels.max_borrowed / room;
   return dcp_clamp((int64_t)(dcp_fmin(dcp_fmax(for_time, for_scratch), DCP_MAX_ROUNDS) + 0.5), 1,

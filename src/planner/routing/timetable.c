@@ -32,7 +32,7 @@ static opening opening_of(const timetable *t, const dcp_channel *channel) {
   const dcp_link_total *link = &t->channels->links[channel->requests->to];
   const int64_t needed =
       dcp_min((int64_t)(link->urgent / link->received * (double)t->rounds + 0.5), t->rounds - 1);
-  return (opening){needed, dcp_min(3 * needed / 2, t->rounds)};
+  return (opening){needed, dcp_min((int64_t)(DCP_URGENT_SPREAD * (double)needed), t->rounds)};
 }
 
 /* The most parts that a channel can have, each in a slot of its own. */
