@@ -21,6 +21,7 @@ SCALES = [0.5, 1, 2, 4]
 CLUSTERS = {"4 x 8": (4, 8, 50.0), "8 x 2": (8, 2, 12.5)}
 STATIC = "ring,zigzag,usp"
 PEAK = 200e12
+PAIR_SECONDS = 128 * (4 / PEAK + 10 / 170e12)  # both passes, at the rates of the p4de preset
 SLOW_BATCHES = 10  # for hypergraph, and wherever a static plan must be built
 
 # The 8B model on one tensor-parallel group of four A100s. Per token: 6 flops per weight at the rate of attention, and
@@ -162,7 +163,7 @@ def ablations(study: Study) -> None:
 
 def step_parts(plans: list[Record]) -> list[float]:
     """The other layers, the gradients, attention's compute, and what its transfers and imbalance add."""
-    compute = mean(plans, "pairs") * 14 * 128 / PEAK / 16
+    compute = mean(plans, "pairs") * PAIR_SECONDS / 16
     return [
         mean(plans, "tokens") / 16 * TOKEN_SECONDS,
         GRADIENT_SECONDS,
@@ -224,11 +225,11 @@ def many_devices(study: Study) -> Iterator[list[object]]:
         flags += ["--batches", 5, "--strategy", "auto"]
         ours = records(DCP, "plan", study.folder / "ldc_pretrain", *flags)
         steps = [groups[first : first + nodes // 4] for first in range(0, len(groups), nodes // 4)][: len(ours)]
-        limit = mean(ours, "pairs") * 14 * 128 / PEAK / (8 * nodes)
+        even = mean(ours, "pairs") * PAIR_SECONDS / (8 * nodes)
         yield [
             f"{8 * nodes:,}",
             1e3 * mean(ours),
-            mean(ours) / limit,
+            mean(ours) / even,
             1e3 * statistics.fmean(max(p["predicted_seconds"] for p in step) for step in steps),
             f"{max(p['scratch_bytes'] for p in ours) / 1e6:.0f}",
         ]
@@ -236,7 +237,7 @@ def many_devices(study: Study) -> Iterator[list[object]]:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--batches", type=int, default=200)
+    arguments.add_argument("--batches", type=int, default=40)
     arguments.add_argument("--authors", type=Path, help="the authors' GPU timings, as Markdown tables")
     given = arguments.parse_args()
     with tempfile.TemporaryDirectory() as folder:
@@ -247,7 +248,7 @@ def main() -> None:
         closed_form_gap(study)
         ablations(study)
         end_to_end(study)
-        header = ["Devices", "auto, ms", "auto / limit", "usp in groups of 32, ms", "auto's scratch, MB"]
+        header = ["Devices", "auto, ms", "auto / even compute", "usp in groups of 32, ms", "auto's scratch, MB"]
         table("Causal ldc_pretrain, with 4,096 tokens for each device:", header, many_devices(study))
 
 

@@ -1,40 +1,102 @@
-"""The planner at scale, and on irregular masks. Planning times are measured; the plans' times are modelled."""
+"""The planner at scale and against its rivals. Planning times are measured; the plans' times are modelled."""
 
+import ctypes
 import json
-import os
 import random
 import subprocess
 import tempfile
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
+import torch
 from common import DCP, Record, cpu_name, geometric_mean, lengths, pack, parser, records, table, write_batches
+from dcp_attn import _flex, _native, masks
+from harness import race
 
 TOKENS = 131072
 CLUSTERS = {"4 x 8": (4, 8, 50.0), "8 x 2": (8, 2, 12.5)}
 BATCHES = 3
+DATA_SETS = ("ldc_pretrain", "longalign_tail", "mooncake_conv", "flexsp_wikipedia")
+STATIC = ("ring", "zigzag", "ulysses", "usp", "allgather")
+RIVALS = (*STATIC, "hybrid", "packed", "document")
 
 
-def plan_alone(path: Path, nodes: int) -> tuple[float, float]:
-    """Seconds, the least of three, and the process's peak megabytes."""
-    seconds, megabytes = [], 0.0
-    for _ in range(3):
-        command = [DCP, "plan", str(path), "--json", "--nodes", str(nodes), "--devices-per-node", "8"]
-        with subprocess.Popen(command, stdout=subprocess.PIPE) as child:
-            assert child.stdout
-            seconds.append(json.load(child.stdout)["plan_seconds"])
-            megabytes = os.wait4(child.pid, 0)[2].ru_maxrss / 1000
-    return min(seconds), megabytes
+def block_diffusion(length: int, block: int) -> Record:
+    """Noisy blocks, and then clean ones. A noisy block sees itself and the clean blocks before it."""
+    half, boxes = length // 2, []
+    for start in range(0, half, block):
+        noisy, clean = [start, start + block], [half + start, half + start + block]
+        boxes += [noisy + noisy, [*noisy, half, clean[0]], [*clean, half, clean[1]]]
+    return {"length": length, "slices": [[*box, None, None] for box in boxes]}
 
 
 def scale(folder: Path, sizes: list[int]) -> Iterator[list[object]]:
     draw = random.Random(0)
-    cases = [(f"ldc_pretrain, {n * 32768:,} tokens", pack(sizes, n * 32768, 1)[0], n) for n in (4, 13, 128)]
-    cases.append(("100,000 sequences of 16 to 200", [draw.randint(16, 200) for _ in range(100000)], 8))
-    cases += [(f"One sequence of {n * 32768:,}", [n * 32768], n) for n in (4, 32)]
-    for name, batch, nodes in cases:
-        seconds, megabytes = plan_alone(write_batches(folder / "batch.jsonl", [batch]), nodes)
-        yield [name, 8 * nodes, f"{1000 * seconds:.0f}", f"{megabytes:.0f}"]
+    cases: dict[str, tuple[list[int] | list[Record], int]] = {
+        **{f"ldc_pretrain, {n * 32768:,} tokens": (pack(sizes, n * 32768, 1)[0], n) for n in (4, 13, 128)},
+        "100,000 sequences of 16 to 200": ([draw.randint(16, 200) for _ in range(100000)], 8),
+        **{f"One sequence of {n * 32768:,}": ([n * 32768], n) for n in (4, 32, 128)},
+        "Block diffusion, 1,048,576 in blocks of 32": ([block_diffusion(1 << 20, 32)], 32),
+    }
+    megabytes = {}
+
+    def plan(name: str, path: Path) -> float:
+        command = ["time", "-f", "%M", DCP, "plan", str(path), "--json", "--devices-per-node", "8"]
+        done = subprocess.run([*command, "--nodes", str(cases[name][1])], capture_output=True, text=True, check=True)
+        megabytes[name] = int(done.stderr.split()[-1]) / 1000
+        return float(1000 * json.loads(done.stdout)["plan_seconds"])
+
+    paths = {name: write_batches(folder / f"{i}.jsonl", [case[0]]) for i, (name, case) in enumerate(cases.items())}
+    for name, sample in race({name: partial(plan, name, paths[name]) for name in cases}, rounds=5).items():
+        yield [name, 8 * cases[name][1], f"{sample:.1f}", f"{megabytes[name]:.0f}"]
+
+
+def lower_bound(batch: list[int], nodes: int) -> float:
+    """Of causal sequences on H100s, with 32 and 8 heads."""
+    op = _native.sized(_native.Operator, {"heads": 32, "kv_heads": 8, "head_dim": 128, "dtype": 1})
+    cluster, seconds = _native.sized(_native.Cluster, {"devices": 8 * nodes, "devices_per_node": 8}), ctypes.c_double()
+    _native.call("dcp_cluster_preset", ctypes.byref(cluster), b"h100")
+    setting = ctypes.byref(op), ctypes.byref(cluster), None
+    _native.call("dcp_plan_estimate", masks._batch_of(batch, "causal"), *setting, ctypes.byref(seconds))
+    return seconds.value
+
+
+def on_h100s(folder: Path, data: Path | None) -> Iterator[list[object]]:
+    """Times are summed over the batches, and each batch takes the fastest of the strategies that a column names."""
+    for nodes, name in ((nodes, name) for nodes in (1, 4) for name in DATA_SETS):
+        batches = pack(lengths(data, name), TOKENS, 20)
+        flags = ["--nodes", nodes, "--devices-per-node", 8, "--profile", "h100", "--heads", 32, "--kv-heads", 8]
+        path = write_batches(folder / "batches.jsonl", batches)
+        seconds: dict[int, dict[str, float]] = {}
+        for plan in records(DCP, "plan", path, *flags, "--strategy", ",".join(["auto", *RIVALS])):
+            seconds.setdefault(plan["batch"], {})[plan["strategy"]] = plan["predicted_seconds"]
+        ours = sum(each["auto"] for each in seconds.values())
+        columns = (STATIC, ["hybrid"], ["document"], ["packed"], RIVALS)
+        gains = [sum(min(each[n] for n in names) for each in seconds.values()) / ours for names in columns]
+        least = min(min(each[n] for n in RIVALS) / each["auto"] for each in seconds.values())
+        yield [name, nodes, *gains, least, ours / sum(lower_bound(batch, nodes) for batch in batches)]
+
+
+def flex() -> Iterator[list[object]]:
+    def function_of(name: str, length: int) -> Callable[..., torch.Tensor]:
+        documents = torch.arange(length) // 5000
+        if name == "Causal window":
+            return lambda b, h, q, k: (k <= q) & (q - k < 4096)
+        return lambda b, h, q, k: (k <= q) & (documents[q] == documents[k])
+
+    def convert(name: str, length: int, cached: bool) -> float:
+        function = function_of(name, length)
+        if not cached:
+            _flex._cache.clear()
+        start = time.perf_counter()
+        masks._batch_of([length], masks.from_flex(function))
+        return 1000 * (time.perf_counter() - start)
+
+    for name in ("Causal window", "Causal documents"):
+        cases = ((32768, False), (1 << 20, False), (32768, True))
+        yield [name, *(f"{race({0: partial(convert, name, *case)}, rounds=3)[0].median:.1f}" for case in cases)]
 
 
 def tree(sizes: list[int], parents: list[int]) -> Record:
@@ -101,12 +163,32 @@ def irregular(folder: Path, data: Path | None) -> Iterator[list[object]]:
 
 
 def main() -> None:
-    data = parser(__doc__).parse_args().data
-    with tempfile.TemporaryDirectory() as folder:
-        title = f"Planning on one core of {cpu_name()}, causal, 8 devices to a node, measured:"
-        table(title, ["Batch", "Devices", "ms", "MB"], scale(Path(folder), lengths(data, "ldc_pretrain")))
-        title = "The best other strategy with even tokens over auto at high effort, modelled:"
-        table(title, ["Masks", "Cluster", "Mean", "Least"], irregular(Path(folder), data))
+    arguments = parser(__doc__)
+    arguments.add_argument("--only", nargs="+", choices=("scale", "flex", "h100", "irregular"))
+    given = arguments.parse_args()
+    torch.set_num_threads(1)
+    with tempfile.TemporaryDirectory() as name:
+        folder, data, core = Path(name), given.data, f"on one core of {cpu_name()}"
+        tables = {
+            "scale": (
+                f"Planning {core}, 8 devices to a node, measured:",
+                ["Batch", "Devices", "ms", "MB"],
+                scale(folder, lengths(data, "ldc_pretrain")),
+            ),
+            "flex": (f"masks.from_flex {core}, ms, measured:", ["Mask", "32,768", "1,048,576", "Cached"], flex()),
+            "h100": (
+                "The rivals' time over auto's on H100s, causal, modelled:",
+                ["Lengths", "Nodes", "Static", "hybrid", "document", "packed", "Best", "Least", "auto / bound"],
+                on_h100s(folder, data),
+            ),
+            "irregular": (
+                "The best other strategy with even tokens over auto at high effort, modelled:",
+                ["Masks", "Cluster", "Mean", "Least"],
+                irregular(folder, data),
+            ),
+        }
+        for key in given.only or tables:
+            table(*tables[key])
 
 
 if __name__ == "__main__":

@@ -145,10 +145,10 @@ def _look_up(table: torch.Tensor, indices: list[Bounds], sample: torch.Tensor) -
         first, last = (np.clip(end, 0, len(table) - 1).astype(np.int64) for end in indices[0])
         known = (indices[0].low >= 0) & ~single
         levels = np.where(known, np.frexp(last - first)[1], 0)
-        least = greatest = table.cpu().double().numpy()
+        least = greatest = table[: int(last.max()) + 1].cpu().double().numpy()
         for level in range(1, levels.max() + 1):
-            starts = np.arange(0, len(least), 2)
-            least, greatest = np.minimum.reduceat(least, starts), np.maximum.reduceat(greatest, starts)
+            least, greatest = (np.append(x, x[-1]) if len(x) % 2 else x for x in (least, greatest))
+            least, greatest = np.minimum(least[::2], least[1::2]), np.maximum(greatest[::2], greatest[1::2])
             here = levels == level
             blocks = np.stack([first[here], last[here]]) >> level
             low[here], high[here] = least[blocks].min(0), greatest[blocks].max(0)

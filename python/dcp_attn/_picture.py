@@ -8,7 +8,7 @@ from ctypes import c_int64, c_void_p
 from . import _native
 
 _SIDE, _GAP, _BAR = 200, 16, 8
-_MOST_MASKS, _MOST_SHAPES = 4, 2000  # shapes of each kind in a mask; the largest are kept
+_MAX_MASKS, _MAX_SHAPES = 4, 2000  # shapes of each kind in a mask; the largest are kept
 
 
 def _colour(rank: int) -> str:
@@ -30,13 +30,13 @@ def draw(plan: _native.Handle, lengths: tuple[int, ...], name: str) -> str:
         if t.h0 == 0:
             tiles[t.sequence].append(t)
     spans = _native.array_of(_native.Span, "dcp_layout_spans", c_void_p(library.dcp_plan_layout(plan)))
-    longest = [i for i in heapq.nlargest(_MOST_MASKS, range(len(lengths)), lengths.__getitem__) if lengths[i]]
+    longest = [i for i in heapq.nlargest(_MAX_MASKS, range(len(lengths)), lengths.__getitem__) if lengths[i]]
     width, height = max(len(longest), 1) * (_SIDE + _GAP), _SIDE + _BAR + 24
     parts = [f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" font-size="12">']
     for column, i in enumerate(longest):
         n = lengths[i]
         slices = _native.array_of(c_int64 * 6, "dcp_batch_slices", c_void_p(library.dcp_plan_batch(plan)), c_int64(i))
-        slices = heapq.nlargest(_MOST_SHAPES, slices, lambda s: (s[1] - s[0]) * (s[3] - s[2]))
+        slices = heapq.nlargest(_MAX_SHAPES, slices, lambda s: (s[1] - s[0]) * (s[3] - s[2]))
         parts.append(f'<g transform="translate({column * (_SIDE + _GAP)})"><g transform="scale({_SIDE / n})">')
         parts.append(f'<clipPath id="{name}-{i}"><path d="{"".join(_outline(*s) for s in slices)}"/></clipPath>')
         parts.append(f'<rect width="{n}" height="{n}" fill="#8882"/><g clip-path="url(#{name}-{i})">')
@@ -45,7 +45,7 @@ def draw(plan: _native.Handle, lengths: tuple[int, ...], name: str) -> str:
             (s.start, n + 4 * n / _SIDE, s.end - s.start, _BAR * n / _SIDE, s.device) for s in spans if s.sequence == i
         ]
         for shapes in (boxes, bar):
-            for x, y, across, down, rank in heapq.nlargest(_MOST_SHAPES, shapes, lambda box: box[2] * box[3]):
+            for x, y, across, down, rank in heapq.nlargest(_MAX_SHAPES, shapes, lambda box: box[2] * box[3]):
                 parts.append(f'<rect x="{x}" y="{y}" width="{across}" height="{down}" fill="{_colour(rank)}"/>')
             parts.append("</g>")
         parts.append(f'<text y="{height - 5}" fill="currentColor">sequence {i}: {n:,} tokens</text></g>')

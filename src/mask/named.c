@@ -9,7 +9,7 @@ static const char *const NAMES[] = {"causal",          "full",      "window",  "
                                     "shared_question", "prefix_lm", "chunked", NULL};
 
 typedef struct parameter {
-  int64_t fallback, least, most;
+  int64_t fallback, min, max;
 } parameter;
 
 #define ANY INT32_MAX
@@ -44,11 +44,11 @@ static dcp_status parse_parameter(const char *text, size_t length, named_mask *m
   const parameter *p = &PARAMETERS[mask->kind].values[key];
   int64_t value = 0;
   size_t at = key_length + 1;
-  for (; at < length && text[at] >= '0' && text[at] <= '9' && value <= p->most; at++)
+  for (; at < length && text[at] >= '0' && text[at] <= '9' && value <= p->max; at++)
     value = 10 * value + (text[at] - '0');
-  if (at != length || at == key_length + 1 || value < p->least || value > p->most)
+  if (at != length || at == key_length + 1 || value < p->min || value > p->max)
     return DCP_FAIL(why, DCP_ERR_ARGUMENT, "%s must be a whole number from %" PRId64 " to %" PRId64,
-                    keys[key], p->least, p->most);
+                    keys[key], p->min, p->max);
   mask->given[key] = true;
   mask->values[key] = value;
   return DCP_OK;

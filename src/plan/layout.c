@@ -116,7 +116,7 @@ bool dcp_layout_equal(const dcp_layout *a, const dcp_layout *b) {
 }
 
 int64_t dcp_layout_fullest(const dcp_layout *layout) {
-  int64_t most = 0;
-  for (int32_t d = 0; d < layout->devices; d++) most = dcp_max(most, layout->tokens[d]);
-  return most;
+  int64_t fullest = 0;
+  for (int32_t d = 0; d < layout->devices; d++) fullest = dcp_max(fullest, layout->tokens[d]);
+  return fullest;
 }

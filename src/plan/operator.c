@@ -14,15 +14,15 @@ dcp_status dcp_operator_import(const dcp_operator *theirs, dcp_operator *op, dcp
   op->fp32_partials = op->fp32_partials != 0;
   const struct {
     const char *name;
-    int32_t value, most;
+    int32_t value, max;
   } sizes[] = {{"heads", op->heads, DCP_MAX_HEADS},
                {"kv_heads", op->kv_heads, DCP_MAX_HEADS},
                {"head_dim", op->head_dim, DCP_MAX_HEAD_DIM},
                {"value_dim", op->value_dim, DCP_MAX_HEAD_DIM}};
   for (int i = 0; i < DCP_COUNT(sizes); i++)
-    if (sizes[i].value < 1 || sizes[i].value > sizes[i].most)
+    if (sizes[i].value < 1 || sizes[i].value > sizes[i].max)
       return DCP_FAIL(error, DCP_ERR_ARGUMENT, "%s (%d) must be from 1 to %d", sizes[i].name, sizes[i].value,
-                      sizes[i].most);
+                      sizes[i].max);
   if (op->heads % op->kv_heads != 0)
     return DCP_FAIL(error, DCP_ERR_ARGUMENT, "kv_heads (%d) must divide heads (%d)", op->kv_heads, op->heads);
   if (op->dtype < DCP_FP32 || op->dtype > DCP_FP16)

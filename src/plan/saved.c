@@ -246,16 +246,16 @@ static dcp_status take_plan(reader *r, int64_t version, dcp_plan **out) {
 
 static dcp_status check_envelope(const char *data, int64_t bytes, preamble *first, dcp_error *error) {
   uint64_t checksum;
-  const int64_t least = (int64_t)(sizeof *first + sizeof checksum);
+  const int64_t min_bytes = (int64_t)(sizeof *first + sizeof checksum);
   if (bytes < (int64_t)sizeof MAGIC || memcmp(data, MAGIC, sizeof MAGIC) != 0)
     return DCP_FAIL(error, DCP_ERR_PLAN, "this is not a saved plan");
-  if (bytes < least) return DCP_FAIL(error, DCP_ERR_PLAN, "the saved plan is cut short");
+  if (bytes < min_bytes) return DCP_FAIL(error, DCP_ERR_PLAN, "the saved plan is cut short");
   memcpy(first, data, sizeof *first);
   if (first->version != FORMAT_PROGRAMS && first->version != FORMAT_SCHEDULE)
     return DCP_FAIL(error, DCP_ERR_UNSUPPORTED,
                     "the plan was saved in format %" PRId64 ", and DCP %s reads formats 1 to %d",
                     first->version, DCP_VERSION, FORMAT_SCHEDULE);
-  if (first->bytes < least || first->bytes > bytes)
+  if (first->bytes < min_bytes || first->bytes > bytes)
     return DCP_FAIL(error, DCP_ERR_PLAN,
                     "the saved plan is cut short: it has %" PRId64 " of %" PRId64 " bytes", bytes,
                     first->bytes);

@@ -17,6 +17,7 @@ static const double DCP_ESTIMATE_TRUST = 0.8;             /* share of an estimat
 static const double DCP_SEARCH_OPTIMISM = 1.08;           /* least price over the search's estimate; chosen */
 enum { DCP_MESH_FINALISTS = 4 };                          /* meshes of "usp" with the best estimates, which are priced; budget */
 static const double DCP_MESH_BUDGET[] = {1e5, 5e5, 1e8};  /* transfers and tiles after which no more are; budget */
+static const double DCP_HYBRID_BUDGET[] = {4e5, 2e6, 1e8}; /* the same for the grains of "hybrid"; budget */
 enum { DCP_HYBRID_GROUPS_TRIED = 32 };                    /* for each sequence; budget */
 enum { DCP_DOUBLE_RING_CHUNKS = 6 };                      /* chunks of keys that a long double ring holds at least; fitted */
 static const double DCP_SECOND_MARGIN = 1.15;             /* estimate of a second solution over the best; chosen */

@@ -75,11 +75,11 @@ static int32_t cluster(bisector *b, level *l) {
   for (int32_t i = 0; i < g->vertices; i++) {
     const int32_t v = b->order[i];
     int32_t best = v;
-    double most = 0;
+    double max_merit = 0;
     for (int32_t n = b->members[v] == 1 ? rate(b, l, v) : 0; n > 0; n--) {
       const int32_t c = b->rated[n - 1];
       const double merit = b->rating[c] / (b->members[c] * b->members[c]);
-      if (merit > most && may_join(b, l, v, c)) best = c, most = merit;
+      if (merit > max_merit && may_join(b, l, v, c)) best = c, max_merit = merit;
       b->rating[c] = 0;
     }
     if (best == v) continue;

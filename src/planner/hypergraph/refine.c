@@ -79,7 +79,7 @@ static void fill_queues(refiner *r) {
 static int32_t choose(refiner *r, double best_overload) {
   for (;;) {
     int chosen = -1, stuck = -1;
-    double most = 0;
+    double max_merit = 0;
     for (int q = 0; q < 4; q++) {
       if (r->queues[q].count == 0) continue;
       const dcp_heap_entry top = r->queues[q].entries[1];
@@ -87,7 +87,7 @@ static int32_t choose(refiner *r, double best_overload) {
       const bool allowed = after < r->now.overload || r->now.overload == 0 ||
                            (after <= best_overload && after == r->now.overload);
       const double merit = top.priority - after * 1e-3;
-      if (allowed && (chosen < 0 || merit > most)) chosen = q, most = merit;
+      if (allowed && (chosen < 0 || merit > max_merit)) chosen = q, max_merit = merit;
       if (!allowed && (stuck < 0 || r->load[q / 2].of[q % 2] > r->halves->limit[q / 2].of[q % 2])) stuck = q;
     }
     if (chosen < 0 && stuck < 0) return -1;

@@ -54,12 +54,12 @@ static int32_t quietest_round(const timetable *t, const dcp_request *r, int64_t 
   /* In a tie, steps of the golden ratio part the channels into one link, and those out of it. */
   int64_t round = first + ((uint16_t)((uint32_t)(r->to - r->route.owner) * 40503U) * (end - first) >> 16),
           best = round;
-  float least = INFINITY;
+  float min_load = INFINITY;
   for (int64_t i = dcp_min(end - first, DCP_ROUNDS_TRIED); i > 0;
        i--, round = round + 1 < end ? round + 1 : first) {
     const float load = in[round] + out[round] + (nic ? nic[round] : 0);
-    if (load >= least) continue;
-    least = load;
+    if (load >= min_load) continue;
+    min_load = load;
     best = round;
   }
   return (int32_t)best;
@@ -85,13 +85,13 @@ static void choose_gateway(timetable *t, dcp_route *route) {
     max_rows = dcp_max(max_rows, t->wanted[i]);
   }
   assert(max_rows > 0);
-  double least = INFINITY;
+  double min_load = INFINITY;
   for (int32_t i = 0; i < route->readers; i++) {
     const int32_t device = readers[i].device;
     const double load = t->relayed[device] / (double)t->rounds +
                         booked(t, DCP_IN, dcp_nic_link(t->problem, device))[route->round];
-    if ((double)t->wanted[i] < DCP_GATEWAY_SHARE * (double)max_rows || load >= least) continue;
-    least = load;
+    if ((double)t->wanted[i] < DCP_GATEWAY_SHARE * (double)max_rows || load >= min_load) continue;
+    min_load = load;
     route->gateway = device;
   }
   const double bytes = (double)total * dcp_row_bytes(t->channels, route->operand);
@@ -176,9 +176,9 @@ static dcp_status fill(timetable *t, int64_t room) {
   const double rows = dcp_fmax(DCP_MIN_PART_EDGES * p->cluster.edge_pairs, 1);
   for (int far = 0; far < 2; far++) {
     const double in_flight = dcp_latency(p, far) / dcp_byte_seconds(p, far, 1);
-    const double least = dcp_fmax(rows * p->fetch_bytes[DCP_BACKWARD][DCP_KEYS] * p->op.kv_heads,
+    const double bytes = dcp_fmax(rows * p->fetch_bytes[DCP_BACKWARD][DCP_KEYS] * p->op.kv_heads,
                                   DCP_MIN_PART_LATENCY * in_flight);
-    t->min_bytes[far] = dcp_fmin(least, DCP_MIN_PART_SCRATCH * (double)room);
+    t->min_bytes[far] = dcp_fmin(bytes, DCP_MIN_PART_SCRATCH * (double)room);
   }
   for (int way = 0; way < 2; way++)
     DCP_TRY(DCP_NEW(&t->arena, t->booked[way], dcp_link_count(p) * t->rounds));

@@ -2,6 +2,7 @@
  * as a zigzag ring on the smallest aligned group of devices that can take it. */
 #include "core/heap.h"
 #include "core/sort.h"
+#include "plan/schedule/transfers.h"
 #include "planner/static/mesh.h"
 #include "planner/strategies.h"
 #include "planner/tuning.h"
@@ -94,7 +95,9 @@ static dcp_status try_grains(packer *k, dcp_contest *c) {
     k->mean[1] += (double)length / p->devices;
   }
   DCP_TRY(dcp_sort(k->order, count));
-  for (int i = 0; i < DCP_COUNT(DCP_HYBRID_GRAINS); i++) {
+  /* A finer grain has longer rings, which take longer to price. */
+  double budget = DCP_HYBRID_BUDGET[p->options.effort];
+  for (int i = 0; i < DCP_COUNT(DCP_HYBRID_GRAINS) && (budget > 0 || c->last_too_large); i++) {
     pack(k, DCP_HYBRID_GRAINS[i]);
     if (i > 0 && memcmp(k->meshes, k->tried, (size_t)count * sizeof *k->meshes) == 0) continue;
     memcpy(k->tried, k->meshes, (size_t)count * sizeof *k->meshes);
@@ -106,7 +109,10 @@ static dcp_status try_grains(packer *k, dcp_contest *c) {
     if (count > 0)
       may_win = dcp_may_win(c, 2 * p->cluster.round_seconds * (k->meshes[k->order->index].ring - 1));
     if (alike && may_win) DCP_TRY(dcp_mesh_may_win(c, k->meshes, &may_win));
-    if (may_win) DCP_TRY(dcp_enter_meshes(c, k->meshes, alike ? 1 : count));
+    if (!may_win) continue;
+    DCP_TRY(dcp_enter_meshes(c, k->meshes, alike ? 1 : count));
+    for (int64_t s = 0; s < count; s++)
+      budget -= dcp_mesh_transfers(&k->meshes[s], p->batch->sequences.items[s].length);
   }
   return DCP_OK;
 }
