@@ -60,7 +60,7 @@ class Trainer:
     def __init__(self, folder: Path) -> None:
         self.folder, self.setup, settings = folder, "fsdp", transformers.AutoConfig.from_pretrained(folder)
         with torch.device("meta"):
-            self.model: Any = transformers.AutoModelForCausalLM.from_config(settings, dtype=torch.float32)  # type: ignore[no-untyped-call]
+            self.model: Any = transformers.AutoModelForCausalLM.from_config(settings, dtype=torch.float32)
         self.model.activation_checkpointing_enable()
         mesh = init_device_mesh("cpu", (RANKS,))
         for module in (*self.model.model.layers, self.model):
@@ -127,7 +127,7 @@ def calibrated(config: Any, measured: Record, memory_gbs: float) -> list[object]
     """A step of two tokens is all messages and optimizer. What 400 more tokens add is the matrix products."""
     empty, full = measured["calibration"]
     with torch.device("meta"):
-        parameters = transformers.AutoModelForCausalLM.from_config(config).num_parameters()  # type: ignore[no-untyped-call]
+        parameters = transformers.AutoModelForCausalLM.from_config(config).num_parameters()
     head = config.hidden_size * config.vocab_size
     matmul = 400 * (8 * (parameters - head) + 6 * head) / (full - empty) / 1e12
     link = 6 * parameters / max(empty - 14 * parameters / (1e9 * memory_gbs), 1e-3) / 1e9

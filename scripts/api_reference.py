@@ -35,7 +35,8 @@ def prose(text: str) -> str:
 
 
 def signature(name: str, function: Any, width: int = 100) -> str:
-    parts, kinds = [], griffe.ParameterKind
+    parts: list[str] = []
+    kinds = griffe.ParameterKind
     for each in function.parameters:
         stars = {kinds.var_positional: "*", kinds.var_keyword: "**"}.get(each.kind, "")
         if each.kind == kinds.keyword_only and not any(part.startswith("*") for part in parts):
