@@ -168,6 +168,7 @@ def main() -> None:
                 common.table(dtype, header, against_ulysses(batches, getattr(torch, dtype), given.rounds))
         if given.only in (None, "checks"):
             common.table("The checks between ranks", ("Figure", "Value"), cost_of_checks(batches, given.rounds))
+    dist.barrier()
     dist.destroy_process_group()
 
 

@@ -28,6 +28,8 @@ class Hosts:
         self._gloo: Any = dist.ProcessGroupGloo(store, rank, size, _CONNECT_TIMEOUT)
         self._process = os.getpid()
         self._failure: str | None = None
+        # Kept, so that gloo's thread is not the one to free its tensors: if Python is exiting, that would abort.
+        self._last_request: object = None
         self.on_close: list[Callable[[], None]] = []
 
     @property
@@ -88,7 +90,7 @@ class Hosts:
         options: Any = dist.AllToAllOptions()
         options.timeout = timedelta(seconds=min(max(timeout, 1e-3), 1e9))
         tensors = [torch.frombuffer(each, dtype=torch.uint8) for each in (received, bytearray(mine * self.size))]
-        request = self.gloo.alltoall_base(*tensors, [], [], options)
+        request = self._last_request = self.gloo.alltoall_base(*tensors, [], [], options)
 
         def wait() -> list[bytes]:
             try:
