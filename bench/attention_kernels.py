@@ -112,7 +112,7 @@ def key_ranges(lengths: list[int], mask: str, device: torch.device) -> Tensor:
     return ranges.to(device=device, dtype=torch.int32)
 
 
-def sees(ranges: Tensor, _batch: object, _head: object, q: Tensor, k: Tensor) -> Tensor:
+def sees(ranges: Tensor | list[Tensor], _batch: object, _head: object, q: Tensor, k: Tensor) -> Tensor:
     return ((k >= ranges[0][q]) & (k < ranges[1][q])) | ((k >= ranges[2][q]) & (k < ranges[3][q]))
 
 
@@ -125,7 +125,7 @@ class ByFlex:
 
         @cache
         def block_mask(lengths: tuple[int, ...]) -> Any:
-            ranges, tokens = key_ranges(list(lengths), mask, device), sum(lengths)
+            ranges, tokens = [x.clone() for x in key_ranges(list(lengths), mask, device)], sum(lengths)
             return make(lambda b, h, q, k: sees(ranges, b, h, q, k), None, None, tokens, tokens, device=device)
 
         self.block_mask = block_mask

@@ -34,10 +34,10 @@ class Swap(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, counts: list[int], to_heads: bool) -> Tensor:
         ctx.back, ranks = (counts, not to_heads), len(counts)
         mine = [counts[dist.get_rank()]] * ranks
-        sent = x.unflatten(1, (ranks, -1)).transpose(0, 1).flatten(0, 1) if to_heads else x.contiguous()  # type: ignore[no-untyped-call]
+        sent = x.unflatten(1, (ranks, -1)).transpose(0, 1).flatten(0, 1) if to_heads else x.contiguous()
         received = sent.new_empty(sum(counts if to_heads else mine), *sent.shape[1:])
         dist.all_to_all_single(received, sent.contiguous(), *((counts, mine) if to_heads else (mine, counts)))
-        return received if to_heads else received.unflatten(0, (ranks, -1)).transpose(0, 1).flatten(1, 2)  # type: ignore[no-untyped-call,no-any-return]
+        return received if to_heads else received.unflatten(0, (ranks, -1)).transpose(0, 1).flatten(1, 2)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
@@ -57,7 +57,7 @@ def ulysses(attend: Attend, fused: bool, lengths: list[int], tensors: list[Tenso
     counts, mine = [b - a for a, b in itertools.pairwise(starts)], slice(starts[rank], starts[rank + 1])
     *inputs, d_o = rows_of(tensors, mine, is_checked)
     if fused:
-        joined = torch.cat([x.unflatten(1, (ranks, -1)) for x in inputs], 2).flatten(1, 2)  # type: ignore[no-untyped-call]
+        joined = torch.cat([x.unflatten(1, (ranks, -1)) for x in inputs], 2).flatten(1, 2)
         swapped = Swap.apply(joined, counts, True).split([x.shape[1] // ranks for x in inputs], 1)
     else:
         swapped = [Swap.apply(x, counts, True) for x in inputs]
@@ -111,7 +111,7 @@ def cost_of_checks(batches: list[list[int]], rounds: int) -> Iterator[tuple[obje
     have waited for it too. So a check costs what the last rank to reach it spends there."""
     sizes = {"hidden_size": 576, "intermediate_size": 1536, "num_attention_heads": 9, "num_key_value_heads": 3}
     config = transformers.LlamaConfig(vocab_size=1024, num_hidden_layers=6, **sizes)  # type: ignore[arg-type]
-    model, real, spent = transformers.LlamaForCausalLM(config), _agreement.compare, []  # type: ignore[no-untyped-call]
+    model, real, spent = transformers.LlamaForCausalLM(config), _agreement.compare, []
     dcp_attn.hf.enable(model)
 
     def timed_check(*arguments: Any) -> Any:

@@ -2,6 +2,7 @@
  * them, and the reduction that would have read the sums reads them all at once. The sums themselves are
  * written only for what arrives from other devices, and when the staging buffer is full. */
 #include "varlen/lowering.h"
+#include <assert.h>
 
 /* The open sum that holds the first value of `ref`, among the first `count`, which are sorted. */
 static place_in_sum locate(const lowering *l, dcp_ref ref, int64_t count) {
@@ -20,6 +21,7 @@ static place_in_sum locate(const lowering *l, dcp_ref ref, int64_t count) {
   const int64_t bytes = ref.offset - s->arrays[0].offset, pitch = s->arrays[0].pitch;
   if (s->unread == 0 || bytes >= s->rows * pitch) return nowhere;
   const int64_t head_bytes = output_width(l, s->side, 0) * (int64_t)sizeof(float);
+  assert(head_bytes > 0); /* keys have no sums in forward */
   return (place_in_sum){(int32_t)index, (int32_t)(bytes / pitch), (int32_t)(bytes % pitch / head_bytes)};
 }
 
