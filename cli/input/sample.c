@@ -127,8 +127,9 @@ static bool complain_of_keys(json_t *record, const char *column, dcp_error *erro
   name_list keys = {""};
   json_object_foreach(record, key, value) {
     list_name(&keys, key);
-    dcp_find_name(EXPECTED, key, strlen(key), "key", error);
-    if (!column && strstr(error->message, "did you mean")) return false;
+    dcp_error hint = {""};
+    dcp_find_name(EXPECTED, key, strlen(key), "key", &hint);
+    if (!column && strstr(hint.message, "did you mean")) return complain(error, "%s", hint.message);
   }
   const char *known = keys.text[0] ? keys.text : "none";
   if (column) return complain(error, "there is no key \"%.40s\"; the record has %s", column, known);
