@@ -97,6 +97,8 @@ class Hosts:
                 while not request.is_completed():
                     with contextlib.suppress(RuntimeError):
                         request.wait(_SIGNAL_INTERVAL)
+                    if time.monotonic() > start + timeout and not request.is_completed():
+                        raise RuntimeError("timed out")  # older PyTorch ignores the option
                 request.wait()
             except RuntimeError as error:
                 waited = f"{what}, after {time.monotonic() - start:.1f} s (the timeout is {timeout:g} s)"
