@@ -1,9 +1,26 @@
 /* "auto" enters the placements of its search in the contest, and those of all other strategies. */
+#include "planner/cost/links.h"
 #include "planner/search/search.h"
 #include "planner/strategies.h"
 
-/* Worth its time if the search saw much of the work only in coarse summaries, and the blocks are not many. */
-static bool wants_hypergraph(const dcp_summaries *summaries) {
+static bool is_latency_bound(const dcp_contest *c) {
+  const dcp_problem *p = c->problem;
+  const double round = dcp_fmax(p->cluster.round_seconds, dcp_latency(p, p->nodes > 1));
+  return c->best && p->devices > 1 && dcp_plan_seconds(c->best) < DCP_LATENCY_BOUND_ROUNDS * round;
+}
+
+/* With so few tokens on a device that traffic sets the time, it can pay to move both queries and keys. */
+static bool is_spread_thin(const dcp_contest *c) {
+  const dcp_problem *p = c->problem;
+  const double compute = (double)p->batch->pairs * p->op.heads * dcp_pair_seconds(p) / p->devices;
+  return c->best && p->devices <= DCP_THIN_DEVICES &&
+         p->batch->tokens <= p->devices * p->options.block_tokens &&
+         dcp_plan_seconds(c->best) > DCP_THIN_SLOWDOWN * compute;
+}
+
+/* Worth its time, if the blocks are not many, where the search is weak: when the time hangs on rounds, when
+ * the batch is spread thin, and when it saw much of the work only in coarse summaries. */
+static bool wants_hypergraph(const dcp_contest *c, const dcp_summaries *summaries) {
   const dcp_problem *p = summaries->problem;
   const double side = (double)p->options.block_tokens;
   double coarse = 0, blocks = 0;
@@ -14,22 +31,36 @@ static bool wants_hypergraph(const dcp_summaries *summaries) {
     coarse += is_coarse ? (double)sequence->pairs : 0;
     blocks += across + (is_coarse ? across * across / 2 : (double)sequence->pairs / side / side);
   }
+  if (blocks * p->op.kv_heads <= DCP_HYPERGRAPH_FEW_BLOCKS && is_latency_bound(c)) return true;
   return blocks * p->op.kv_heads <= DCP_HYPERGRAPH_BLOCKS[p->options.effort] &&
-         coarse > DCP_HYPERGRAPH_COARSE_SHARE * (double)p->batch->pairs;
+         (is_spread_thin(c) || coarse > DCP_HYPERGRAPH_COARSE_SHARE * (double)p->batch->pairs);
 }
 
 /* With every query computed where it lies, only keys are borrowed, and each for one round. So with enough
  * rounds this needs hardly more scratch than the sums of a device's own tokens, which every plan has. */
-static dcp_status enter_in_place(dcp_contest *c, const dcp_spans *spans) {
+static dcp_status enter_in_place(dcp_contest *c, const dcp_spans *spans, dcp_routing routing) {
   dcp_placement placement = {0};
   dcp_status status = DCP_OK;
   DCP_EACH (span, *spans) {
     if (status == DCP_OK)
       status = dcp_place_rows(c->problem, &placement, span->sequence, span->start, span->end, span->device);
   }
-  if (status == DCP_OK) status = dcp_enter(c, &placement, DCP_PIPELINED);
+  if (status == DCP_OK) status = dcp_enter(c, &placement, routing);
   dcp_arena_clear(&placement.arena);
   return status;
+}
+
+/* The search counts bytes and not rounds. If the best plan is so short that its rounds matter, it may pay to
+ * spare those that relay rows, and the one in which results of the forward pass return. */
+static dcp_status enter_variants(dcp_contest *c, const dcp_placement *placement) {
+  const dcp_problem *p = c->problem;
+  if (c->last_too_large) DCP_TRY(enter_in_place(c, &placement->spans, DCP_PIPELINED));
+  /* On slow links the bytes that this adds are certain to cost, while the time of a round is an estimate. */
+  const double far_byte_seconds = p->node_byte_seconds * p->devices / p->nodes;
+  const bool slow_links = p->nodes > 1 && far_byte_seconds > DCP_SLOW_LINK_RATIO * p->intra_byte_seconds;
+  if (slow_links || !is_latency_bound(c)) return DCP_OK;
+  if (p->nodes > 1 && p->nodes < p->devices) DCP_TRY(dcp_enter(c, placement, DCP_DIRECT));
+  return enter_in_place(c, &placement->spans, DCP_DIRECT);
 }
 
 static dcp_status enter_solution(dcp_contest *c, const dcp_level *level, const dcp_solution *solution) {
@@ -38,7 +69,7 @@ static dcp_status enter_solution(dcp_contest *c, const dcp_level *level, const d
   c->method = "search";
   dcp_status status = dcp_place_on_devices(level, solution, &placement);
   if (status == DCP_OK) status = dcp_enter(c, &placement, DCP_PIPELINED);
-  if (status == DCP_OK && c->last_too_large) status = enter_in_place(c, &placement.spans);
+  if (status == DCP_OK) status = enter_variants(c, &placement);
   dcp_arena_clear(&placement.arena);
   return status;
 }
@@ -55,7 +86,7 @@ static dcp_status enter_all(dcp_contest *c, const dcp_search_result *found) {
   for (int i = 0; i < found->count; i++) DCP_TRY(enter_solution(c, &found->level, &found->best[i]));
   if (!usp_first) DCP_TRY(dcp_enter_strategy(c, DCP_USP));
   for (int i = 0; i < DCP_COUNT(RIVALS); i++) DCP_TRY(dcp_enter_strategy(c, RIVALS[i]));
-  return wants_hypergraph(found->level.summaries) ? dcp_enter_strategy(c, DCP_HYPERGRAPH) : DCP_OK;
+  return wants_hypergraph(c, found->level.summaries) ? dcp_enter_strategy(c, DCP_HYPERGRAPH) : DCP_OK;
 }
 
 dcp_status dcp_enter_auto(dcp_contest *c) {

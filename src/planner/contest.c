@@ -72,7 +72,8 @@ static dcp_status build(dcp_contest *c, const dcp_placement *placement, dcp_rout
   *priced = dcp_may_win(c, dcp_compute_floor(p, s) + placement->min_overhead);
   if (!*priced) return DCP_OK;
   if (routing != DCP_ON_MESHES) DCP_TRY(dcp_check_reads(s, c->error));
-  if (routing == DCP_PIPELINED) return dcp_route_pipelined(p, plan, seconds_to_beat(c), priced, c->error);
+  if (routing == DCP_PIPELINED || routing == DCP_DIRECT)
+    return dcp_route_pipelined(p, plan, routing == DCP_PIPELINED, seconds_to_beat(c), priced, c->error);
   if (routing == DCP_DIVISIONS) return dcp_route_divisions(p, plan, c->error);
   DCP_EACH (mesh, placement->meshes) DCP_TRY(DCP_PUSH(&s->arena, s->meshes, *mesh));
   /* On one long ring, the local work is about that of one round. */

@@ -25,7 +25,8 @@ bool dcp_admits_tokens(dcp_contest *contest, const int64_t *tokens);
 /* Notes that a placement was not made because of `status`, unless that is an error for the whole contest. */
 dcp_status dcp_note_refusal(dcp_contest *contest, dcp_status status);
 
-typedef enum dcp_routing { DCP_PIPELINED, DCP_DIVISIONS, DCP_ON_MESHES } dcp_routing;
+/* DCP_DIRECT is DCP_PIPELINED without relays. */
+typedef enum dcp_routing { DCP_PIPELINED, DCP_DIRECT, DCP_DIVISIONS, DCP_ON_MESHES } dcp_routing;
 
 /* Schedules and prices a placement, unless it cannot win. Only DCP_ON_MESHES uses the placement's meshes. */
 dcp_status dcp_enter(dcp_contest *contest, const dcp_placement *placement, dcp_routing routing);

@@ -24,6 +24,11 @@ static const double DCP_SECOND_MARGIN = 1.15;             /* estimate of a secon
 enum { DCP_DEVICES_FOR_TWO_SOLUTIONS = 256 };             /* past which only one is priced; budget */
 static const double DCP_HYBRID_GRAINS[] = {1, 0.5, 0.25}; /* one sequence's most, in a device's fair shares; chosen */
 static const double DCP_HYPERGRAPH_BLOCKS[] = {0, 5e3, 5e4}; /* most that "auto" partitions; budget */
+static const double DCP_HYPERGRAPH_FEW_BLOCKS = 64;       /* most that it partitions for a short plan; budget */
+static const double DCP_LATENCY_BOUND_ROUNDS = 60;        /* rounds' time, below which a plan is short; fitted */
+static const double DCP_SLOW_LINK_RATIO = 32;             /* a device's rate in its node over its share of the link out; chosen */
+enum { DCP_THIN_DEVICES = 64 };                           /* most on which it partitions a thinly spread batch; budget */
+static const double DCP_THIN_SLOWDOWN = 1.5;              /* time over even compute, past which it does; chosen */
 static const double DCP_HYPERGRAPH_COARSE_SHARE = 0.25;   /* of the pairs, past which it does; chosen */
 
 /* ---- The cost model ---- */

@@ -55,7 +55,7 @@ static dcp_status request_for_node(dcp_channels *c, dcp_request all, ranges *wan
   return DCP_OK;
 }
 
-static dcp_status list_requests(dcp_channels *c, dcp_error *error) {
+static dcp_status list_requests(dcp_channels *c, bool relays, dcp_error *error) {
   const dcp_schedule *s = c->schedule;
   const dcp_reader *readers = s->readers.items;
   ranges wanted = {0};
@@ -64,7 +64,7 @@ static dcp_status list_requests(dcp_channels *c, dcp_error *error) {
     for (int32_t first = operand->first_reader, end = first; first < operand->first_reader + operand->readers;
          first = end) {
       const int32_t device = readers[first].device;
-      while (end < operand->first_reader + operand->readers &&
+      while (end < operand->first_reader + operand->readers && (relays || end == first) &&
              !dcp_between_nodes(&s->topology, readers[end].device, device))
         end++;
       const dcp_route route = {o, .gateway = device, .first_reader = first, .readers = end - first};
@@ -130,10 +130,10 @@ static void total_links(dcp_channels *c) {
 }
 
 dcp_status dcp_channels_find(dcp_channels *c, const dcp_problem *problem, const dcp_schedule *schedule,
-                             dcp_error *error) {
+                             bool relays, dcp_error *error) {
   *c = (dcp_channels){.problem = problem, .schedule = schedule};
   DCP_TRY(DCP_NEW(&c->arena, c->links, problem->devices + problem->nodes));
-  DCP_TRY(list_requests(c, error));
+  DCP_TRY(list_requests(c, relays, error));
   DCP_TRY(list_channels(c));
   total_links(c);
   return DCP_OK;

@@ -35,9 +35,10 @@ typedef struct dcp_channels {
   double max_borrowed;           /* bytes that one device reads */
 } dcp_channels;
 
-/* Clear `channels->arena` afterwards, also if this fails. */
+/* Without `relays`, each reader in another node has requests of its own. Clear `channels->arena` afterwards,
+ * also if this fails. */
 dcp_status dcp_channels_find(dcp_channels *channels, const dcp_problem *problem, const dcp_schedule *schedule,
-                             dcp_error *error);
+                             bool relays, dcp_error *error);
 
 /* Of the link inside a node or between nodes, if it spreads its bytes over the node's NICs. */
 static inline double dcp_link_byte_seconds(const dcp_problem *p, int32_t link) {

@@ -114,13 +114,13 @@ static dcp_status improve(router *r) {
   return DCP_OK;
 }
 
-static dcp_status route(router *r, bool *priced) {
+static dcp_status route(router *r, bool relays, bool *priced) {
   dcp_schedule *s = &r->plan->schedule;
   bool better;
   for (int32_t d = 0; d < r->problem->devices; d++)
     r->reserved =
         dcp_max(r->reserved, dcp_delta_bytes(s, d, DCP_BACKWARD) + s->work[d].own_sums[DCP_BACKWARD]);
-  DCP_TRY(dcp_channels_find(&r->channels, r->problem, s, r->error));
+  DCP_TRY(dcp_channels_find(&r->channels, r->problem, s, relays, r->error));
   *priced = traffic_floor(r) < r->to_beat;
   if (!*priced) return DCP_OK;
   DCP_TRY(consider(r, guess_rounds(r), &better));
@@ -135,14 +135,14 @@ static dcp_status route(router *r, bool *priced) {
   return dcp_schedule_time_readers(s);
 }
 
-dcp_status dcp_route_pipelined(const dcp_problem *problem, dcp_plan *plan, double to_beat, bool *priced,
-                               dcp_error *error) {
+dcp_status dcp_route_pipelined(const dcp_problem *problem, dcp_plan *plan, bool relays, double to_beat,
+                               bool *priced, dcp_error *error) {
   router r = {.problem = problem,
               .plan = plan,
               .scratch_bytes = problem->scratch_bytes,
               .to_beat = to_beat,
               .error = error};
-  const dcp_status status = route(&r, priced);
+  const dcp_status status = route(&r, relays, priced);
   dcp_arena_clear(&r.channels.arena);
   return status;
 }
