@@ -2,9 +2,11 @@
 
 Both sides get the same samples, and first choose their fastest options on other samples. Without DCP, packed rows get
 one call of PyTorch's attention for each document, which is what FlashAttention's variable-length call does on a GPU.
+And TRL's head is made to skip the tokens without labels, which by itself it does only on GPUs.
 """
 
 import copy
+import importlib
 import itertools
 import os
 import random
@@ -164,6 +166,8 @@ def run(given: Any, task: Task, option: str, with_dcp: bool, seeds: Iterator[int
         settings |= {"dataloader_pin_memory": False, "ddp_find_unused_parameters": False}
         trainer = task.make(model, given.data, random.Random(next(seeds)), settings | task.options[option])
         trainer.remove_callback(transformers.PrinterCallback)
+        with torch.no_grad():  # the first call has costs that come only once
+            model(torch.arange(8)[None])
         clock = Clock(trainer)
         trainer.train()
     seconds = torch.tensor(clock.seconds)
@@ -198,7 +202,9 @@ def main() -> None:
         )
         launcher = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr", "127.0.0.1"]
         os.execv(sys.executable, [*launcher, "--nproc-per-node", str(RANKS), *sys.argv])
+    torch.set_flush_denormal(True)  # tiny probabilities slow some CPUs down many times over, and no GPU
     dist.init_process_group("gloo")
+    vars(importlib.import_module("trl.trainer.utils"))["_use_triton"] = lambda _: True
     transformers.AttentionInterface.register("per_document", per_document)
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
