@@ -22,7 +22,7 @@ CLUSTERS = {"4 x 8": (4, 8, 50.0), "8 x 2": (8, 2, 12.5)}
 STATIC = "ring,zigzag,usp"
 PEAK = 200e12
 PAIR_SECONDS = 128 * (4 / PEAK + 10 / 170e12)  # both passes, at the rates of the p4de preset
-SLOW_BATCHES = 10  # for hypergraph, and wherever a static plan must be built
+SLOW_BATCHES = 4  # for hypergraph, and wherever a static plan must be built
 
 # The 8B model on one tensor-parallel group of four A100s. Per token: 6 flops per weight at the rate of attention, and
 # four all-reduces of a hidden state per layer. Per step: bf16 gradients round a ring of 8 nodes, with no overlap.
@@ -219,7 +219,7 @@ def end_to_end(study: Study) -> None:
 
 def many_devices(study: Study) -> Iterator[list[object]]:
     """The static scheme runs in groups of 4 nodes, each on a batch of its own, and a step waits for the slowest."""
-    groups = study.plans("ldc_pretrain", "4 x 8", "usp", "--estimate")
+    groups = Study(study.folder, 5 * 32).plans("ldc_pretrain", "4 x 8", "usp", "--estimate")
     for nodes in (4, 16, 64, 128):
         flags = ["--nodes", nodes, "--devices-per-node", 8, "--batch-tokens", nodes * 32768, "--max-length", 131072]
         flags += ["--batches", 5, "--strategy", "auto"]
@@ -237,7 +237,7 @@ def many_devices(study: Study) -> Iterator[list[object]]:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--batches", type=int, default=40)
+    arguments.add_argument("--batches", type=int, default=20)
     arguments.add_argument("--authors", type=Path, help="the authors' GPU timings, as Markdown tables")
     given = arguments.parse_args()
     with tempfile.TemporaryDirectory() as folder:
