@@ -16,9 +16,10 @@ import torch
 import torch.distributed as dist
 import transformers
 import trl
-from hf_on_ranks import POOLED, build, padded, text
+from hf_on_ranks import POOLED, build, gradients, padded, text
 from models import GQA, MIXED, SLOW
 from plain import assert_close
+from torch.distributed.fsdp import fully_shard
 
 SETTINGS = GQA | MIXED | {"use_sliding_window": True, "pad_token_id": 0, "eos_token_id": 1, "bos_token_id": None}
 COMMON = {"use_cpu": True, "bf16": False, "optim": "sgd", "learning_rate": 0.1, "max_steps": 2, "max_grad_norm": 0}
@@ -138,6 +139,21 @@ def assert_saves_as_stock(trainer, folder):
         assert weights(type(trainer.model).from_pretrained(folder)).equal(weights(trainer.model))
 
 
+def same_gradients_under_fsdp(make):
+    """Accelerate has no FSDP on CPUs, so the model is sharded here. The trainer gives the batch and its loss."""
+    found = []
+    for turn, model in enumerate(build("qwen3", SETTINGS)):
+        with tempfile.TemporaryDirectory() as folder:
+            trainer = make(dcp_attn.hf.parallelize(model, profile=SLOW) if turn else model, folder)
+        for part in (*model.model.layers, model)[: 3 * turn]:
+            fully_shard(part)
+        trainer.current_gradient_accumulation_steps = 1
+        for _, batch in zip(range(2), trainer.get_train_dataloader(), strict=False):
+            trainer.compute_loss(model, batch).backward()
+        found.append(gradients(model))
+    assert_close(*found, 1e-4)
+
+
 def plain_accelerate():
     updates = []
     for turn, model in enumerate(build("qwen3", SETTINGS)):
@@ -164,6 +180,8 @@ CASES = {
     "DPO": partial(same_update, dpo, 0.5),
     "reward": partial(same_update, reward, 0.5, POOLED),
     "GRPO": partial(same_update, grpo, 0.4),
+    "SFT under FSDP": partial(same_gradients_under_fsdp, sft),
+    "DPO under FSDP": partial(same_gradients_under_fsdp, dpo),
     "Accelerate": plain_accelerate,
 }
 

@@ -58,7 +58,7 @@ def _forward(state: State, model: Module, stock: Callable[..., Any], *args: Any,
     width = slice(None, -1 if kwargs.get("shift_labels") is None else None)
     for name in _PER_TOKEN:
         if (values := getattr(output, name, None)) is not None:
-            output[name] = targets.in_rows(values[0, :-1].float())[:, width].to(values.dtype)
+            output[name] = targets.in_rows(values[0, :-1].float())[:, width].to(values.dtype, copy=True)
     output["label_mask"] = targets.is_labelled[:, width]
     count, weight = kwargs.get("num_items_in_batch"), kwargs.get("router_aux_loss_coef")
     output["loss"] = -output.log_probs.sum() / (max(targets.count, 1) if count is None else count)
