@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import torch
 import torch.distributed as dist
+from torch.multiprocessing.spawn import start_processes
 
 
 def on_ranks(ranks: int, run: Callable[[], None]) -> None:
@@ -17,4 +18,4 @@ def on_ranks(ranks: int, run: Callable[[], None]) -> None:
 
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     with tempfile.TemporaryDirectory() as folder:
-        torch.multiprocessing.start_processes(main, (folder,), ranks, start_method="fork")
+        start_processes(main, (folder,), ranks, start_method="fork")

@@ -66,7 +66,11 @@ def memory() -> None:
 
 def speed() -> None:
     def together(step: Callable[[], None]) -> harness.Contender:
-        return harness.timing(lambda: (step(), dist.barrier()))
+        def run() -> None:
+            step()
+            dist.barrier()
+
+        return harness.timing(run)
 
     rows = []
     for name in MODELS:

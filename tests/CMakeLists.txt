@@ -36,7 +36,7 @@ foreach(source ${unit_tests})
   add_unit_test(${name} ${name} ${source})
 endforeach()
 target_link_options(test_memory PRIVATE LINKER:--wrap=malloc,--wrap=calloc,--wrap=realloc,--wrap=aligned_alloc,--wrap=free)
-set_tests_properties(planner attention ranks PROPERTIES LABELS threads)
+set_tests_properties(planner attention gather ranks PROPERTIES LABELS threads)
 
 if(DCP_EMULATED)
   add_unit_test(emulated_attention attention)

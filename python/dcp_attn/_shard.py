@@ -133,7 +133,8 @@ class BatchPlan(ForestPlan):
     @cached_property
     def _sources(self) -> Ints:
         """Where this rank's rows are among all the samples' tokens."""
-        return self._joined.merged.sources[self.token_indices.numpy()]
+        sources: Ints = self._joined.merged.sources[self.token_indices.numpy()]
+        return sources
 
     def per_token(self, name: str, shifted: bool = False) -> torch.Tensor:
         """A field of the samples, such as advantages, for this rank's tokens: [tokens, ...] on the CPU.
