@@ -211,13 +211,13 @@ class _Boxes(torch.Tensor):
 
     sample: torch.Tensor
     bounds: Bounds
-    trace: Trace
+    record: Trace
     step: int
 
     @staticmethod
     def __new__(cls: type["_Boxes"], sample: torch.Tensor, bounds: Bounds, trace: Trace, step: object) -> "_Boxes":
         self = torch.Tensor._make_wrapper_subclass(cls, sample.shape, dtype=sample.dtype, device=sample.device)
-        self.sample, self.bounds, self.trace, self.step = sample, bounds, trace, len(trace.steps or ())
+        self.sample, self.bounds, self.record, self.step = sample, bounds, trace, len(trace.steps or ())
         if trace.steps is not None:
             trace.steps.append(fingerprint(step))
         return self
@@ -226,7 +226,7 @@ class _Boxes(torch.Tensor):
         raise NotPairwiseError("numpy")
 
     @classmethod
-    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         kwargs, name = kwargs or {}, func.overloadpacket.__name__
         in_place = name.endswith("_") and not name.endswith("__")
         operands = args[1] if name == "index" else [*args, *kwargs.values()]
@@ -247,8 +247,8 @@ class _Boxes(torch.Tensor):
         with np.errstate(all="ignore"):
             bounds = _apply_rule(name[:-1] if in_place else name, args, kwargs, sample)
         if bounds is None:
-            boxes[0].trace.without_rule.add(name)
-        result = _Boxes(sample, _within_type(bounds, sample), boxes[0].trace, (func, args, list(kwargs.items())))
+            boxes[0].record.without_rule.add(name)
+        result = _Boxes(sample, _within_type(bounds, sample), boxes[0].record, (func, args, list(kwargs.items())))
         if in_place:
             vars(args[0]).update(vars(result))
         return args[0] if in_place else result
