@@ -11,10 +11,10 @@ typedef struct divider {
   dcp_arena arena;
   const dcp_problem *problem;
   dcp_schedule *schedule;
-  dcp_keyed *by_block;  /* the routes, by device, operand and block */
-  dcp_keyed *by_device; /* the placed tiles */
-  double *total, *used; /* [devices] bytes from each peer to the current device */
-  DCP_LIST(dcp_route *) lacking;
+  dcp_keyed *by_block;       /* the routes, by device, operand and block */
+  dcp_keyed *by_device;      /* the placed tiles */
+  double *total, *used;      /* [devices] bytes from each peer to the current device */
+  DCP_LIST(int64_t) lacking; /* routes */
 } divider;
 
 static uint64_t block_key(const divider *v, int32_t device, int32_t operand, int64_t row) {
@@ -76,13 +76,14 @@ static dcp_status try_tile(divider *v, const dcp_placed_tile *t, int32_t round, 
       dcp_route *r = &s->routes.items[v->by_block[i].index];
       if (r->round != UNSCHEDULED) continue;
       fits &= (v->used[r->owner] += route_bytes(v, r)) <= share * v->total[r->owner];
-      DCP_TRY(DCP_PUSH(&v->arena, v->lacking, r));
+      DCP_TRY(DCP_PUSH(&v->arena, v->lacking, v->by_block[i].index));
     }
-  DCP_EACH (r, v->lacking) {
+  DCP_EACH (index, v->lacking) {
+    dcp_route *r = &s->routes.items[*index];
     if (fits)
-      (*r)->round = round;
+      r->round = round;
     else
-      v->used[(*r)->owner] -= route_bytes(v, *r);
+      v->used[r->owner] -= route_bytes(v, r);
   }
   return DCP_OK;
 }

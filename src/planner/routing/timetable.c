@@ -145,6 +145,7 @@ static int64_t count_parts(const timetable *t, const dcp_channel *channel, int64
 static dcp_status route_channel(timetable *t, const dcp_channel *channel) {
   const opening o = opening_of(t, channel);
   const int64_t slots = count_slots(t, channel, o), parts = count_parts(t, channel, slots);
+  assert(parts >= 1);
   const double part_bytes = channel->bytes / (double)parts;
   double done = 0;
   int64_t placed = -1;

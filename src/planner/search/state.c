@@ -24,6 +24,7 @@ static void append_spread(const dcp_search_state *s, dcp_pieces *pieces, dcp_pie
   s->marks[s->level->count] = 0;
   DCP_EACH (p, *sequence) {
     if (!s->marks[p->worker]) continue;
+    assert(workers > 0);
     dcp_piece part = whole;
     part.owner = part.worker = p->worker;
     whole.start = part.end = (int32_t)(whole.start + (whole.end - whole.start) / workers--);

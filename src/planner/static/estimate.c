@@ -92,7 +92,8 @@ dcp_status dcp_mesh_estimate(const dcp_problem *p, const dcp_mesh *m, double *se
  * laps. */
 int64_t dcp_mesh_min_scratch(const dcp_problem *p, const dcp_mesh *m) {
   const dcp_operator *op = &p->op;
-  const double tokens = (double)(p->batch->tokens / p->devices), groups = m->head_groups;
+  const int64_t min_tokens = p->batch->tokens / p->devices;
+  const double tokens = (double)min_tokens, groups = m->head_groups;
   const double sums[2] = {4.0 * op->head_dim, 4.0 * (op->head_dim + op->value_dim)};
   const double own = tokens * (op->heads * sums[DCP_QUERIES] + op->kv_heads * sums[DCP_KEYS]);
   const double queries = tokens * op->heads * (groups - 1) / groups *

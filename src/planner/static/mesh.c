@@ -1,9 +1,11 @@
 #include "planner/static/mesh.h"
 
 #include "planner/cost/traffic.h"
+#include <assert.h>
 
 int64_t dcp_mesh_tokens(const dcp_mesh *m, int64_t length, int64_t turn, int32_t group, int32_t place) {
   const int64_t size = (int64_t)m->head_groups * m->ring;
+  assert(size > 0);
   return length / size +
          (((int64_t)place * m->head_groups + group + size - turn % size) % size < length % size);
 }
