@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
+from torch._C._distributed_c10d import PrefixStore
 
 from ._hosts import Hosts
 from ._native import DCPError
@@ -54,8 +55,8 @@ class Group:
         if group and self.size > 1:
             dist.all_gather_object(members, members[0], group=group)
             store = dist.distributed_c10d._get_process_group_store(group)
-            self._store: Any = dist.PrefixStore(f"dcp/{members[0].nonce}", store)
-            self._hosts = Hosts(dist.PrefixStore("gloo", self._store), self.rank, self.size)
+            self._store: Any = PrefixStore(f"dcp/{members[0].nonce}", store)
+            self._hosts = Hosts(PrefixStore("gloo", self._store), self.rank, self.size)
         hosts = {each.host: index for index, each in enumerate(members)}
         self.nodes = [hosts[each.host] for each in members]
         self.threads: int = min(each.threads for each in members)
@@ -118,7 +119,7 @@ class Group:
         if device.type == "cpu" or not self._uses_nccl:
             return OverGloo(self._hosts, timeout, tag, check)
         if self._nccl is None:
-            self._nccl = Nccl(dist.PrefixStore("nccl", self._store), self.rank, self.size, device, timeout)
+            self._nccl = Nccl(PrefixStore("nccl", self._store), self.rank, self.size, device, timeout)
             self._hosts.on_close.append(self._nccl.abort)
         return OverNccl(self._nccl.backend)
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from torch._C._distributed_c10d import Store
 
 from ._native import DCPError
 
@@ -23,7 +24,7 @@ _UNSENT_TAG = 0
 class Hosts:
     """Making one is a collective call. After a time-out or `close`, every call on every rank fails."""
 
-    def __init__(self, store: dist.Store, rank: int, size: int) -> None:
+    def __init__(self, store: Store, rank: int, size: int) -> None:
         self.rank, self.size = rank, size
         self._gloo: Any = dist.ProcessGroupGloo(store, rank, size, _CONNECT_TIMEOUT)
         self._process = os.getpid()

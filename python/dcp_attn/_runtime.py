@@ -50,7 +50,7 @@ def _workspace(size: int, device: torch.device) -> Iterator[Tensor]:
         if storage.nbytes() < size:
             storage.resize_(0)  # so that nothing is copied
             storage.resize_(size)
-        memory.set_(storage, 0, (size,))  # type: ignore[arg-type]
+        memory.set_(storage, 0, (size,), (1,))
     yield memory
     # PyTorch's allocator hands a GPU's out again only to later work on this stream. A CPU's is kept, since fresh pages
     # would cost several percent of a pass.
@@ -207,7 +207,8 @@ class Runtime:
         is_known_to_all = False  # the failure, if there is one
         try:
             with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-                failure, check = None, lambda: False
+                failure = None
+                check: Callable[[], bool] = lambda: False  # noqa: E731
                 try:
                     self._check(tensors, scores)
                     self._prepare(needs, which_pass, has_sinks)

@@ -20,7 +20,7 @@ def _range(name: str) -> Iterator[None]:
 
 def span(name: str) -> contextlib.AbstractContextManager[None]:
     """A range called "dcp::" and `name`, if a profiler is running."""
-    if torch.compiler.is_compiling() or not (_NVTX or torch.autograd._profiler_enabled()):
+    if torch.compiler.is_compiling() or not (_NVTX or torch._C._autograd._profiler_enabled()):
         return _NOTHING
     return _range(f"dcp::{name}")
 

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch._C._distributed_c10d import Store
+from torch.utils import dlpack
 
 from . import _native
 from ._hosts import Hosts
@@ -85,10 +87,11 @@ class Nccl:
     ranks outside the group too.
     """
 
-    def __init__(self, store: dist.Store, rank: int, size: int, device: torch.device, timeout: float) -> None:
-        options: Any = dist.ProcessGroupNCCL.Options()
+    def __init__(self, store: Store, rank: int, size: int, device: torch.device, timeout: float) -> None:
+        nccl: Any = dist.ProcessGroupNCCL
+        options = nccl.Options()
         options.is_high_priority_stream, options._timeout = True, timedelta(seconds=timeout)
-        self.backend: Any = dist.ProcessGroupNCCL(store, rank, size, options)
+        self.backend = nccl(store, rank, size, options)
         # All ranks must take part in NCCL's first call, and some may have no message.
         self.backend.allreduce([torch.zeros(1, device=device)]).wait()
 
@@ -110,7 +113,7 @@ class OverNccl(Transport):
         # PyTorch would keep the workspace from reuse until the host has seen the round end, which may be many layers
         # later. Every round is waited for, so that is not needed, and its allocator does not know an alias.
         if self._alias is None:
-            self._alias = torch.from_dlpack(torch.to_dlpack(workspace))
+            self._alias = dlpack.from_dlpack(dlpack.to_dlpack(workspace))  # type: ignore[attr-defined]
         alias, post = self._alias, (self._backend.recv, self._backend.send)
         self._backend._start_coalescing()
         for is_send, peer, where in messages:

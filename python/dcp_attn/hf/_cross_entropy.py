@@ -19,8 +19,8 @@ _CHUNK_LOGITS = 1 << 25
 
 
 def _chunk_rows(vocabulary: int, rows: int) -> int:
-    """At most a fortieth of a long batch, since a chunk's logits exist about three times over."""
-    return max(_CHUNK_LOGITS // vocabulary, min(rows // 40, 4 * _CHUNK_LOGITS // vocabulary), 1)
+    """At most a 64th of a long batch, since a chunk's logits exist about four times over."""
+    return max(_CHUNK_LOGITS // vocabulary, min(rows // 64, 4 * _CHUNK_LOGITS // vocabulary), 1)
 
 
 def per_row(project: Callable[[Tensor], Tensor], head: Head, hidden: Tensor, labels: Tensor, vocabulary: int) -> Tensor:
