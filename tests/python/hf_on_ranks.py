@@ -224,6 +224,24 @@ def fsdp_before_or_after():
 
 
 @case
+@in_chunks
+def logits_that_are_read_late_train_under_fsdp():
+    batch = padded(own_rows())
+    adapter = peft.LoraConfig(r=2, target_modules=["lm_head", "q_proj"], init_lora_weights=False)
+    for is_adapted, has_loss in ((False, False), (False, True), (True, True)):
+        model, reference = mixed()
+        for each in (model, reference)[: 2 * is_adapted]:
+            torch.manual_seed(1)
+            peft.inject_adapter_in_model(adapter, each)
+        for part in (*model.model.layers, *[model.lm_head] * has_loss, model):
+            fully_shard(part, reshard_after_forward=True)
+        for output in (model(**batch), reference(**batch)):
+            term = output.logits[batch["attention_mask"].bool()].square().mean()
+            (term + output.loss if has_loss else term).backward()
+        assert_close(gradients(model), gradients(reference), 1e-4)
+
+
+@case
 def a_model_on_the_meta_device_is_proved_at_its_first_call():
     _, reference = models.make("gpt2")
     with torch.device("meta"):

@@ -10,7 +10,7 @@ import peft
 import pytest
 import torch
 import transformers
-from hf_on_ranks import build, in_chunks, padded, text
+from hf_on_ranks import ENCODER, POOLED, build, in_chunks, padded, text
 from models import GQA, MIXED, SMALL
 from plain import assert_close
 
@@ -173,10 +173,103 @@ def test_the_loss_in_chunks(kind, settings, is_frozen, dtype, tolerance):
     model, reference = (each.to(dtype) for each in build(kind, settings | {"tie_word_embeddings": False}))
     for each in (model, reference):
         each.lm_head.requires_grad_(not is_frozen)
-    widths = []
-    model.lm_head.register_forward_hook(lambda _, __, output: widths.append(output.shape[-1]))
     assert_same_step(dcp_attn.hf.parallelize(model), reference, tolerance)
-    assert widths[-1] == 1
+    assert type(model(**padded(ROWS)).logits).__name__ == "LazyLogits"
+
+
+def halve_the_logits(model):
+    add_to_output(model.lm_head, lambda x: -x / 2)
+
+
+def double_the_loss(model):
+    stock = model.loss_function
+    model.loss_function = lambda *args, **kwargs: 2 * stock(*args, **kwargs)
+
+
+@in_chunks
+@pytest.mark.parametrize("is_late", [False, True])
+@pytest.mark.parametrize("change", [halve_the_logits, double_the_loss])
+def test_a_changed_head_counts(change, is_late):
+    model, reference = models.make("llama")
+    dcp_attn.hf.parallelize(model)
+    if is_late:
+        model(**padded(ROWS))
+    for each in (model, reference):
+        change(each)
+    assert_same_step(model, reference)
+    assert_close(*(each(**padded(ROWS[:1])).logits + 0 for each in (model, reference)), 1e-4)
+
+
+@in_chunks
+def test_a_clone_of_the_logits_is_its_own():
+    (model, reference), batch = models.make("llama"), padded(ROWS[:1])
+    logits = dcp_attn.hf.parallelize(model)(**batch).logits
+    logits.clone().zero_()
+    assert_close(logits + 0, reference(**batch).logits, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings", "head", "left"),
+    [
+        ("bert", ENCODER, transformers.AutoModelForQuestionAnswering, False),
+        ("bert", ENCODER, transformers.AutoModelForQuestionAnswering, True),
+        ("bert", ENCODER, POOLED, True),
+        ("llama", GQA | {"pad_token_id": 1}, POOLED, False),
+    ],
+    ids=["answers", "answers after padding", "first token", "last token"],
+)
+def test_padding_that_a_head_reads_is_computed(kind, settings, head, left):
+    (model, reference), targets = build(kind, settings, head), torch.tensor([1, 0, 1])
+    batch = padded(ROWS, left) | {"labels": targets}
+    if head is not POOLED:
+        batch |= dict.fromkeys(("start_positions", "end_positions"), batch.pop("labels"))
+    losses = [each(**batch).loss for each in (dcp_attn.hf.parallelize(model), reference)]
+    sum(losses).backward()
+    assert_close(*losses, 1e-4)
+    assert_close(gradients(model), gradients(reference), 1e-4)
+
+
+def test_a_call_that_is_not_causal_shares_nothing():
+    (model, reference), batch = models.make("llama"), padded([ROWS[2] + row for row in ROWS])
+    assert_close(*(each(**batch, is_causal=False).loss for each in (dcp_attn.hf.parallelize(model), reference)), 1e-4)
+
+
+@pytest.mark.parametrize("more", [{"target_modules": ["embed_tokens"]}, {"trainable_token_indices": [3, 4]}], ids=str)
+def test_an_adapter_may_wrap_the_embedding(more):
+    pair = models.make("llama")
+    for each in pair:
+        torch.manual_seed(1)
+        peft.get_peft_model(each, peft.LoraConfig(**{"target_modules": ["q_proj"], "init_lora_weights": False} | more))
+    assert_same_step(dcp_attn.hf.parallelize(pair[0]), pair[1])
+
+
+def test_a_backbone_alone_makes_a_cache_when_asked():
+    model, reference = build("llama", GQA, transformers.AutoModel)
+    dcp_attn.hf.parallelize(model)
+    prompt, token = torch.tensor(ROWS[:1]).split([39, 1], 1)
+    with torch.no_grad():
+        got = model(token, cache=model(prompt, use_cache=True).cache)[0]
+        assert_close(got, reference(torch.tensor(ROWS[:1]))[0][:, -1:], 1e-4)
+
+
+def test_the_loader_shares_no_tokens_that_differ_in_a_field():
+    (model, reference), row = models.make("gpt2"), ROWS[2]
+    dcp_attn.hf.enable(model)
+
+    def samples(types):
+        return [{"input_ids": row, "labels": [-100] * 15 + row[15:], "token_type_ids": x} for x in ([1] * 19, types)]
+
+    def loss(given, **more):
+        inputs, plan = dcp_attn.shard_batch(given, config=model.config, share_prefixes=True)
+        return model(**inputs, dcp_plan=plan, **more).loss
+
+    alike = samples([1] * 15 + [2] * 4)
+    batch = {name: torch.tensor([each[name] for each in alike]) for name in alike[0]}
+    assert_close(loss(alike), reference(**batch).loss, 1e-5)
+    with pytest.raises(ValueError, match="differ in token_type_ids"):
+        loss(samples([2] * 19))
+    with pytest.raises(ValueError, match="logits_to_keep"):
+        loss(alike, logits_to_keep=1)
 
 
 @in_chunks

@@ -126,11 +126,14 @@ def _by_name(module: Module, args: tuple[Any, ...], kwargs: Arguments) -> Argume
 
 
 @eager
-def _stays_here(state: State, arguments: Arguments) -> bool:
+def _stays_here(state: State, arguments: Arguments, is_outermost: bool = False) -> bool:
+    """A call that asks for a cache stays too, unless it is part of one that is shared."""
     has_cache = _cache.is_given(arguments)
     if has_cache and not state.is_stock and (arguments.get("dcp_plan") or state.request.plan):
         raise ValueError("a call with dcp_plan cannot have a cache: pass the loader's inputs as they are")
-    return state.is_stock or has_cache
+    wants_cache = is_outermost and arguments.get("use_cache") and not torch.is_grad_enabled()
+    is_decoding = wants_cache and "dcp_plan" not in arguments and arguments.get("labels") is None
+    return state.is_stock or has_cache or bool(is_decoding)
 
 
 @eager_frame
@@ -170,7 +173,7 @@ def _check(state: State, stock: Forward) -> None:
 @eager_frame
 def _backbone(state: State, module: Module, stock: Forward, /, *args: Any, **kwargs: Any) -> Any:
     arguments = _by_name(module, args, kwargs)
-    if _stays_here(state, arguments):
+    if _stays_here(state, arguments, module is state.model):
         return stock(*args, **kwargs)
     _check(state, stock)
     request, plan = state.request, arguments.pop("dcp_plan", None) or state.request.plan
@@ -203,16 +206,14 @@ def _between(state: State, module: Module, stock: Forward, /, *args: Any, **kwar
 @eager_frame
 def _whole(state: State, model: Module, stock: Forward, /, *args: Any, **kwargs: Any) -> Any:
     arguments = _by_name(model, args, kwargs)
-    wants_cache = arguments.get("use_cache") and not torch.is_grad_enabled() and "dcp_plan" not in arguments
-    if _stays_here(state, arguments) or (wants_cache and arguments.get("labels") is None):
+    if _stays_here(state, arguments, is_outermost=True):
         return _as_stock(state, model, stock, *args, **kwargs)
-    if state.head is None:
-        state.head = _head.examine(state, stock)
+    head = _head.head_of(state, stock)
     as_tuple = not (model.config.return_dict if (given := arguments.pop("return_dict", None)) is None else given)  # type: ignore[union-attr]
     inner = functools.partial(_between, state, model, stock, return_dict=True)
     if arguments.get("dcp_plan") is not None or state.pooling is None:
-        output = _planned.run_model(state, state.head, inner, arguments)
+        output = _planned.run_model(state, head, inner, arguments)
     else:
-        output = _loss.run_model(state, state.head, inner, arguments)
+        output = _loss.run_model(state, head, inner, arguments)
         output = _cache.with_no_cache(model.config, arguments.get("use_cache"), output)
     return output.to_tuple() if as_tuple else output

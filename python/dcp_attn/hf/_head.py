@@ -49,6 +49,14 @@ def replaced_forward(module: Module, forward: Callable[..., Any]) -> Iterator[No
             module.forward = own
 
 
+def has_hooks(module: Module) -> bool:
+    """Other than those that gather sharded weights."""
+    hooks = *module._forward_pre_hooks.values(), *module._forward_hooks.values()
+    return any(
+        not str(getattr(hook, "__module__", "")).startswith(("torch.distributed", "deepspeed")) for hook in hooks
+    )
+
+
 def balance_weight(model: Any) -> float | None:
     """Of a mixture of experts' balance loss."""
     holders = model, model.config.get_text_config()
@@ -97,7 +105,7 @@ def _with_transform(head: Head, embedding: Module, run: Callable[..., Any]) -> H
 
     with replaced_forward(embedding, known):
         logits = run().logits
-    if len(made) != 1 or made[0].shape != logits.shape:
+    if has_hooks(embedding) or len(made) != 1 or made[0].shape != logits.shape:
         return head
     scale, top = float(logits[0, 0, 0]) / _TINY_LOGIT, float(logits[0, 0, 1])
     is_capped = not math.isclose(top, scale * _HUGE_LOGIT, rel_tol=1e-3)
@@ -129,7 +137,15 @@ def _with_pool(head: Head, state: State, run: Callable[..., Any], ids: Tensor) -
 
 
 @eager
-def examine(state: State, stock: Callable[..., Any]) -> Head:
+def head_of(state: State, stock: Callable[..., Any]) -> Head:
+    """The loss may differ between training and evaluation, and be replaced between calls."""
+    key = state.model.training, vars(state.model).get("_loss_function")
+    if key not in state.heads:
+        state.heads[key] = _examine(state, stock)
+    return state.heads[key]
+
+
+def _examine(state: State, stock: Callable[..., Any]) -> Head:
     """Inside a call of the whole model, so that FSDP has set itself up. A head that is not understood is left alone."""
     ids, head, training = sample_tokens(state, _TOKENS), Head(), state.model.training
 

@@ -1,11 +1,13 @@
 """Logits that are computed only if somebody reads them."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Module
 from torch.optim.optimizer import register_optimizer_step_post_hook
 from torch.utils._pytree import tree_map_only
 
@@ -44,14 +46,20 @@ def _optimiser_steps() -> list[int]:
 
 class LazyLogits(Tensor):
     _compute: Callable[[], Tensor]
+    _value: Tensor | None = None
 
     @staticmethod
     def __new__(
         cls, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, compute: Callable[[], Tensor]
     ) -> "LazyLogits":
         made: LazyLogits = Tensor._make_wrapper_subclass(cls, shape, dtype=dtype, device=device)
-        made._compute = cache(compute)
+        made._compute = compute
         return made
+
+    def _read(self) -> Tensor:
+        if self._value is None:
+            self._value = self._compute()
+        return self._value
 
     @classmethod
     @eager
@@ -59,20 +67,46 @@ class LazyLogits(Tensor):
         with torch._C.DisableTorchFunctionSubclass():
             if function in _DESCRIBING:
                 return function(*args, **kwargs or {})
-            if function in (Tensor.float, Tensor.clone) and not kwargs:
-                x = args[0]
+            if function in (Tensor.float, Tensor.clone) and not kwargs and (x := args[0])._value is None:
                 dtype = torch.float32 if function is Tensor.float else x.dtype
                 return LazyLogits(x.shape, dtype, x.device, lambda: x._compute().to(dtype))
         return cls.__torch_dispatch__(function, types, args, kwargs)
 
     @classmethod
     def __torch_dispatch__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
-        args, kwargs = tree_map_only(LazyLogits, lambda x: x._compute(), (args, kwargs or {}))
+        args, kwargs = tree_map_only(LazyLogits, LazyLogits._read, (args, kwargs or {}))
         return function(*args, **kwargs)
 
 
+def _whole(sharded: Any, dtype: torch.dtype) -> Tensor:
+    """Backward takes the mean of the ranks' gradients, as FSDP does."""
+    from torch.distributed.tensor import Partial
+
+    mesh = sharded.device_mesh
+    whole: Tensor = sharded.full_tensor(grad_placements=[Partial()] * mesh.ndim)
+    if whole.requires_grad:
+        whole.register_hook(lambda gradient: gradient / mesh.size())
+    return whole.to(dtype)
+
+
+@contextlib.contextmanager
+def _gathered(embedding: Module, like: Tensor) -> Iterator[None]:
+    """FSDP may have sharded the weights again."""
+    held = [(each._parameters, name, p) for each in embedding.modules() for name, p in each._parameters.items()]
+    sharded: list[Any] = [entry for entry in held if hasattr(entry[2], "full_tensor")]
+    try:
+        for holder, name, p in sharded:
+            holder[name] = _whole(p, like.dtype).to(like.device)
+        yield
+    finally:
+        for holder, name, p in sharded:
+            holder[name] = p
+
+
 @eager
-def lazy_logits(embedding: Any, hidden: Tensor, transform: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+def lazy_logits(
+    embedding: Any, hidden: Tensor, transform: Callable[[Tensor], Tensor], like: Tensor, loss: Tensor
+) -> Tensor:
     """`like` has the logits' width and type."""
     steps, kind = _optimiser_steps(), hidden.device.type
     step, with_gradients, autocast = steps[0], torch.is_grad_enabled(), torch.is_autocast_enabled(kind)
@@ -84,10 +118,11 @@ def lazy_logits(embedding: Any, hidden: Tensor, transform: Callable[[Tensor], Te
                 "read output.logits before optimizer.step()"
             )
         with torch.set_grad_enabled(with_gradients), torch.autocast(kind, like.dtype, enabled=autocast):
-            if not hasattr(getattr(embedding, "weight", None), "full_tensor"):
-                return transform(embedding(hidden))
-            # FSDP has sharded the weights again.
-            weights = (p.full_tensor().to(hidden.dtype) for p in (embedding.weight, embedding.bias) if p is not None)
-            return transform(torch.nn.functional.linear(hidden, *weights))
+            # FSDP gathers weights for backward when that reaches the loss, so it must, if only with a gradient of 0.
+            rows = hidden + loss.flatten()[:0].sum().to(hidden.dtype)
+            if not any(hasattr(p, "full_tensor") for p in embedding.parameters()):
+                return transform(embedding(rows))
+            with _gathered(embedding, hidden):
+                return transform(embedding.forward(rows))
 
     return LazyLogits((*hidden.shape[:-1], like.shape[-1]), like.dtype, hidden.device, compute)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._samples import IGNORED
@@ -11,7 +12,7 @@ from .._trace import span
 from . import _cross_entropy
 from ._compiler import eager, eager_frame
 from ._experts import balance_term
-from ._head import Head, replaced_forward
+from ._head import Head, has_hooks, replaced_forward
 from ._logits import lazy_logits
 from ._planned import with_loss
 from ._pooled import settings_of
@@ -26,7 +27,7 @@ def _can_chunk(head: Head, embedding: Any, arguments: Arguments) -> bool:
     keeps_all = isinstance(kept := arguments.get("logits_to_keep", 0), int) and not kept
     is_flattened = hasattr(getattr(embedding, "weight", None), "_fsdp_flattened")  # and so gone after the call
     is_plain = head.loss == "next" and head.scale_and_cap is not None and "ignore_index" not in arguments
-    return is_plain and keeps_all and not is_flattened
+    return is_plain and keeps_all and not is_flattened and not has_hooks(embedding)
 
 
 @eager_frame
@@ -50,15 +51,34 @@ def _chunked(state: State, head: Head, inner: Forward, arguments: Arguments, tar
     count = arguments.get("num_items_in_batch") if head.takes_count else None
     count = count.to(found["total"].device) if isinstance(count, Tensor) else count
     loss = found["total"].view(()) / (max(targets.count, 1) if count is None else count)
-    logits = lazy_logits(embedding, found["hidden"], head.logits, found["like"])
-    return with_loss(output, loss + balance_term(state.model, output), logits=logits)
+    loss = loss + balance_term(state.model, output)
+    return with_loss(output, loss, logits=lazy_logits(embedding, found["hidden"], head.logits, found["like"], loss))
+
+
+@eager
+def _read_by_head(state: State, head: Head, arguments: Arguments) -> Tensor | None:
+    """[rows, tokens]: what a classifier pools, or a softmax over each row takes in. Neither heeds attention_mask."""
+    mask, ids = arguments.get("attention_mask"), arguments.get("input_ids")
+    is_extractive = any("ForQuestionAnswering" in kind.__name__ for kind in type(state.model).__mro__)
+    if not isinstance(mask, Tensor) or mask.dim() != 2 or not mask.numel():
+        return None
+    if head.pool is None:
+        return torch.ones_like(mask, dtype=torch.bool) if is_extractive or state.labels == "sample" else None
+    places = torch.arange(mask.shape[1], device=mask.device).expand_as(mask)
+    if head.pool != "last":
+        return places == 0 if head.pool == "first" else None
+    padding = getattr(state.model.config.get_text_config(), "pad_token_id", None)
+    if padding is None or ids is None or ids.shape != mask.shape:
+        return places == mask.shape[1] - 1
+    return places == (places * (ids != padding).to(mask.device)).amax(1, keepdim=True)
 
 
 @eager_frame
 def run_model(state: State, head: Head, inner: Forward, arguments: Arguments) -> Any:
     labels = arguments.get("labels")
     if not isinstance(labels, Tensor) or state.labels == "sample" or labels.dim() != 2:
-        return inner(**arguments)
+        with state.setting(request=replace(state.request, labelled=_read_by_head(state, head, arguments))):
+            return inner(**arguments)
     assert state.pooling is not None
     if not labels.numel() and head.takes_count and arguments.get("num_items_in_batch") is None:
         arguments["num_items_in_batch"] = 1  # an empty batch has the loss 0, and not 0 / 0

@@ -89,6 +89,32 @@ def _sample_fields(state: State, plan: BatchPlan) -> list[str]:
 
 
 @eager
+def _refuse_unlike_shared(plan: BatchPlan, names: list[str]) -> None:
+    """The loader does not know which fields the model uses, and may have merged tokens that differ in them."""
+    if not names or not plan._joined.is_merged:
+        return
+    joined = plan._joined
+    origins = joined.merged.sources[joined.merged.indices]
+    starts = np.cumsum([0, *map(len, plan._documents)])
+    for one, other in np.unique(np.stack([joined.samples, joined.samples[origins]]), axis=1).T:
+        places = np.flatnonzero((joined.samples == one) & (joined.samples[origins] == other))
+        for name in names if one != other else ():
+            these, those = (np.asarray(plan.samples[index].get(name)) for index in (one, other))
+            documents = plan._documents[one], plan._documents[other]
+            if all(
+                x.shape == np.shape(d.sample.get("input_ids")) != ()
+                for x, d in zip((these, those), documents, strict=True)
+            ):
+                these = documents[0].values_of(name, False).numpy()[places - starts[one]]
+                those = documents[1].values_of(name, False).numpy()[origins[places] - starts[other]]
+            if not np.array_equal(these, those):
+                raise ValueError(
+                    f"samples {other} and {one} of the batch share a prefix, but differ in {name}, which the model "
+                    "uses: turn share_prefixes off, or use dcp_attn.hf.parallelize(model)"
+                )
+
+
+@eager
 def _per_token_fields(plan: BatchPlan, names: list[str], like: Tensor) -> Arguments:
     found = {}
     for name in names:
@@ -175,6 +201,9 @@ def _predict(state: State, head: Head, inner: Forward, arguments: Arguments, pla
 def run_model(state: State, head: Head, inner: Forward, arguments: Arguments) -> Any:
     plan = _checked(state, arguments.pop("dcp_plan", None))
     fields = [name for name in _sample_fields(state, plan) if name not in arguments]
+    _refuse_unlike_shared(plan, fields)
+    if not isinstance(kept := arguments.get("logits_to_keep", 0), int) or kept:
+        raise ValueError("logits_to_keep counts places in a row, and with dcp_plan a rank has only some of its tokens")
     request = replace(state.request, plan=plan)
     if state.labels != "sample" and _images.has_media(state, fields):
         rows, sources = _images.whole_rows(state, plan, fields, arguments["input_ids"].device)

@@ -39,7 +39,8 @@ class Pool:
         try:
             self.batch = _rows.read(state, arguments)
             mine = self.batch.documents
-            mine.keys = _sharing.keys_of(state, self.batch, group.rank) if share and _sharing.may_share(state) else None
+            if share and _sharing.may_share(state, arguments):
+                mine.keys = _sharing.keys_of(state, self.batch, group.rank)
         except (ValueError, TypeError, IndexError, RuntimeError) as error:
             mine = error
         self.group = group

@@ -53,6 +53,7 @@ def undisturbed(module: Module) -> Iterator[None]:
     finally:
         for each, mode in modes:
             each.training = mode
+        torch.clear_autocast_cache()  # older PyTorch would reuse weights that it cast without gradients
 
 
 def sample_tokens(state: State, count: int) -> Tensor:
@@ -60,7 +61,8 @@ def sample_tokens(state: State, count: int) -> Tensor:
     settings = [*vars(state.model.config).items(), *vars(state.backbone.config).items()]
     special = {x for name, x in settings if name.endswith(("_token_id", "_token_index")) and isinstance(x, int)}
     embedding = state.backbone.get_input_embeddings()
-    size = min(getattr(embedding, "num_embeddings", 1000), 1000)
+    sizes = [each.num_embeddings for each in embedding.modules() if hasattr(each, "num_embeddings")]  # PEFT wraps it
+    size = min([*sizes[:1], 1000])
     ordinary = [token for token in range(size // 4, size) if token not in special]
     return torch.tensor([random.Random(count).choices(ordinary, k=count)], device=next(embedding.parameters()).device)
 

@@ -81,11 +81,17 @@ def _document_starts(state: State, arguments: Arguments, padding: Tensor | None,
     return starts
 
 
-def _kept(state: State, real: Any, starts: Any) -> Any:
+def is_causal(state: State, arguments: Arguments) -> bool:
+    layers = state.proof.layers if state.proof else ()
+    is_asked = arguments.get("is_causal", getattr(state.backbone.config, "is_causal", None))
+    return is_asked is not False and not any(layer.mask.ahead for layer in layers)
+
+
+def _kept(state: State, real: Any, starts: Any, sees_ahead: bool) -> Any:
     """Padding is dropped, but where the loss reads it, and inside a document, where windows count it."""
     labelled = state.request.labelled
     wanted = real if labelled is None or labelled.shape != real.shape else real | labelled.cpu().numpy()
-    has_begun = np.maximum.accumulate(real, 1)
+    has_begun = np.maximum.accumulate(wanted if sees_ahead else real, 1)
     is_inside = has_begun & np.maximum.accumulate(wanted[:, ::-1], 1)[:, ::-1]
     starts[:, 1:] |= ~has_begun[:, :-1]  # a token before the first real one sees nothing, and stands alone
     if state.mixers and (real[:, 1:] & ~real[:, :-1] & has_begun[:, :-1]).any():
@@ -115,7 +121,7 @@ def read(state: State, arguments: Arguments) -> Batch:
     padding, blocks, masks = _read_mask(arguments.get("attention_mask"), shape)
     real = np.ones(shape, bool) if padding is None else _host(padding != 0) > 0
     starts = _document_starts(state, arguments, padding, shape)
-    places = np.flatnonzero(_kept(state, real, starts))
+    places = np.flatnonzero(_kept(state, real, starts, not is_causal(state, arguments)))
     lengths = np.unique(np.cumsum(starts)[places], return_counts=True)[1]
 
     rest = for_backbone(arguments)

@@ -12,8 +12,8 @@ from torch.nn import Module
 
 from .._forest import Ints
 from .._prefixes import combine
-from ._rows import Batch
-from ._state import State
+from ._rows import Batch, is_causal
+from ._state import Arguments, State
 
 _RANDOM = re.compile(r"(?!attention_|attn_).*(dropout|drop_prob|drop_path|jitter|noise).*")
 _HASHED_ROWS = 2048  # at a time, to bound the memory
@@ -25,11 +25,10 @@ def _is_random(module: Module) -> bool:
     return any(isinstance(x, float | int) and x > 0 and _RANDOM.fullmatch(name) for name, x in vars(module).items())
 
 
-def may_share(state: State) -> bool:
+def may_share(state: State, arguments: Arguments) -> bool:
     """Not with dropout or noise, which each row draws for itself; nor where a query sees what follows it."""
-    layers = state.proof.layers if state.proof else ()
-    is_causal = not any(layer.mask.ahead for layer in layers)
-    return is_causal and not any(each.training and _is_random(each) for each in state.backbone.modules())
+    is_random = any(each.training and _is_random(each) for each in state.backbone.modules())
+    return is_causal(state, arguments) and not is_random
 
 
 @cache

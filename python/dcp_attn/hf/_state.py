@@ -98,7 +98,7 @@ class State:
         self.model, self.backbone, self.labels = model, backbone, labels
         self.pooling: Pooling | None = None
         self.proof: Proof | None = None
-        self.head: Head | None = None
+        self.heads: dict[object, Head] = {}
         self.is_checked = False  # at a call, when PEFT and FSDP have done their wrapping
         self.is_stock = False  # while true, every wrapper steps aside
         self.is_unsplit = False  # the backbone keeps its own attention, and gets whole documents
