@@ -105,6 +105,10 @@ def _array(values: Any, name: str) -> NDArray[Any]:
     if isinstance(values, torch.Tensor):
         values = (values.float() if values.is_floating_point() else values).numpy(force=True)
     array = np.asarray(values)
+    if array.ndim == 2 and len(array) == 1:
+        raise ValueError(
+            f"{name} must be one list of whole numbers, not a batch of {list(array.shape)}: pass {name}[0]"
+        )
     if array.ndim != 1 or array.dtype.kind not in "biuf":
         raise ValueError(f"{name} must be one list of whole numbers, not {list(array.shape)} of {array.dtype}")
     return array

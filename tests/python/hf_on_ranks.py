@@ -235,7 +235,9 @@ def logits_that_are_read_late_train_under_fsdp():
             peft.inject_adapter_in_model(adapter, each)
         for part in (*model.model.layers, *[model.lm_head] * has_loss, model):
             fully_shard(part, reshard_after_forward=True)
-        for output in (model(**batch), reference(**batch)):
+        outputs = model(**batch), reference(**batch)
+        assert type(outputs[0].logits).__name__ == "LazyLogits"
+        for output in outputs:
             term = output.logits[batch["attention_mask"].bool()].square().mean()
             (term + output.loss if has_loss else term).backward()
         assert_close(gradients(model), gradients(reference), 1e-4)

@@ -73,6 +73,13 @@ def test_a_model_without_weights_is_refused_at_its_first_call():
         model(**padded(ROWS))
 
 
+def test_a_hook_that_comes_before_the_first_call_is_proved():
+    model = dcp_attn.hf.parallelize(models.make("llama")[0])
+    add_to_output(model.model.layers[0].mlp, lambda x: x.flip(1))
+    with pytest.raises(ValueError, match=r"layers\.0\.mlp"):
+        model(**padded(ROWS))
+
+
 def test_a_window_that_the_model_ignores_is_ignored():
     model, reference = build("llama", GQA | {"sliding_window": 4})
     dcp_attn.hf.enable(model)
@@ -283,6 +290,15 @@ def test_logits_are_there_until_the_weights_change():
     assert_close(read.logits + 0, reference(**batch).logits, 1e-4)
     with pytest.raises(ValueError, match=r"before optimizer\.step"):
         unread.logits.sum()
+
+
+@in_chunks
+def test_logits_are_not_computed_with_other_adapters():
+    model = peft.get_peft_model(models.make("llama")[0], peft.LoraConfig(target_modules=["lm_head"]))
+    with dcp_attn.hf.parallelize(model).disable_adapter():
+        output = model(**padded(ROWS))
+    with pytest.raises(ValueError, match="adapters have since changed"):
+        output.logits.sum()
 
 
 def test_hidden_states_come_back_in_their_rows():

@@ -90,6 +90,7 @@ def test_beginnings_without_labels_are_computed_once(pair):
         ({"loss_mask": [0.5] * 20}, "loss_mask must hold 0 or 1"),
         ({"completion_mask": MARKS[1:]}, "19 values of completion_mask"),
         ({"attention_mask": [float("nan")] * 20}, "attention_mask must hold whole numbers"),
+        ({"input_ids": torch.tensor([A])}, r"not a batch of \[1, 20\]"),
         ({"seq_lengths": [7, 7]}, "seq_lengths must divide up its 20 tokens"),
         ({"seq_lengths": [10, 10], "cu_seqlens": [0, 5, 20]}, "seq_lengths and its cu_seqlens disagree"),
         ({"position_ids": [*range(10), *range(50, 60)]}, "position_ids jump from 9 to 50"),

@@ -11,6 +11,7 @@ from torch.nn import Module
 from torch.optim.optimizer import register_optimizer_step_post_hook
 from torch.utils._pytree import tree_map_only
 
+from . import _adapters
 from ._compiler import eager
 
 # What DDP, FSDP and Accelerate ask of every output, and what needs no values.
@@ -110,8 +111,14 @@ def lazy_logits(
     """`like` has the logits' width and type."""
     steps, kind = _optimiser_steps(), hidden.device.type
     step, with_gradients, autocast = steps[0], torch.is_grad_enabled(), torch.is_autocast_enabled(kind)
+    adapters = _adapters.active(embedding)
 
     def compute() -> Tensor:
+        if _adapters.active(embedding) != adapters:
+            raise ValueError(
+                "given labels, DCP computes logits only when they are first read, and the head's adapters have since "
+                "changed: read output.logits before you switch or disable adapters"
+            )
         if steps[0] != step:
             raise ValueError(
                 "given labels, DCP computes logits only when they are first read, and the weights have since changed: "

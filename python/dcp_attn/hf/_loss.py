@@ -70,7 +70,7 @@ def _read_by_head(state: State, head: Head, arguments: Arguments) -> Tensor | No
     padding = getattr(state.model.config.get_text_config(), "pad_token_id", None)
     if padding is None or ids is None or ids.shape != mask.shape:
         return places == mask.shape[1] - 1
-    return places == (places * (ids != padding).to(mask.device)).amax(1, keepdim=True)
+    return places.eq((places * (ids != padding).to(mask.device)).amax(1, keepdim=True))
 
 
 @eager_frame

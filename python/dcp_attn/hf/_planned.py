@@ -1,7 +1,7 @@
 """A call with `dcp_plan`, whose inputs are already this rank's share of the batch."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy, pad
 
+from .._forest import Ints
 from .._samples import IGNORED, KNOWN_FIELDS
 from .._shard import BatchPlan
 from . import _accelerate, _adapters, _experts, _families, _images
@@ -88,6 +89,10 @@ def _sample_fields(state: State, plan: BatchPlan) -> list[str]:
     return sorted(name for name in names - KNOWN_FIELDS if name in taken and name not in ("self", "kwargs"))
 
 
+def _is_per_token(sample: Mapping[str, Any], name: str) -> bool:
+    return bool(np.shape(sample.get(name, 0))[:1] == np.shape(sample.get("input_ids", 0)) != ())
+
+
 @eager
 def _refuse_unlike_shared(plan: BatchPlan, names: list[str]) -> None:
     """The loader does not know which fields the model uses, and may have merged tokens that differ in them."""
@@ -96,18 +101,17 @@ def _refuse_unlike_shared(plan: BatchPlan, names: list[str]) -> None:
     joined = plan._joined
     origins = joined.merged.sources[joined.merged.indices]
     starts = np.cumsum([0, *map(len, plan._documents)])
+
+    def values(name: str, index: int, places: Ints) -> Tensor:
+        document = plan._documents[index]
+        if _is_per_token(document.sample, name):
+            return document.values_of(name, False)[places - starts[index]]
+        return torch.as_tensor([] if (given := document.sample.get(name)) is None else given, device="cpu")
+
     for one, other in np.unique(np.stack([joined.samples, joined.samples[origins]]), axis=1).T:
         places = np.flatnonzero((joined.samples == one) & (joined.samples[origins] == other))
         for name in names if one != other else ():
-            these, those = (np.asarray(plan.samples[index].get(name)) for index in (one, other))
-            documents = plan._documents[one], plan._documents[other]
-            if all(
-                x.shape == np.shape(d.sample.get("input_ids")) != ()
-                for x, d in zip((these, those), documents, strict=True)
-            ):
-                these = documents[0].values_of(name, False).numpy()[places - starts[one]]
-                those = documents[1].values_of(name, False).numpy()[origins[places] - starts[other]]
-            if not np.array_equal(these, those):
+            if not values(name, one, places).equal(values(name, other, origins[places])):
                 raise ValueError(
                     f"samples {other} and {one} of the batch share a prefix, but differ in {name}, which the model "
                     "uses: turn share_prefixes off, or use dcp_attn.hf.parallelize(model)"
@@ -118,9 +122,7 @@ def _refuse_unlike_shared(plan: BatchPlan, names: list[str]) -> None:
 def _per_token_fields(plan: BatchPlan, names: list[str], like: Tensor) -> Arguments:
     found = {}
     for name in names:
-        is_row = all(
-            np.shape(d.sample.get(name, 0))[:1] == np.shape(d.sample.get("input_ids", 0)) != () for d in plan._documents
-        )
+        is_row = all(_is_per_token(sample, name) for sample in plan.samples)
         if not is_row or "encoder" in name or "cross" in name:
             raise ValueError(
                 f"the model would use the samples' {name}, which DCP cannot share out, as it is not one value for each "

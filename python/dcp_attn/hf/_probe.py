@@ -68,7 +68,9 @@ def sample_tokens(state: State, count: int) -> Tensor:
 
 
 def kinds_of(module: Module) -> tuple[str, ...]:
-    return tuple(type(each).__name__ for each in module.modules())
+    """With the number of each one's hooks, which may change what it does."""
+    hooks = {each: len(each._forward_pre_hooks) + len(each._forward_hooks) for each in module.modules()}
+    return tuple(f"{type(each).__name__} {count}" for each, count in hooks.items())
 
 
 def _per_token(output: Any, tokens: int) -> Tensor | None:
