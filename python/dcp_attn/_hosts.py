@@ -1,9 +1,11 @@
 """What the ranks' hosts say to each other, over a gloo group of DCP's own. None of it waits for a GPU."""
 
+import atexit
 import contextlib
 import os
 import struct
 import time
+import weakref
 from collections.abc import Callable
 from datetime import timedelta
 from typing import Any
@@ -19,6 +21,13 @@ _INLINE_BYTES = 896  # of a payload, that travel with the header
 _SIGNAL_INTERVAL = timedelta(seconds=0.2)  # Python handles Ctrl-C only between waits
 _CONNECT_TIMEOUT = timedelta(minutes=10)
 _UNSENT_TAG = 0
+_open: "weakref.WeakSet[Hosts]" = weakref.WeakSet()
+
+
+@atexit.register
+def _join_all() -> None:
+    for hosts in list(_open):
+        hosts.join()
 
 
 class Hosts:
@@ -29,9 +38,9 @@ class Hosts:
         self._gloo: Any = dist.ProcessGroupGloo(store, rank, size, _CONNECT_TIMEOUT)
         self._process = os.getpid()
         self._failure: str | None = None
-        # Kept, so that gloo's thread is not the one to free its tensors: if Python is exiting, that would abort.
-        self._last_request: object = None
+        self._last_request: Any = None
         self.on_close: list[Callable[[], None]] = []
+        _open.add(self)
 
     @property
     def is_forked(self) -> bool:
@@ -54,6 +63,13 @@ class Hosts:
                 self._gloo.recv([unused], (self.rank + 1) % self.size, _UNSENT_TAG).wait(timedelta(seconds=0.01))
             for action in self.on_close:
                 action()
+
+    def join(self) -> None:
+        """Ends gloo's threads. One that frees a tensor while Python shuts down would abort the process."""
+        if not self.is_forked:
+            if self._last_request is not None and not self._last_request.is_completed():
+                self.close("the process is exiting")
+            self._failure, self._gloo = self._failure or "the process is exiting", None
 
     def lost(self, where: str, cause: Exception) -> DCPError:
         """Closes the group, and gives the error to raise."""

@@ -4,7 +4,9 @@ torchrun --nproc-per-node 2 -m dcp_attn.check
 """
 
 import argparse
+import math
 import os
+import statistics
 import time
 
 import torch
@@ -12,6 +14,8 @@ import torch.distributed as dist
 
 from . import Plan, attention, plan
 from ._backends.choice import NAMES
+from ._group import group_of
+from ._plan import TIMEOUT
 
 _STRATEGIES = ("auto", "hypergraph", "ring", "zigzag", "ulysses", "usp", "allgather", "hybrid")
 _HEADS = (8, 2, 2, 8)  # of q, k, v and the output's gradient
@@ -28,14 +32,13 @@ def _expected(tensors: list[torch.Tensor], lengths: list[int]) -> list[torch.Ten
 
 
 def _largest(value: float) -> float:
-    everyones = torch.tensor(value, device="cpu").nan_to_num(torch.inf)
-    if dist.is_initialized():
-        dist.all_reduce(everyones, dist.ReduceOp.MAX)
-    return float(everyones)
+    """Over the ranks. NaN counts as infinite."""
+    everyones = group_of(None).exchange("the check", repr(value).encode(), TIMEOUT)
+    return max(math.inf if math.isnan(each) else each for each in map(float, everyones))
 
 
 def _try(made: Plan, tensors: list[torch.Tensor], expected: list[torch.Tensor]) -> tuple[float, float]:
-    """The slowest rank's seconds, as the best of three, and the largest error."""
+    """The slowest rank's seconds, as the median of three, and the largest error."""
     q, k, v = (made.dispatch(x).requires_grad_() for x in tensors[:3])
     d_o, seconds = made.dispatch(tensors[3]), []
     for _ in range(3):
@@ -46,7 +49,7 @@ def _try(made: Plan, tensors: list[torch.Tensor], expected: list[torch.Tensor]) 
             torch.cuda.synchronize()
         seconds.append(_largest(time.perf_counter() - start))
     errors = [((a - made.dispatch(b)).abs() / b.abs().max()).flatten() for a, b in zip(got, expected, strict=True)]
-    return min(seconds), _largest(float(torch.cat([q.new_zeros(1), *errors]).max()))
+    return statistics.median(seconds), _largest(float(torch.cat([q.new_zeros(1), *errors]).max()))
 
 
 def main() -> None:

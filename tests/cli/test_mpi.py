@@ -37,7 +37,7 @@ def test_mpi_gives_the_bits_that_threads_give(dcp, tmp_path, flags):
 
 def test_every_strategy_runs(dcp):
     results = dcp.on_ranks(4, *TCP).json("run", "--lengths", "1500,3,260", "--devices-per-node", 2, "--strategy", "all")
-    assert len(results) == 8
+    assert len(results) == 10
     assert all(r["max_error"] < 2e-2 and r["nodes"] == 2 for r in results)
 
 
