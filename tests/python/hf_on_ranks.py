@@ -13,6 +13,7 @@ import torch
 import torch.distributed as dist
 import transformers
 import vision_models
+from cases import run_cases
 from models import GQA, MIXED, SLOW, SMALL
 from plain import assert_close
 from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
@@ -392,12 +393,5 @@ CASES |= {name: partial(text_family_matches, *family) for name, family in TEXT_F
 CASES |= {family: partial(vision_family_matches, family) for family in vision_models.CONFIGS}
 
 if __name__ == "__main__":
-    dist.init_process_group("gloo")
     transformers.logging.set_verbosity_error()
-    for name in sys.argv[1:] or CASES:
-        torch.manual_seed(0)
-        CASES[name]()
-        dist.barrier()
-        sys.stdout.write(f"passed {name}\n")
-        sys.stdout.flush()
-    dist.destroy_process_group()
+    run_cases(CASES, sys.argv[1:])

@@ -12,6 +12,7 @@ import pytest
 import torch
 import torch.distributed as dist
 import transformers
+from cases import run_cases
 from hf_on_ranks import MASKED, build, gradients, own_rows, padded, parallelize, text
 from models import GQA, SLOW, SMALL
 from plain import assert_close
@@ -185,13 +186,6 @@ def no_rank_holds_a_whole_documents_activations():
 CASES |= {each.__name__: each for each in (states_follow_a_mask_fn, no_rank_holds_a_whole_documents_activations)}
 
 if __name__ == "__main__":
-    dist.init_process_group("gloo")
     transformers.logging.set_verbosity_error()
     warnings.filterwarnings("ignore", "DCP cannot split")
-    for name in sys.argv[1:] or CASES:
-        torch.manual_seed(0)
-        CASES[name]()
-        dist.barrier()
-        sys.stdout.write(f"passed {name}\n")
-        sys.stdout.flush()
-    dist.destroy_process_group()
+    run_cases(CASES, sys.argv[1:])

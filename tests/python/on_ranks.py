@@ -5,7 +5,6 @@ import itertools
 import json
 import pickle
 import signal
-import sys
 from functools import partial
 from unittest import mock
 
@@ -14,6 +13,7 @@ import plain
 import pytest
 import torch
 import torch.distributed as dist
+from cases import run_cases
 from dcp_attn._group import Group
 from dcp_attn._transport import OverGloo, OverNccl
 from plain import SHARING, Block, assert_close
@@ -292,11 +292,4 @@ def fsdp_gives_one_devices_gradients():
 
 if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background inherits none
-    dist.init_process_group("gloo")
-    for each in CASES:
-        torch.manual_seed(0)
-        each()
-        dist.barrier()
-        sys.stdout.write(f"passed {each.__name__}\n")
-        sys.stdout.flush()
-    dist.destroy_process_group()
+    run_cases({each.__name__: each for each in CASES})

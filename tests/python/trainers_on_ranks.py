@@ -16,6 +16,7 @@ import torch
 import torch.distributed as dist
 import transformers
 import trl
+from cases import run_cases
 from hf_on_ranks import POOLED, build, gradients, padded, text
 from models import GQA, MIXED, SLOW
 from plain import assert_close
@@ -187,14 +188,8 @@ CASES = {
 
 
 if __name__ == "__main__":
-    dist.init_process_group("gloo")
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
     datasets.disable_progress_bars()
     os.environ["ACCELERATE_USE_CPU"] = "true"
-    for name in sys.argv[1:] or CASES:
-        CASES[name]()
-        dist.barrier()
-        sys.stdout.write(f"passed {name}\n")
-        sys.stdout.flush()
-    dist.destroy_process_group()
+    run_cases(CASES, sys.argv[1:])

@@ -1,6 +1,5 @@
 """Training cases that run on each of four ranks. Each prints its name when it has passed."""
 
-import sys
 from functools import partial
 
 import dcp_attn
@@ -10,6 +9,7 @@ import models
 import torch
 import torch.distributed as dist
 import transformers
+from cases import run_cases
 from models import SLOW, sample
 from plain import assert_close
 from torch.distributed.device_mesh import init_device_mesh
@@ -133,11 +133,4 @@ CASES |= {
 }
 
 if __name__ == "__main__":
-    dist.init_process_group("gloo")
-    for name, case in CASES.items():
-        torch.manual_seed(0)
-        case()
-        dist.barrier()
-        sys.stdout.write(f"passed {name}\n")
-        sys.stdout.flush()
-    dist.destroy_process_group()
+    run_cases(CASES)
