@@ -6,7 +6,6 @@ merges images into the text's embeddings.
 
 import functools
 import inspect
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -18,9 +17,7 @@ from . import _adapters, _cache, _families, _head, _loss, _planned, _pooled, _pr
 from ._attention import attend
 from ._compiler import eager, eager_frame
 from ._masks import make_mask
-from ._state import NAME, Arguments, Call, State, running_call, state_of
-
-Forward = Callable[..., Any]
+from ._state import NAME, Arguments, Call, Forward, State, running_call, state_of
 
 
 def _refusal(model: Module, reason: object) -> ValueError:
@@ -126,6 +123,12 @@ def _by_name(module: Module, args: tuple[Any, ...], kwargs: Arguments) -> Argume
 
 
 @eager
+def _pop_wants_tuple(module: Any, arguments: Arguments) -> bool:
+    given = arguments.pop("return_dict", None)
+    return not (module.config.return_dict if given is None else given)
+
+
+@eager
 def _stays_here(state: State, arguments: Arguments, is_outermost: bool = False) -> bool:
     """A call that asks for a cache stays too, unless it is part of one that is shared."""
     has_cache = _cache.is_given(arguments)
@@ -177,7 +180,7 @@ def _backbone(state: State, module: Module, stock: Forward, /, *args: Any, **kwa
         return stock(*args, **kwargs)
     _check(state, stock)
     request, plan = state.request, arguments.pop("dcp_plan", None) or state.request.plan
-    as_tuple = not (module.config.return_dict if (given := arguments.pop("return_dict", None)) is None else given)  # type: ignore[union-attr]
+    as_tuple = _pop_wants_tuple(module, arguments)
     if request.run:
         output = request.run(stock, arguments)
     elif plan is not None or state.pooling is None:
@@ -209,7 +212,7 @@ def _whole(state: State, model: Module, stock: Forward, /, *args: Any, **kwargs:
     if _stays_here(state, arguments, is_outermost=True):
         return _as_stock(state, model, stock, *args, **kwargs)
     head = _head.head_of(state, stock)
-    as_tuple = not (model.config.return_dict if (given := arguments.pop("return_dict", None)) is None else given)  # type: ignore[union-attr]
+    as_tuple = _pop_wants_tuple(model, arguments)
     inner = functools.partial(_between, state, model, stock, return_dict=True)
     if arguments.get("dcp_plan") is not None or state.pooling is None:
         output = _planned.run_model(state, head, inner, arguments)

@@ -1,6 +1,5 @@
 """The whole model under `parallelize`. The backbone does the sharing; this spares a large batch its full logits."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -16,10 +15,9 @@ from ._head import Head, has_hooks, replaced_forward
 from ._logits import lazy_logits
 from ._planned import with_loss
 from ._pooled import settings_of
-from ._state import Arguments, State
+from ._state import Arguments, Forward, State
 from ._targets import Targets, shifted_labels
 
-Forward = Callable[..., Any]
 _FEW_LOGITS = 1 << 22  # 16 MB in fp32, for which the model's own loss is as good
 
 

@@ -1,7 +1,7 @@
 """A call with `dcp_plan`, whose inputs are already this rank's share of the batch."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,9 +19,8 @@ from ._backbone import for_backbone, move_outputs, note_stats, refuse_layer_drop
 from ._compiler import eager, eager_frame
 from ._head import Head
 from ._masks import MaskToken
-from ._state import Arguments, Call, State
+from ._state import Arguments, Call, Forward, State
 
-Forward = Callable[..., Any]
 _FOR_THE_LOSS = ("labels", "shift_labels", "num_items_in_batch", "loss_weight")
 
 

@@ -32,6 +32,7 @@ _PICKLABLE = ("__module__", "__name__", "__qualname__", "__doc__")  # of a funct
 _thread = threading.local()
 
 Arguments = dict[str, Any]
+Forward = Callable[..., Any]
 
 
 @dataclass(eq=False)
@@ -67,7 +68,7 @@ class Request:
     plan: BatchPlan | None = None
     input_ids: Tensor | None = None  # the backbone of a vision-language model gets only embeddings
     labelled: Tensor | None = None  # [rows, tokens]: where the loss reads the output, be it padding
-    run: Callable[[Callable[..., Any], Arguments], Any] | None = None  # stands in for the backbone's usual path
+    run: Callable[[Forward, Arguments], Any] | None = None  # stands in for the backbone's usual path
     finish: Callable[[Tensor], Tensor] | None = None  # is applied to the last hidden state
 
 

@@ -23,6 +23,8 @@ _NOT_SERVED = ("support_ids", "score_ids")
 
 
 def take_over(state: State) -> None:
+    if state.wraps_trl or not state.pooling:
+        return
     forward, kinds = vars(state.model).get("forward"), []
     while forward is not None:
         inner = getattr(forward, "func", None) or getattr(forward, "__func__", forward)
@@ -30,7 +32,7 @@ def take_over(state: State) -> None:
         forward = getattr(forward, "__wrapped__", None)
     kinds += [getattr(vars(state.model).get("_original_forward"), "__code__", None)]  # kept by Accelerate
     has_head = any(getattr(kind, "co_name", "") == "_fused_forward" for kind in kinds)
-    if state.pooling and has_head and not state.wraps_trl:
+    if has_head:
         state.wraps_trl = True
         state.wrap(state.model, _forward)
 
