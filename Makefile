@@ -41,12 +41,14 @@ docs:
 	@scripts/setup.sh build test
 	.venv/bin/python scripts/api_reference.py
 
-# A wheel in dist/ that needs no compiler and no system package.
+# A wheel in dist/ that needs no compiler and no system package. It gets there only if it passes the check.
 wheel:
 	@scripts/setup.sh build test
 	rm -rf build-wheel
 	.venv/bin/python -m build --wheel --outdir build-wheel
-	PATH="$(CURDIR)/.venv/bin:$$PATH" auditwheel repair --wheel-dir dist build-wheel/*.whl
+	PATH="$(CURDIR)/.venv/bin:$$PATH" auditwheel repair --wheel-dir build-wheel/repaired build-wheel/*.whl
+	.venv/bin/python scripts/check_wheel.py build-wheel/repaired/*.whl
+	mkdir -p dist && cp build-wheel/repaired/*.whl dist
 
 fuzz:
 	@scripts/setup.sh build test
