@@ -4,6 +4,7 @@ import gzip
 import json
 import random
 import tracemalloc
+from pathlib import Path
 
 import datasets
 import numpy as np
@@ -14,7 +15,7 @@ import tokenizers
 import torch
 import transformers
 from dcp_attn._estimate.command import main
-from dcp_attn._estimate.model import read_model
+from dcp_attn._estimate.model import CHECKED_FAMILIES, read_model
 from torch.utils.flop_counter import FlopCounterMode
 
 LLAMA = {"model_type": "llama", "hidden_size": 4096, "intermediate_size": 14336, "num_hidden_layers": 32}
@@ -31,6 +32,7 @@ def dcp(tmp_path, capsys, monkeypatch):
     def run(*words, status=0):
         assert main(["--model", ".", *map(str, words)]) == status, capsys.readouterr().err
         out, error = capsys.readouterr()
+        run.warnings = error
         if status:
             assert out == ""
             return error
@@ -50,11 +52,7 @@ def write_lines(records, name="data.jsonl"):
     return name
 
 
-FAMILIES = "llama mistral qwen2 qwen3 gemma2 gemma3_text phi3 olmo2 gpt2 gpt_neox opt starcoder2 smollm3 cohere2"
-FAMILIES += " mixtral qwen2_moe qwen3_moe gpt_oss deepseek_v3 llama4_text"
-
-
-@pytest.mark.parametrize("family", FAMILIES.split())
+@pytest.mark.parametrize("family", sorted(CHECKED_FAMILIES))
 def test_the_parameters_are_those_of_the_model_that_transformers_builds(tmp_path, family):
     config = transformers.AutoConfig.for_model(family)
     config.save_pretrained(tmp_path)
@@ -64,6 +62,18 @@ def test_the_parameters_are_those_of_the_model_that_transformers_builds(tmp_path
     assert model.parameters == pytest.approx(built.num_parameters(), rel=0.02)
     kinds = getattr(config, "layer_types", None)
     assert not kinds or sorted(model.masks.values()) == sorted(map(kinds.count, set(kinds)))
+    assert not model.warnings
+
+
+@pytest.mark.parametrize("family", ["gemma2", "gemma3_text", "gpt_oss", "cohere2", "llama4_text", "qwen2"])
+def test_a_config_without_layer_types_gets_the_layers_that_transformers_gives_it(tmp_path, family):
+    fields = transformers.AutoConfig.for_model(family).to_dict() | {"sliding_window": 512}
+    path = tmp_path / "config.json"
+    path.write_text(json.dumps(fields))
+    listed = read_model(path).masks
+    older = {name: value for name, value in fields.items() if name not in ("layer_types", "use_sliding_window")}
+    path.write_text(json.dumps({"text_config": older | {"max_window_layers": 1 if family == "qwen2" else 0}}))
+    assert read_model(path).masks == listed
 
 
 def test_one_gpus_step_is_the_flops_that_pytorch_counts(dcp, tmp_path):
@@ -135,6 +145,18 @@ def words(ids):
     return " ".join(f"w{token}" for token in ids)
 
 
+def folder(*names):
+    """The first file has the rows, and the others must not be read."""
+    for name in names:
+        Path("data", name).parent.mkdir(parents=True, exist_ok=True)
+        write_lines(({"input_ids": row} for row in ROWS[: 3 if name == names[0] else 1]), f"data/{name}")
+    return "data"
+
+
+def message(ids):
+    return {"role": words(ids[:1]), "content": words(ids[1:])}
+
+
 def as_data_set():
     return datasets.Dataset.from_dict({"input_ids": ROWS})
 
@@ -160,6 +182,10 @@ FORMS = {
     "floats": lambda: parquet({"input_ids": [list(map(float, row)) for row in ROWS]}),
     "saved": lambda: saved(as_data_set()),
     "saved with splits": lambda: saved(datasets.DatasetDict(test=as_data_set().select([0]), train=as_data_set())),
+    "splits in folders": lambda: folder("en/train/0.jsonl", "en/test/0.jsonl"),
+    "splits in names": lambda: folder("c4-train.0.jsonl", "c4-validation.0.jsonl"),
+    "like splits": lambda: folder("train-00000-of-00001.jsonl", "train_gen-00000-of-00001.jsonl"),
+    "downloaded": lambda: folder("train.jsonl.gz", ".cache/download/train.jsonl.gz.metadata"),
     "completions": lambda: write_lines(
         [{"prompt_ids": ROWS[0][:5], "completions": [[6], [7, 8]]}, {"input_ids": ROWS[2]}]
     ),
@@ -168,17 +194,44 @@ FORMS = {
         [{"prompt": words(ROWS[0][:5]), "chosen": "w6", "rejected": "w7 w8"}, {"text": "w9 w8 \ud800"}]
     ),
     "messages": lambda: write_lines({"messages": [{"role": words(r[:1]), "content": words(r[1:])}]} for r in ROWS),
+    "answers that repeat the prompt": lambda: write_lines(
+        [
+            {"prompt": words(ROWS[0][1:5])}
+            | {
+                name: [message(row[:5]), message(row[5:])] for name, row in (("chosen", ROWS[0]), ("rejected", ROWS[1]))
+            },
+            {"text": words(ROWS[2])},
+        ]
+    ),
+    "images": lambda: write_lines(
+        {"messages": [{"content": [{"type": "image", "url": "a b"}, {"type": "text", "text": words(row)}]}]}
+        for row in ROWS
+    ),
 }
 
 
-@pytest.mark.parametrize("form", FORMS)
-def test_every_form_gives_the_same_sequences_and_shared_tokens(dcp, form):
+def save_tokenizer():
     tokenizer = tokenizers.Tokenizer(tokenizers.models.WordLevel({f"w{i}": i for i in range(10)}, "w0"))
     tokenizer.pre_tokenizer = tokenizers.pre_tokenizers.WhitespaceSplit()
     tokenizer.enable_truncation(2)
     tokenizer.save("tokenizer.json")
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_same_sequences_and_shared_tokens(dcp, form):
+    save_tokenizer()
     found = dcp(FORMS[form](), "--devices", 2, "--json")["dcp"]
     assert (found["sequences"], found["tokens"], found["shared_tokens"]) == (3, 16, pytest.approx(5))
+
+
+@pytest.mark.parametrize(
+    ("column", "values", "tokens"),
+    [("text", ["1984", "mean", "a b"], 4), ("body", ["a b", "1984", "mean"], 4), ("size", ["1984", "16"], 2000)],
+)
+def test_a_column_is_all_text_or_all_lengths(dcp, column, values, tokens):
+    save_tokenizer()
+    Path("data.csv").write_text("\n".join([column, *values]))
+    assert dcp("data.csv", "--column", column, "--json")["dcp"]["tokens"] == tokens
 
 
 @pytest.mark.parametrize(
@@ -188,6 +241,7 @@ def test_every_form_gives_the_same_sequences_and_shared_tokens(dcp, form):
         'name;Seq Len\n"a;\nb";6\n;7\nc;3\n;\n',
         "[6, 7,\n3]",
         '{"length": 6}\n7\n3',
+        '{"num_tokens": [6, 7, 3]}',
     ],
 )
 def test_lengths_alone_will_do(dcp, tmp_path, content):
@@ -212,6 +266,13 @@ def test_the_one_step_that_would_not_fit_is_found_among_many(dcp):
     assert not dcp(lengths_file([1000] * 4000 + [200000] + [1000] * 3999), *flags)["fsdp"]["fits"]
 
 
+def test_so_is_a_step_that_is_too_full_without_having_the_longest_sequence(dcp):
+    lengths = [1000] * 4000 + [100001] + [1000] * 3999 + [100000] * 8
+    flags = *CLUSTER, "--samples-per-device", 1, "--planned-steps", 2, "--json"
+    alone = dcp(lengths_file(lengths[-8:]), *flags)["dcp"]["memory_bytes"]
+    assert dcp(lengths_file(lengths), *flags)["dcp"]["memory_bytes"] == alone
+
+
 def test_shared_prompts_are_found_in_each_planned_step_and_gain_what_they_save(dcp):
     rows = [[group] * 900 + [1000 + answer] * 100 for group in range(160) for answer in range(4)]
     flags = parquet({"input_ids": rows}, row_group_size=50), "--devices", 2, "--batch-tokens", 32000, "--json"
@@ -233,6 +294,10 @@ def test_shared_prompts_are_found_in_each_planned_step_and_gain_what_they_save(d
         ({"num_key_value_heads": 5}, "field 'num_key_value_heads': expected a divisor of the 32 heads"),
         ({"layer_types": ["linear_attention"] * 32}, "field 'layer_types': expected full, sliding or chunked"),
         ({"layer_types": ["sliding_attention"] * 32}, "field 'sliding_window'"),
+        ({"tie_word_embeddings": "false"}, "field 'tie_word_embeddings': expected true or false"),
+        ({"sliding_window": 9, "use_sliding_window": "no"}, "field 'use_sliding_window': expected true or false"),
+        ({"text_config": "llama"}, "field 'text_config': expected an object"),
+        ({"num_experts": 2, "num_experts_per_tok": 8}, "field 'num_experts_per_tok': expected at most the 2 experts"),
         ({"mamba_d_state": 16}, "field 'mamba_d_state'"),
         ({"is_encoder_decoder": True}, "field 'is_encoder_decoder'"),
     ],
@@ -256,6 +321,10 @@ def test_a_bad_config_names_the_file_the_field_and_what_was_expected(dcp, tmp_pa
         ("a.jsonl", '{"length": 5}\n{"length": 5', "a.jsonl:2: expected a JSON object"),
         ("a.jsonl", '{"text": "a"}', "tokenizer.json: the data set has text"),
         ("a.jsonl", '{"input_ids": [1], "attention_mask": [Infinity]}', "a list of whole numbers in 'attention_mask'"),
+        ("a.jsonl", '{"messages": [{"turn": 3}]}', "field 'messages': expected messages with text"),
+        ("a.json", "[[1, 2], [3]]", "a.json, item 1: a bare list could be token ids or lengths"),
+        ("a.csv", 'length,note\n1,"open\n2,b\n', "a.csv: expected CSV in which each quote closes"),
+        ("a.npy", "PK\x03\x04", "a.npy: expected a NumPy array"),
         ("a.json", "[1, 2,, 3]", "a.json, item 3: expected a list in JSON"),
         ("a.json", "[1, 2", "a.json, item 2: expected a list in JSON"),
         ("a.jsonl", "[1, 2]\n[3]", "expected nothing after the list"),
@@ -278,7 +347,40 @@ def test_other_mistakes_are_named(dcp):
     assert "data.parquet, row 2: field 'ids'" in dcp(data, "--column", "ids", status=2)
     assert "missing: it cannot be read: No such file" in dcp("missing", status=2)
     assert "h100" in dcp(data, "--profile", "h10", status=2)
+    assert "--profile h100-sxm: expected p4de, h100" in dcp(data, "--profile", "h100-sxm", status=2)
+    assert "hf download" in dcp(data, "--model", "owner/model", status=2)
+    Path("deep.json").write_text("[" * 100000)
+    assert "deep.json: expected a transformers config" in dcp(data, "--model", "deep.json", status=2)
+    assert "deep.json: expected a profile" in dcp(data, "--profile", "deep.json", status=2)
+    assert "would overwrite" in dcp(data, "--report", data, status=2)
+    shards = folder("train_sft-00000-of-00001.jsonl", "train_gen-00000-of-00001.jsonl")
+    assert "choose one of train_gen, train_sft with --split" in dcp(shards, status=2)
     assert "the disk is full" in dcp(lengths_file([5]), "--report", "/dev/full", status=1)
+
+
+@pytest.mark.parametrize(
+    ("change", "flags", "warning"),
+    [
+        ({}, [], None),
+        ({"max_position_embeddings": 999}, ["--max-length", 1000], None),
+        ({"max_position_embeddings": 999}, [], "64 of 64 sequences are longer than"),
+        ({"model_type": "bert"}, [], "is not a family that the estimate was checked on"),
+        ({"num_key_value_heads": None, "num_key_value_head": 8}, [], "is not read; did you mean"),
+        ({}, ["--max-length", 999], "cut 64 of 64 lengths"),
+        ({}, ["--split", "test"], "--split has no effect"),
+        ({}, ["--tokenizer", "."], "--tokenizer has no effect"),
+        ({}, ["--inter-node-gbs", 5], "--inter-node-gbs has no effect"),
+        ({}, ["--nodes", 2, "--devices", 2, "--intra-node-gbs", 5], "--intra-node-gbs has no effect"),
+        ({}, ["--nodes", 2], "--nodes alone means one GPU in each node"),
+        ({}, ["--samples-per-device", 9], "the data fills only 64 of"),
+        ({}, ["--batch-tokens", 200000], "the data fills only 64,000 of"),
+    ],
+)
+def test_what_makes_the_answer_doubtful_is_a_warning_also_in_the_report(dcp, change, flags, warning):
+    Path("config.json").write_text(json.dumps(LLAMA | change))
+    assert "from 'length' in lengths.txt" in dcp(lengths_file([1000] * 64), *flags, "--report", "page.html")
+    assert dcp.warnings.count("dcp: warning: ") == bool(warning)
+    assert not warning or (warning in dcp.warnings and warning in Path("page.html").read_text())
 
 
 def test_the_report_leads_with_the_answer(dcp, tmp_path):

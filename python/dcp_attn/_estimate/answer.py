@@ -49,6 +49,8 @@ class Answer:
     dcp: Setup
     fsdp: Setup
     static: Setup
+    source: str = ""  # the fields and files that were read
+    warnings: tuple[str, ...] = ()
 
     @property
     def setups(self) -> tuple[Setup, ...]:
@@ -95,23 +97,26 @@ class Answer:
             f"query and {model.kv_heads} KV heads of {model.head_dim}."
         )
         yield (
-            f"Data: {len(self.lengths):,} sequences with {self.lengths.sum():,} tokens. The median has "
-            f"{np.median(self.lengths):,.0f} tokens, and the longest {self.lengths.max():,}."
+            f"Data: {len(self.lengths):,} sequences with {self.lengths.sum():,} tokens, from {self.source}. "
+            f"The median has {np.median(self.lengths):,.0f} tokens, and the longest {self.lengths.max():,}."
         )
-        planned = "all" if self.planned_steps == self.steps else f"{self.planned_steps}, which stand for all"
+        planned = "all" if self.planned_steps == self.steps else f"a sample of {self.planned_steps}"
         yield (
             f"Steps: {self.steps:,} of about {self.step_tokens:,.0f} tokens, on {cluster.devices} GPUs with "
-            f"{cluster.devices_per_node} in a node. Planned: {planned}."
+            f"{cluster.devices_per_node} in a node. Steps simulated: {planned}."
         )
         if self.shared_share is None:
-            yield "Shared prefixes were not looked for. That needs tokens or text, at their real lengths."
+            yield (
+                "Shared prefixes are not counted: the data has only lengths, or --no-shared-prefixes or --length-scale "
+                "was given."
+            )
         else:
             saved = self.shared_share * self.step_tokens
             yield f"Shared prefixes save {saved:,.0f} tokens in a step, which is {self.shared_share:.1%} of them."
 
     def assumptions(self) -> Iterator[str]:
         job = self.job
-        yield "These figures are modelled. The model has been checked on CPUs, and never against a GPU."
+        yield "These figures are predictions. They have been compared with training on CPUs, but never on a GPU."
         yield (
             f"Attention's kernel runs at {self.dcp.kernel_tflops:.3g} TFLOP/s with DCP (--device-tflops) and "
             f"{self.fsdp.kernel_tflops:.3g} without (--baseline-tflops), and the rest of the model at "
@@ -123,12 +128,13 @@ class Answer:
             padding = "padded to the longest" if job.padded else "without padding"
             yield f"Under plain FSDP each GPU takes {job.samples_per_device} samples in order, {padding}."
         yield (
-            "A static scheme splits sequences over GPUs by a fixed rule. The one shown is the fastest that fits, with "
-            "its best group size."
+            "A static scheme is context parallelism by a fixed rule, such as ring attention or Ulysses. The one shown "
+            "is the fastest that fits in memory, at its best group size and without padding."
         )
         yield (
-            f"All weights are trained with Adam in {job.dtype}, {'with' if job.checkpointing else 'without'} "
-            "activation checkpointing, and with a loss that never holds all logits."
+            f"All weights are trained with Adam, computing in {job.dtype}, "
+            f"{'with' if job.checkpointing else 'without'} activation checkpointing, and with a loss that never holds "
+            "all logits."
         )
 
     def as_json(self, setup: Setup) -> dict[str, Any]:

@@ -26,8 +26,10 @@ def cluster_of(profile: str, devices: int, devices_per_node: int) -> _native.Clu
     if not is_preset:
         try:
             rates = dict.fromkeys(_OPTIONAL_RATES, 0.0) | _read_profile(profile)
-        except ValueError as error:
-            raise ValueError(f"{profile}: {error}") from None
+        except FileNotFoundError:
+            raise ValueError(f"--profile {profile}: expected {', '.join(GPUS)}, or a file that exists") from None
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"{profile}: expected a profile as dcp calibrate writes it: {error}") from None
         for name, rate in rates.items():
             setattr(cluster, name, rate)
     return cluster

@@ -17,6 +17,7 @@ _ROWS_AT_A_TIME = 256
 _MAX_ITEM_CHARACTERS = 1 << 26
 _BLANK, _AFTER_ITEM = re.compile(r"\s*"), re.compile(r"\s*([],])")
 _JSON_SUFFIXES = {".json", ".jsonl", ".ndjson"}
+_SHARD = re.compile(r"(.+)-\d{5}-of-\d{5}")
 _SUMMARIES = {"total", "totals", "grand total", "subtotal", "sum", "mean", "average"}
 # From all of a record's field names to those that are needed.
 Choose = Callable[[Sequence[str]], Sequence[str]]
@@ -28,25 +29,45 @@ class Record(NamedTuple):
     fields: dict[str, Any]
 
 
-def files_of(path: Path, split: str) -> list[Path]:
+class Files(NamedTuple):
+    paths: list[Path]
+    of_split: bool  # whether they were chosen by the split's name
+
+
+def _of_split(folder: Path, found: list[Path], split: str) -> list[Path]:
+    """The files that have the split in their name or in that of a folder, as on the Hugging Face Hub."""
+    shards = {each: named[1] for each in found if (named := _SHARD.match(each.name))}
+    splits = sorted(set(shards.values()))
+    meant = [split] if split in splits else [name for name in splits if name.startswith(split)]
+    if len(meant) > 1:
+        raise ValueError(f"{folder}: there is no split '{split}'; choose one of {', '.join(splits)} with --split")
+    if meant:
+        return [each for each, name in shards.items() if name == meant[0]]
+    word = re.compile(rf"(^|/){re.escape(split)}[^/]*$|(^|[/._-]){re.escape(split)}[/._-]")
+    return [each for each in found if word.search(str(each.relative_to(folder)))]
+
+
+def files_of(path: Path, split: str) -> Files:
     """`path` is a file, a folder of them, or what datasets' save_to_disk wrote."""
     if not path.is_dir():
         if path.exists() and not path.is_file():
             raise ValueError(f"{path}: expected a regular file, since the data set is read twice")
-        return [path]
+        return Files([path], False)
     if (path / split).is_dir():
-        return files_of(path / split, split)
+        return Files(files_of(path / split, split).paths, True)
     if (path / "dataset_dict.json").exists():
         splits = ", ".join(sorted(each.name for each in path.iterdir() if each.is_dir()))
         raise ValueError(f"{path}: there is no split '{split}'; choose one of {splits} with --split")
     if (state := path / "state.json").exists():
         try:
-            return [path / each["filename"] for each in json.loads(state.read_bytes())["_data_files"]]
-        except (ValueError, LookupError, TypeError):
+            return Files([path / each["filename"] for each in json.loads(state.read_bytes())["_data_files"]], False)
+        except (ValueError, LookupError, TypeError, RecursionError):
             raise ValueError(f"{state}: field '_data_files': expected the list that save_to_disk writes") from None
     for pattern in ("*.parquet", "*.arrow", "*.jsonl", "*.jsonl.*"):
-        if found := sorted(path.rglob(pattern)):
-            return [each for each in found if each.name.startswith(split)] or found
+        # `hf download` keeps records of its own in a hidden folder.
+        if found := sorted(each for each in path.rglob(pattern) if "/." not in f"/{each.relative_to(path)}"):
+            chosen = _of_split(path, found, split)
+            return Files(chosen or found, bool(chosen))
     raise ValueError(f"{path}: expected a saved data set, or a folder with Parquet, Arrow or JSON Lines files")
 
 
@@ -150,7 +171,7 @@ class Reader:
 
     def _of_npy(self, path: Path) -> Iterator[Record]:
         try:
-            array = np.load(path, mmap_mode="r")
+            array = np.lib.format.open_memmap(path, "r")
         except (ValueError, EOFError) as error:
             raise ValueError(f"{path}: expected a NumPy array of lengths: {error}") from None
         if array.size != max(array.shape, default=1):
@@ -160,6 +181,9 @@ class Reader:
                 yield self._record(f"{path}, value {index + 1}", {"length": length.item()})
 
     def _of_value(self, place: str, value: Any) -> Record:
+        if isinstance(value, list):
+            forms = '{"input_ids": [...]} or {"lengths": [...]}'
+            raise ValueError(f"{place}: a bare list could be token ids or lengths; expected {forms}")
         return self._record(place, value if isinstance(value, dict) else {"length": value})
 
     def _of_json_lines(self, path: Path, lines: Iterable[str], first: int) -> Iterator[Record]:
@@ -192,10 +216,11 @@ class Reader:
         skipped, line = next(((i, line) for i, line in enumerate(text) if line.strip()[:1] not in "#"), (0, ""))
         has_header = not line.strip().lstrip('"+-.')[:1].isdigit()
         csv.field_size_limit(2**31 - 1)
-        rows = csv.reader(itertools.chain([line], text), delimiter=max(",;\t|", key=line.count), skipinitialspace=True)
+        # If it were not strict, a quote that is never closed would take in all the rows below it.
+        delimiter = max(",;\t|", key=line.count)
+        rows = csv.reader(itertools.chain([line], text), delimiter=delimiter, skipinitialspace=True, strict=True)
         names = [name.strip() for name in next(rows, [])] if has_header else ["length"]
-        if line:
-            self._needed(names, f"{path}:{skipped + 1}")
+        needed = self._needed(names, f"{path}:{skipped + 1}") if line else names
         for row in rows:
             place = f"{path}:{skipped + rows.line_num}"
             cells = row if has_header else [",".join(row).partition("#")[0]]
@@ -203,7 +228,7 @@ class Reader:
                 continue
             if len(cells) < len(names) or any(cells[len(names) :]):
                 raise ValueError(f"{place}: expected {len(names)} fields, as in the first line, not {len(cells)}")
-            if cells[0].strip(" :").lower() in _SUMMARIES:
+            if names[0] not in needed and cells[0].strip(" :").lower() in _SUMMARIES:
                 raise ValueError(
                     f"{place}: this row says '{cells[0]}', so it may be a summary of the others; remove it"
                 )
@@ -234,5 +259,7 @@ class Reader:
                 return
             try:
                 yield from self._of_file(path)
-            except (pa.ArrowException, OSError, csv.Error) as error:
+            except csv.Error as error:
+                raise ValueError(f"{path}: expected CSV in which each quote closes its field: {error}") from None
+            except (pa.ArrowException, OSError) as error:
                 raise ValueError(f"{path}: it cannot be read: {getattr(error, 'strerror', None) or error}") from None

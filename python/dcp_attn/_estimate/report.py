@@ -70,6 +70,7 @@ def as_html(answer: Answer, source: str) -> str:
         times += f'<tr>{_name(setup)}<td class="bar" style="width:70%">{bars}</td>'
         times += f"<td>{setup.cost.seconds:.3g} s</td></tr>"
     keys = "".join(f'<span class="key"><i style="background:{colour}"></i>{name}</span>' for _, name, colour in _PARTS)
+    warnings = "".join(f'<p class="wrong">Warning: {html.escape(each)}</p>' for each in answer.warnings)
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>DCP estimate</title><style>{_STYLE}</style></head><body>
@@ -77,6 +78,7 @@ def as_html(answer: Answer, source: str) -> str:
 <h1>{html.escape(answer.verdict())}</h1>
 <div class="wide"><table><tr><th>Setup</th><th></th><th>Tokens per second</th><th>Memory per GPU</th>
 <th>Attention kernel</th></tr>{rates}</table></div>
+{warnings}
 {_list([source, *answer.facts()])}
 <h2>Where a step's time goes</h2><p>{keys}</p><div class="wide"><table>{times}</table></div>
 <h2>What this assumes</h2>{_list(answer.assumptions())}

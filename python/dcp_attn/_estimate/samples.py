@@ -40,6 +40,8 @@ _LENGTH_NAMES = re.compile(
     r"(seq|sequence|token|input|doc)?(len|length)s?|(num|n|total)?tokens|tokencount", flags=re.IGNORECASE
 )
 _BESIDE_TOKENS = ("attention_mask", "position_ids", "seq_lengths", "cu_seqlens")
+_TEXT_NAMES = {name for prompt, rest in _FORMS for name in (prompt, *rest)} - {"length"}
+_MEDIA = ("image", "video", "audio", "input_audio")
 _RECORDS_AT_A_TIME = 128
 
 
@@ -86,16 +88,26 @@ def _numbers_of(value: Any, expected: str) -> NDArray[Any]:
 
 
 def _text_of(messages: Sequence[Any]) -> str:
-    """A conversation, without the few tokens that a chat template adds to each message."""
+    """A conversation, without its images and sounds, and without the tokens that a chat template adds."""
 
     def words(value: Any) -> Iterator[str]:
         if isinstance(value, str):
             yield value
-        elif isinstance(value, dict | list):
-            for each in value.values() if isinstance(value, dict) else value:
+        elif isinstance(value, list):
+            for each in value:
                 yield from words(each)
+        elif isinstance(value, dict) and not str(value.get("type")).startswith(_MEDIA):
+            yield from words([each for key, each in value.items() if key != "type"])
 
-    return "".join(f"{word}\n" for word in words(messages))
+    if not (text := "".join(f"{word}\n" for word in words(messages))):
+        raise ValueError(f"expected messages with text, not {messages!r:.40}")
+    return text
+
+
+def _repeats(answer: Any, prompt: Any) -> bool:
+    """Whether an answer is the whole conversation, with the prompt in it, as in UltraFeedback."""
+    earlier = answer[:-1] if isinstance(answer, list) and isinstance(prompt, str) else []
+    return any(isinstance(message, dict) and message.get("content") == prompt for message in earlier)
 
 
 def _documents(ids: NDArray[Any], beside: dict[str, NDArray[Any]]) -> list[NDArray[Any]]:
@@ -121,6 +133,10 @@ class DataSet:
         """`tokenizer` is a tokenizer.json, its folder or a name on the Hugging Face Hub. Only text needs it."""
         self._files, self._column, self._tokenizer_name = files, column, tokenizer
         self._forms: dict[tuple[str, ...], tuple[str | None, tuple[str, ...]]] = {}
+        self._column_has_text: bool | None = None
+        #: Of the records so far: the fields that gave their sequences, and whether any had text.
+        self.fields_read: dict[str, None] = {}
+        self.has_text = False
 
     def _form_of(self, names: tuple[str, ...]) -> tuple[str | None, tuple[str, ...]]:
         listed = ", ".join(f"'{name}'" for name in names[:40]) or "none"
@@ -147,7 +163,8 @@ class DataSet:
         if key not in self._forms:
             if len(self._forms) > 1000:
                 self._forms.clear()
-            self._forms[key] = self._form_of(key)
+            prompt, rest = self._forms[key] = self._form_of(key)
+            self.fields_read |= dict.fromkeys(filter(None, (prompt, *rest)))
         return self._forms[key]
 
     def _choose(self, names: Sequence[str]) -> list[str]:
@@ -176,19 +193,26 @@ class DataSet:
         made.no_padding()
         return made
 
+    def _is_text(self, field: str, value: str) -> bool:
+        """A CSV file has strings for lengths too. Where a column's name does not tell, its first value does."""
+        if field in _TEXT_NAMES or _is_length_name(field):
+            return field in _TEXT_NAMES
+        if self._column_has_text is None:
+            self._column_has_text = not re.fullmatch(r"[\d\s.,+-]*", value)
+        return self._column_has_text
+
     def _pieces_of(self, field: str, fields: dict[str, Any]) -> list[Any]:
         """The sequences or continuations in one field: tokens, lengths or text."""
         value = fields[field]
         if field.endswith("_ids") and not isinstance(value, list | np.ndarray):
             raise ValueError(f"expected a list of token ids, not {value!r:.40}")
         if not isinstance(value, list | np.ndarray):
-            is_text = isinstance(value, str) and not _is_length_name(field)
-            if is_text and not (field == self._column and re.fullmatch(r"[\d\s.,+-]*", value)):
+            if isinstance(value, str) and self._is_text(field, value):
                 return [_Text(value)]
             if not _is_length_name(field) and field != self._column:
                 raise ValueError(f"expected a list of token ids, text or messages, not {value!r:.40}")
             return [_length_of(value)]
-        if _is_length_name(field) and "len" in field.lower():
+        if _is_length_name(field) and field.lower() != "tokens":
             return [_length_of(each) for each in value]
         if len(value) and isinstance(value[0], dict):
             return [_Text(_text_of(list(value)))]
@@ -206,6 +230,8 @@ class DataSet:
     def _parts_of(self, record: Record) -> list[list[Any]]:
         """The prompt's pieces, and the continuations."""
         prompt, rest = self._form(record.fields)
+        if prompt and all(_repeats(record.fields[field], record.fields[prompt]) for field in rest):
+            prompt = None
         parts: list[list[Any]] = [[], []]
         for field in filter(None, (prompt, *rest)):
             try:
@@ -219,6 +245,7 @@ class DataSet:
 
     def _tokenize(self, lists: list[list[Any]]) -> None:
         waiting = [(pieces, i) for pieces in lists for i, piece in enumerate(pieces) if isinstance(piece, _Text)]
+        self.has_text |= bool(waiting)
         for starts, group in [(s, [(p, i) for p, i in waiting if p[i].starts == s]) for s in (True, False)]:
             # Half a surrogate pair, which JSON allows, would stop the tokenizer.
             texts = [pieces[i].encode(errors="replace").decode() for pieces, i in group]

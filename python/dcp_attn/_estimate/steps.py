@@ -12,6 +12,8 @@ from .._forest import Forest, Ints
 from .._prefixes import merge
 from .samples import DataSet, Tokens
 
+_LARGER = 1.02  # packed steps differ by less, and one of them will do
+
 
 @dataclass(frozen=True)
 class Lengths:
@@ -62,16 +64,18 @@ def by_samples(firsts: Ints, samples: int) -> Ints:
 
 
 def choose(lengths: Ints, edges: Ints, count: int) -> list[tuple[range, int]]:
-    """At most `count` steps, as their sequences and the number of steps that each stands for.
+    """About `count` steps, as their sequences and the number of steps that each stands for.
 
-    The step with the longest sequence stands for itself, since it decides what fits in memory. The others are sorted by
-    attention's work and cut into equal groups, and the step nearest to a group's mean work and tokens stands for it.
+    The step with the longest sequence stands for itself, and so does the one with the most tokens if it is larger,
+    since they decide what fits in memory. The others are sorted by attention's work and cut into equal groups, and the
+    step nearest to a group's mean work and tokens stands for it.
     """
     sizes = lengths[: edges[-1]].astype(np.float64)
     work, tokens = np.add.reduceat(sizes**2, edges[:-1]), np.add.reduceat(sizes, edges[:-1])
     longest, order = np.searchsorted(edges, sizes.argmax(), "right") - 1, np.argsort(work, kind="stable")
-    others = order[(order != longest) & (work[order] > 0)]
-    chosen = [(longest, 1)]
+    alone = [longest, tokens.argmax()] if tokens.max() > _LARGER * tokens[longest] else [longest]
+    others = order[~np.isin(order, alone) & (work[order] > 0)]
+    chosen = [(step, 1) for step in alone]
     for group in np.array_split(others, min(count - 1, len(others))) if len(others) else ():
         distance = sum(np.abs(x[group] / x[group].mean() - 1) for x in (np.sqrt(work), tokens))
         chosen.append((group[np.argmin(distance)], len(group)))
