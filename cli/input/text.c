@@ -9,16 +9,20 @@ static size_t read_file(text *t, char *to, size_t count) {
   return got;
 }
 
-/* A character that the buffer's end cuts in two waits for the next call. */
+/* A character that the buffer's end cuts in two waits for the next call. Half a surrogate pair, as in a text
+ * that was cut short, becomes U+FFFF: it is harmless beside the lengths, and an error inside one. */
 static size_t convert(text *t) {
   char *from, *to = t->bytes;
   size_t room = sizeof t->bytes;
+  bool invalid;
   do {
     t->wide_bytes += read_file(t, t->wide + t->wide_bytes, sizeof t->wide - t->wide_bytes);
     from = t->wide;
-    iconv(t->converter, &from, &t->wide_bytes, &to, &room);
+    invalid = iconv(t->converter, &from, &t->wide_bytes, &to, &room) == (size_t)-1 && t->wide_bytes >= 2 &&
+              (errno == EILSEQ || (errno == EINVAL && feof(t->file)));
+    if (invalid) memset(from, 0xff, 2);
     memmove(t->wide, from, t->wide_bytes);
-  } while (to == t->bytes && from != t->wide);
+  } while (to == t->bytes && invalid);
   return sizeof t->bytes - room;
 }
 
@@ -47,7 +51,7 @@ void open_text(text *t, FILE *file, const char *name) {
   t->end = read_file(t, t->bytes, sizeof t->wide);
   const char *encoding = wide_encoding(t);
   if (encoding) {
-    t->converter = iconv_open("UTF-8//IGNORE", encoding);
+    t->converter = iconv_open("UTF-8", encoding);
     if ((intptr_t)t->converter == -1) quit(EXIT_FAILED, "%s: this system cannot read %s", name, encoding);
     memcpy(t->wide, t->bytes, t->wide_bytes = t->end);
     t->end = convert(t);

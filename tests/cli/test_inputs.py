@@ -72,6 +72,11 @@ def test_a_column_can_be_chosen(dcp, tmp_path, content, column):
     ("content", "message"),
     [
         ("512\n1,024\n", "input:2: '1,024' is ambiguous"),
+        *(
+            (text.encode(code, "surrogatepass"), "input:2: ")
+            for text in ("512\n12\ud8003\n", "512\n12\udc003\n", "512\n12\ud800")
+            for code in ("utf-16", "utf-16-be")
+        ),
         ("1,024\n512\n", "input:1: '1,024' is ambiguous"),
         ('length,id\n"1,024",1\n', "input:2: '1,024' is ambiguous"),
         ("id;length\n1;1.000\n", "input:2: '1.000' is ambiguous"),
