@@ -1,11 +1,10 @@
-/* Times the kernels on one device, and the core's peak between the repetitions. Noise only ever slows either,
- * so each figure is the best of its repetitions. */
+/* Times the kernels on one device, and the core's peak between the repetitions. Each figure is the median of
+ * its repetitions. */
 #include "commands/commands.h"
 #include "input/batches.h"
 #include "run/check.h"
 #include "setting.h"
 #include <jansson.h>
-#include <math.h>
 
 typedef struct bench_case {
   const char *lengths, *mask, *dtype;
@@ -29,23 +28,28 @@ static rates measure(const options *o, const rank *r, dcp_plan *plan) {
   const double flops[2] = {2 * pairs * (op->head_dim + op->value_dim),
                            2 * pairs * (3 * op->head_dim + 2 * op->value_dim)};
   const inputs random = {0};
-  rates best = {0};
+  const int repeat = (int)or_else(o->repeat, 3);
+  double *seconds = allocate(2 * (int64_t)repeat, sizeof *seconds),
+         *peaks = allocate(2 * (int64_t)repeat, sizeof *peaks);
   shard s;
   open_shard(&s, r, plan, &random);
-  for (int64_t i = 0; i < or_else(o->repeat, 3); i++)
+  for (int i = 0; i < repeat; i++)
     for (int pass = 0; pass < 2; pass++) {
       dcp_error error;
-      double peak;
-      require(dcp_cpu_measure_peak(o->isa, (dcp_dtype)op->dtype, 0.03, &peak, &error), &error);
-      best.peak = fmax(best.peak, peak * (double)or_else(o->threads, 1));
-      best.flops[pass] = fmax(best.flops[pass], flops[pass] / run_pass(&s, (dcp_pass)pass));
+      require(dcp_cpu_measure_peak(o->isa, (dcp_dtype)op->dtype, 0.03, &peaks[pass * repeat + i], &error),
+              &error);
+      seconds[pass * repeat + i] = run_pass(&s, (dcp_pass)pass);
     }
+  const rates found = {{flops[0] / median(seconds, repeat), flops[1] / median(seconds + repeat, repeat)},
+                       median(peaks, 2 * repeat) * (double)or_else(o->threads, 1)};
+  free(seconds);
+  free(peaks);
   const verdict v = check_results(&s);
   if (!(v.error <= v.tolerance))
     quit(EXIT_FAILED, "%s differs from the fp64 reference by %.2g; please report this, and try another --isa",
          v.tensor, v.error);
   close_shard(&s);
-  return best;
+  return found;
 }
 
 static void print_rates(const options *o, const dcp_plan *plan, rates r) {
