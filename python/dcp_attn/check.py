@@ -17,7 +17,7 @@ from ._backends.choice import NAMES
 from ._group import group_of
 from ._plan import TIMEOUT
 
-_STRATEGIES = ("auto", "hypergraph", "ring", "zigzag", "ulysses", "usp", "allgather", "hybrid")
+_STRATEGIES = ("auto", "hypergraph", "ring", "zigzag", "ulysses", "usp", "allgather", "hybrid", "packed", "document")
 _HEADS = (8, 2, 2, 8)  # of q, k, v and the output's gradient
 _TOLERANCE = 2e-2
 

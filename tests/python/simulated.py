@@ -14,7 +14,7 @@ from dcp_attn._backends.base import Scores, Share
 from dcp_attn._runtime import needs_of
 from dcp_attn._transport import Transport
 
-STRATEGIES = ("auto", "hypergraph", "ring", "zigzag", "ulysses", "usp", "allgather", "hybrid")
+STRATEGIES = ("auto", "hypergraph", "ring", "zigzag", "ulysses", "usp", "allgather", "hybrid", "packed", "document")
 TOLERANCES = {torch.float32: 2e-5, torch.bfloat16: 2e-2, torch.float16: 2.5e-3}
 
 

@@ -15,7 +15,7 @@ def test_on_three_ranks(printed, name):
 
 def test_the_trial_checks_and_times_the_strategies():
     lines = torchrun(2, "-m", "dcp_attn.check", "--lengths", "300,40").splitlines()
-    assert sum(line.endswith(" ok") for line in lines) == 8
+    assert sum(line.endswith(" ok") for line in lines) == 10
 
 
 def test_the_example_learns():
