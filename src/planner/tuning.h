@@ -14,7 +14,7 @@
 enum { DCP_SCRATCH_PER_OWN_SUMS = 8 };                    /* default bound, in fp32 sums of own tokens; chosen */
 enum { DCP_MIN_SCRATCH_BOUND = 256 << 20 };               /* bytes; chosen: a third of a percent of an H100 */
 static const double DCP_ESTIMATE_TRUST = 0.8;             /* share of an estimate's traffic that prunes a rival; chosen */
-static const double DCP_SEARCH_OPTIMISM = 1.08;           /* least price over the search's estimate; chosen */
+static const double DCP_SEARCH_OPTIMISM = 1.08;           /* usual price over the search's estimate; chosen */
 enum { DCP_MESH_FINALISTS = 4 };                          /* meshes of "usp" with the best estimates, which are priced; budget */
 static const double DCP_MESH_BUDGET[] = {1e5, 5e5, 1e8};  /* transfers and tiles after which no more are; budget */
 static const double DCP_HYBRID_BUDGET[] = {4e5, 2e6, 1e8}; /* the same for the grains of "hybrid"; budget */
@@ -54,6 +54,8 @@ static const double DCP_STEPS[] = {4000, 18000, 2600000}; /* per group, of about
 static const double DCP_STEPS_INSIDE[] = {0, 60, 20000};  /* per pair of devices in a node; budget */
 static const double DCP_RUNS[] = {1, 3, 64};              /* that are annealed side by side; fitted */
 static const double DCP_HALVINGS[] = {0, 1, 5};           /* of the runs; fitted */
+enum { DCP_FEW_DEVICES = 8 };                             /* up to which several solutions are priced; budget */
+enum { DCP_SMALL_RUNS = 6 };                              /* on fewer than that, which also get the steps of that many; fitted */
 enum { DCP_MAX_SEARCHED_GROUPS = 128 };                   /* past which the steps stop growing; budget */
 enum { DCP_MAX_SEARCHED_DEVICES = 256 };                  /* the same for the steps inside nodes; budget */
 enum { DCP_MOVABLE_PER_GROUP = 64 };                      /* the longest sequences, which may move; budget */

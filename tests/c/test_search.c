@@ -119,6 +119,27 @@ TEST(loads_stay_right_through_random_moves) {
   assert_true(commits > 2000 && split > 0 && moved > 0);
 }
 
+TEST(rows_that_borrow_keys_are_loaded_twice) {
+  enum { ROWS = LENGTH / GROUPS, EDGE = 10 };
+  static const struct {
+    const char *mask;
+    int keys, borrowers; /* of the second piece */
+  } CASES[] = {{"window:size=100", ROWS + 99, 99}, {"causal", 2 * ROWS, ROWS}, {"chunked:size=150", ROWS, 0}};
+  for (int i = 0; i < DCP_COUNT(CASES); i++) {
+    fixture f;
+    dcp_search_state search;
+    begin_fixture(&f, 0, CASES[i].mask);
+    f.problem.cluster.edge_pairs = EDGE;
+    const dcp_pieces pieces = equal_pieces(&f);
+    MUST(dcp_state_init(&search, &f.level, &pieces, 1));
+    const double work = search.objective.accounts[1].load.of[DCP_WORK] / dcp_pair_seconds(&f.problem);
+    const double edges = 8.0 * EDGE * (ROWS + CASES[i].keys + CASES[i].borrowers);
+    assert_true(fabs(work - count_plainly(&f, &pieces).pairs[1] - edges) < 20);
+    dcp_arena_clear(&search.arena);
+    end_fixture(&f);
+  }
+}
+
 TEST(annealing_evens_out_a_causal_sequence_and_keeps_the_tokens) {
   fixture f;
   dcp_estimate estimate;
@@ -152,6 +173,7 @@ TEST(a_coarse_summary_has_the_work_and_keeps_a_diagonal_thin) {
 int main(void) {
   const struct CMUnitTest tests[] = {
       cmocka_unit_test(loads_stay_right_through_random_moves),
+      cmocka_unit_test(rows_that_borrow_keys_are_loaded_twice),
       cmocka_unit_test(annealing_evens_out_a_causal_sequence_and_keeps_the_tokens),
       cmocka_unit_test(a_coarse_summary_has_the_work_and_keeps_a_diagonal_thin),
   };

@@ -16,6 +16,8 @@ dcp_status dcp_load_counter_init(dcp_load_counter *c, const dcp_level *level, dc
   for (int32_t g = 0; g <= level->count; g++) c->charge_of[g] = -1;
   for (int32_t g = 0; g < level->count; g++)
     c->work_seconds[g] = (float)(p->op.heads * dcp_pair_seconds(p) / level->groups[g].devices);
+  /* On a node of several devices, long pieces are cut again anyway. */
+  c->borrower_pairs = level->groups->devices == 1 ? (float)p->cluster.edge_pairs : 0;
   const double byte_seconds = dcp_byte_seconds(p, level->between_nodes, level->groups->devices);
   for (int side = 0; side < 2; side++)
     for (int pass = 0; pass < 2; pass++) {
@@ -44,6 +46,9 @@ static void meet_slice(const dcp_slice *s, float edge_pairs, dcp_piece_lanes *p,
   const dcp_lanes pairs =
       rows * width - triangle(rows - 1 - (diagonal_end - k1)) - triangle(rows - 1 - (k0 - diagonal_start));
   p->work += dcp_lanes_where(rows > 0, pairs + edge_pairs * (rows + width));
+  const dcp_lanes early = dcp_lanes_where(k0 < p->start, dcp_lanes_min(q1, p->start - (float)s->lo) - q0),
+                  late = dcp_lanes_where(k1 > p->end, q1 - dcp_lanes_max(q0, p->end - (float)s->hi));
+  p->borrowers += dcp_lanes_where(rows > 0, dcp_lanes_max(early, late));
   columns[0] = k0;
   columns[1] = dcp_lanes_where(rows > 0, k1);
 }
@@ -55,7 +60,7 @@ static void list_reads(dcp_load_counter *c, const dcp_summary *summary, int side
   const float edge_pairs = (float)c->level->summaries->problem->cluster.edge_pairs;
   dcp_team_read *next = c->reads.items;
   c->read_to[c->level->count] = INFINITY;
-  DCP_EACH (block, c->pieces) block->work = block->lent = dcp_splat(0);
+  DCP_EACH (block, c->pieces) block->work = block->borrowers = block->lent = dcp_splat(0);
   for (const dcp_slice *s = summary->slices[side]; s < summary->slices[side] + summary->count[side]; s++)
     for (int64_t first = 0; first < pieces->count && pieces->items[first].start < s->q1; first += DCP_LANES) {
       const dcp_piece *p = pieces->items + first;
@@ -123,9 +128,10 @@ static void count_side(dcp_load_counter *c, const dcp_summary *summary, int side
   for (uint32_t i = 0; i < pieces->count; i++) {
     const dcp_piece *p = &pieces->items[i];
     const dcp_piece_lanes *block = &c->pieces.items[i / DCP_LANES];
-    const float work = summary->work_before
-                           ? (float)dcp_summary_work(problem, summary, side, p->start, p->end)
-                           : block->work[i % DCP_LANES];
+    const float borrowers = (float)dcp_fmin(block->borrowers[i % DCP_LANES], p->end - p->start);
+    float work = summary->work_before ? (float)dcp_summary_work(problem, summary, side, p->start, p->end)
+                                      : block->work[i % DCP_LANES];
+    work += c->borrower_pairs * borrowers;
     load_of(c, charges, p->owner)->lanes[0] += block->lent[i % DCP_LANES] * lending;
     const int32_t team = team_for(p, side);
     int32_t group = team;

@@ -35,6 +35,7 @@ typedef DCP_LIST(dcp_charge) dcp_charges;
 typedef struct dcp_piece_lanes {
   dcp_lanes start, end, owner;
   dcp_lanes work, lent; /* of the side that is being counted: pairs of one head, and tokens */
+  dcp_lanes borrowers;  /* its rows that read from other pieces, once for each slice */
 } dcp_piece_lanes;
 
 /* Tokens [start, end) that a team reads. */
@@ -49,8 +50,9 @@ typedef struct dcp_load_counter {
   const dcp_level *level;
   dcp_lanes borrowing[2], lending[2]; /* by side: the link loads of one token */
   float *work_seconds;                /* by group: of one pair of all heads, in both passes */
-  int32_t *charge_of;                 /* by group; -1 between uses */
-  float *read_to; /* by team: it has all that it needs before this token; 0 between uses */
+  float borrower_pairs; /* the cost of a row that is loaded again, once what it borrows has come */
+  int32_t *charge_of;   /* by group; -1 between uses */
+  float *read_to;       /* by team: it has all that it needs before this token; 0 between uses */
   DCP_LIST(dcp_piece_lanes) pieces;
   DCP_LIST(dcp_team_read) reads;
   int64_t steps; /* of work done so far */

@@ -140,12 +140,24 @@ static void anneal_run(void *job, int64_t index, int32_t thread) {
   c->status = dcp_anneal(s->level, c->annealing, &c->arena, &c->solution.pieces, &c->solution.estimate);
 }
 
+/* A few single devices take little time to search, and their plans hang on which whole sequences go together.
+ */
+static bool is_small(const searcher *s) {
+  return s->problem->options.effort == DCP_EFFORT_DEFAULT && s->problem->devices == s->level->count &&
+         s->level->count < DCP_FEW_DEVICES;
+}
+
+static int64_t count_runs(const searcher *s) {
+  return is_small(s) ? DCP_SMALL_RUNS : (int64_t)DCP_RUNS[s->problem->options.effort];
+}
+
 /* Successive halving: short runs from the best starts show which are worth more. In each later round the
  * better half goes on, for twice as long. */
 static dcp_status anneal_starts(searcher *s, dcp_pool *pool) {
   const int effort = s->problem->options.effort;
-  const int64_t runs = (int64_t)DCP_RUNS[effort], rounds = (int64_t)DCP_HALVINGS[effort] + 1;
-  const int64_t steps = (int64_t)DCP_STEPS[effort] * dcp_min(s->level->count, DCP_MAX_SEARCHED_GROUPS);
+  const int64_t runs = count_runs(s), rounds = (int64_t)DCP_HALVINGS[effort] + 1;
+  const int64_t groups = is_small(s) ? DCP_FEW_DEVICES : dcp_min(s->level->count, DCP_MAX_SEARCHED_GROUPS);
+  const int64_t steps = (int64_t)DCP_STEPS[effort] * groups;
   assert(runs <= MAX_RUNS && runs >> (rounds - 1) >= 1);
   DCP_TRY(rank(s->starts.items, s->starts.count));
   for (int64_t i = 0; i < runs; i++)
@@ -175,11 +187,17 @@ static dcp_status search(searcher *s, const dcp_summaries *summaries, dcp_search
   DCP_TRY(form_groups(s, summaries));
   DCP_TRY(options->layout ? start_from_layout(s, options->layout) : start_from_lines(s));
   dcp_pool *pool = NULL;
-  const int32_t threads = (int32_t)dcp_min(options->threads, (int64_t)DCP_RUNS[options->effort]);
+  const int32_t threads = (int32_t)dcp_min(options->threads, count_runs(s));
   if (threads > 1) DCP_TRY(dcp_pool_create(threads, &pool, error));
   const dcp_status status = anneal_starts(s, pool);
   dcp_pool_destroy(pool);
   DCP_TRY(status);
+  /* The search's estimate knows no rounds, so where pricing is cheap the cost model chooses among the best.
+   */
+  if (s->problem->devices <= DCP_FEW_DEVICES && s->runs.count >= DCP_MAX_SOLUTIONS) {
+    for (int i = 0; i < DCP_MAX_SOLUTIONS; i++) DCP_TRY(keep(&s->runs.items[i].solution, result));
+    return DCP_OK;
+  }
   const candidate *first = s->runs.items,
                   *second = s->runs.count > 1 ? first + 1 : &s->starts.items[s->starts.count > 1];
   const bool has_second =

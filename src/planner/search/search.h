@@ -12,7 +12,7 @@
 #include "planner/placement.h"
 #include "planner/search/level.h"
 
-enum { DCP_MAX_SOLUTIONS = 2 };
+enum { DCP_MAX_SOLUTIONS = 3 };
 
 typedef struct dcp_solution {
   dcp_pieces pieces;
