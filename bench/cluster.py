@@ -54,9 +54,8 @@ class Outcome:
         return self.seconds[first].median / self.seconds[second].median
 
     def over_best_rival(self, name: str, any_tokens: bool = False) -> float:
-        """Uneven tokens slow all other layers, so unless `any_tokens`, a rival's must be as even as this plan's may."""
-        allowed = max(self.plans[x].record["token_imbalance"] for x in (name, *(["packed"] * (name == "auto, uneven"))))
-        rivals = [x for x in RIVALS if any_tokens or self.plans[x].record["token_imbalance"] <= allowed + 1e-3]
+        """Uneven tokens slow all other layers, so unless `any_tokens`, a rival's must be as even as this plan's."""
+        rivals = [x for x in RIVALS if any_tokens or self.plans[x].imbalance <= self.plans[name].imbalance + 1e-3]
         return max(self.ratio(name, rival) for rival in rivals)
 
     def prediction_errors(self) -> list[float]:
@@ -89,7 +88,7 @@ class Study:
 
     def measure(self, batch: list[int], mask: str, rivals: dict[str, Flags]) -> Outcome:
         plans = {name: self.bed.plan(batch, mask, flags) for name, flags in {"auto": (), **rivals}.items()}
-        uneven = "--token-imbalance", plans["packed"].record["token_imbalance"] - 1
+        uneven = "--token-imbalance", max(plans[name].imbalance for name in RIVALS) - 1 + 1e-6
         plans |= {"auto, uneven": self.bed.plan(batch, mask, uneven), "auto again": plans["auto"]}
         return Outcome(plans, self.bed.race(plans, self.rounds), self.bed.lower_bound(batch, mask, self.rounds))
 
@@ -110,8 +109,8 @@ class Study:
                 row,
                 max(each.over_best_rival("auto") for each in found),
                 max(each.over_best_rival("auto", any_tokens=True) for each in found),
-                max(each.over_best_rival("auto, uneven") for each in found),
-                max(each.plans["packed"].record["token_imbalance"] for each in found),
+                max(each.over_best_rival("auto, uneven", any_tokens=True) for each in found),
+                max(each.plans["packed"].imbalance for each in found),
                 max(max(each.ratio("auto", "auto again"), each.ratio("auto again", "auto")) for each in found),
                 statistics.median(each.seconds["auto"].median / each.lower_bound for each in found),
                 f"{statistics.median(errors):.0%}; {max(errors):.0%}",
@@ -121,7 +120,7 @@ class Study:
         self.outcomes.clear()
         title = "Speed-up of auto over each rival: the median batch (the worst to the best)."
         table(title, ["Case", "Best static", *RIVALS], self.speed_ups(sets, masks))
-        header = ["Case", "Over the best with even tokens", "Over the best of all", "With packed's tokens"]
+        header = ["Case", "Over the best with even tokens", "Over the best of all", "With their uneven tokens"]
         header += ["packed's fullest rank", "Over itself", "Over the lower bound", "Prediction error: median; worst"]
         table("The time of auto in the worst batch:", header, self.worst_cases())
 
@@ -173,7 +172,7 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--ranks", type=int, default=2)
     arguments.add_argument("--batches", type=int, default=3, help="of each data set, and one more for the options")
-    arguments.add_argument("--rounds", type=int, default=5)
+    arguments.add_argument("--rounds", type=int, default=15)
     arguments.add_argument("--shrink", type=int, default=32, choices=[4, 8, 16, 32, 64])
     arguments.add_argument("--masks", nargs="*", default=PAPER_MASKS, choices=PAPER_MASKS)
     arguments.add_argument("--sets", nargs="+", default=DATA_SETS, choices=DATA_SETS)

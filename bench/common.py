@@ -5,6 +5,7 @@ import json
 import math
 import random
 import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -61,6 +62,12 @@ def output_of(*command: object) -> str:
     if done.returncode:
         raise SystemExit(f"{' '.join(map(str, command))} failed:\n{done.stdout}{done.stderr}")
     return done.stdout
+
+
+def torchrun(ranks: int, *words: object) -> list[str]:
+    """The command line that runs a script on ranks that talk over loopback."""
+    launcher = ["env", "GLOO_SOCKET_IFNAME=lo", sys.executable, "-m", "torch.distributed.run", "--standalone"]
+    return [*launcher, "--local-addr", "127.0.0.1", "--nproc-per-node", str(ranks), *map(str, words)]
 
 
 def records(*command: object) -> list[Record]:

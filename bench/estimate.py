@@ -22,12 +22,13 @@ import pyarrow.parquet as pq
 import torch
 import torch.distributed as dist
 import transformers
-from common import DCP, ROOT, Record, cpu_name, lengths, output_of, parser, records, table, timed
-from harness import Contender, race
+from common import DCP, ROOT, Record, cpu_name, lengths, output_of, parser, records, table, timed, torchrun
+from harness import Sample, race
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 RANKS = 2
+ROUNDS = 3
 ESTIMATE = sys.executable, "-m", "dcp_attn_command", "estimate"
 # Each case: its lengths or the data set that they are drawn from, their cap, a rank's samples in a step, and the steps.
 CASES: dict[str, tuple[str | list[int], int, int, int]] = {
@@ -90,12 +91,9 @@ class Trainer:
             self.model(input_ids=torch.ones(1, 2, dtype=torch.int64), use_cache=False)  # this call proves the model
         self.setup = setup
 
-    def contender(self, setup: str, steps: Iterator[Rows]) -> Contender:
-        def next_step() -> float:
-            self.use(setup)
-            return self.step(next(steps))
-
-        return next_step
+    def steps(self, setup: str, steps: list[Rows]) -> float:
+        self.use(setup)
+        return sum(map(self.step, steps))
 
 
 def attention_tflops(config: Any, length: int = 1536) -> float:
@@ -112,12 +110,13 @@ def train(folder: Path) -> None:
     trainer, rank, draw = Trainer(folder), dist.get_rank(), random.Random(0)
     trainer.step([tokens(2, draw)])  # Adam makes its state
     found: Record = {"baseline_tflops": attention_tflops(trainer.model.config)}
-    found["calibration"] = [trainer.step([tokens(length, draw)]) for length in (2, 402)]
+    probes = race({length: partial(trainer.step, [tokens(length, draw)]) for length in (2, 402)}, ROUNDS, 0)
+    found["calibration"] = [sample.median for sample in probes.values()]
     for case, rows in json.loads((folder / "cases.json").read_text()).items():
         per_rank = CASES[case][2]
         steps = [rows[first : first + per_rank] for first in range(rank * per_rank, len(rows), RANKS * per_rank)]
-        seconds = race({setup: trainer.contender(setup, iter(steps)) for setup in ("fsdp", "dcp")}, len(steps), 0)
-        found[case] = {setup: sum(sample.values) for setup, sample in seconds.items()}
+        seconds = race({setup: partial(trainer.steps, setup, steps) for setup in ("fsdp", "dcp")}, ROUNDS, 0)
+        found[case] = {setup: sample.values for setup, sample in seconds.items()}
     if rank == 0:
         (folder / "measured.json").write_text(json.dumps(found))
     dist.destroy_process_group()
@@ -148,17 +147,18 @@ def against_training(model: str, cases: dict[str, Rows], folder: Path) -> Iterat
     )
     rates = json.loads(output_of(DCP, "calibrate", "--devices", RANKS, "--dtype", "fp32", *shape))
     profile.write_text(json.dumps(rates | {"overlap_share": 1}))  # a rank's one core also moves its messages
-    launcher = sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", RANKS, "--local-addr", "127.0.0.1"
-    output_of(*launcher, "--rdzv-backend", "c10d", "--rdzv-endpoint", "127.0.0.1:0", __file__, folder)
+    output_of(*torchrun(RANKS, __file__, folder))
     measured = json.loads((folder / "measured.json").read_text())
     flags = ["--model", folder, "--devices", RANKS, "--profile", profile, "--dtype", "fp32"]
     flags += calibrated(config, measured, rates["memory_gbs"])
     for case, rows in cases.items():
         pq.write_table(pa.table({"input_ids": rows}), folder / "case.parquet")
         dcp, fsdp, _ = records(*ESTIMATE, folder / "case.parquet", *flags, "--samples-per-device", CASES[case][2])
-        predicted, seconds = dcp["tokens_per_second"] / fsdp["tokens_per_second"], measured[case]
-        ratio, rate = seconds["fsdp"] / seconds["dcp"], sum(map(len, rows)) / seconds["dcp"]
-        yield [case, ratio, predicted, f"{predicted / ratio - 1:+.0%}", round(rate), round(dcp["tokens_per_second"])]
+        predicted = dcp["tokens_per_second"] / fsdp["tokens_per_second"]
+        theirs, ours = (Sample(tuple(measured[case][setup])) for setup in ("fsdp", "dcp"))
+        ratio, rate = theirs / ours, sum(map(len, rows)) / ours.median
+        error = f"{predicted / ratio.median - 1:+.0%}"
+        yield [case, ratio, predicted, error, round(rate), round(dcp["tokens_per_second"])]
 
 
 def on_parquet(sizes: list[int], samples: int, folder: Path) -> list[object]:

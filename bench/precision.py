@@ -3,7 +3,6 @@
 import copy
 import os
 import random
-import subprocess
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -12,7 +11,7 @@ import dcp_attn
 import torch
 import torch.distributed as dist
 import transformers
-from common import parser, table
+from common import parser, table, torchrun
 from figures import BLUE, ORANGE, figure
 
 RANKS, VOCABULARY, TOLERANCE = 3, 64, 1e-3
@@ -97,11 +96,7 @@ def main() -> None:
     arguments.add_argument("--steps", type=int, default=100)
     steps = arguments.parse_args().steps
     if "RANK" not in os.environ:
-        launch = ["torch.distributed.run", "--nproc-per-node", str(RANKS), "--rdzv-backend", "c10d"]
-        launch += ["--rdzv-endpoint", "127.0.0.1:0", "--local-addr", "127.0.0.1"]
-        raise SystemExit(
-            subprocess.call([sys.executable, "-m", *launch, *sys.argv], env={**os.environ, "GLOO_SOCKET_IFNAME": "lo"})
-        )
+        os.execvp("env", torchrun(RANKS, *sys.argv))
     dist.init_process_group("gloo")
     curves = {mask: train(mask, steps) for mask in MASKS}
     is_last = dist.get_rank() == RANKS - 1

@@ -21,6 +21,11 @@ class Planned:
     record: Record  # from `dcp plan`
     saved: bytes
 
+    @property
+    def imbalance(self) -> float:
+        """The fullest rank's tokens over the mean."""
+        return float(self.record["token_imbalance"])
+
 
 @dataclass
 class Testbed:

@@ -24,7 +24,7 @@ import torch
 import torch.distributed as dist
 import transformers
 import trl
-from common import cpu_name, lengths, parser, table
+from common import cpu_name, lengths, parser, table, torchrun
 from harness import best_option, race
 
 MODEL, RANKS = "HuggingFaceTB/SmolLM2-135M-Instruct", 2
@@ -200,8 +200,7 @@ def main() -> None:
         print(
             f"PyTorch {torch.__version__} and TRL {trl.__version__}, a core of {cpu_name()} for each rank", flush=True
         )
-        launcher = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr", "127.0.0.1"]
-        os.execv(sys.executable, [*launcher, "--nproc-per-node", str(RANKS), *sys.argv])
+        os.execvp("env", torchrun(RANKS, *sys.argv))
     torch.set_flush_denormal(True)  # tiny probabilities slow some CPUs down many times over, and no GPU
     dist.init_process_group("gloo")
     vars(importlib.import_module("trl.trainer.utils"))["_use_triton"] = lambda _: True
