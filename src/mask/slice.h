@@ -65,4 +65,9 @@ static inline dcp_slice dcp_slice_shift(const dcp_slice *s, int64_t dq, int64_t 
   return (dcp_slice){s->q0 + dq, s->q1 + dq, s->k0 + dk, s->k1 + dk, s->lo + dk - dq, s->hi + dk - dq};
 }
 
+/* The rows of a tight slice that both of its diagonals cut. */
+static inline int64_t dcp_slice_band_rows(const dcp_slice *s) {
+  return dcp_max(dcp_min(s->q1, s->k1 - 1 - s->hi) - dcp_max(s->q0, s->k0 + 1 - s->lo), 0);
+}
+
 #endif

@@ -20,6 +20,7 @@ static const double DCP_MESH_BUDGET[] = {1e5, 5e5, 1e8};  /* transfers and tiles
 static const double DCP_HYBRID_BUDGET[] = {4e5, 2e6, 1e8}; /* the same for the grains of "hybrid"; budget */
 enum { DCP_HYBRID_GROUPS_TRIED = 32 };                    /* for each sequence; budget */
 enum { DCP_DOUBLE_RING_CHUNKS = 6 };                      /* chunks of keys that a long double ring holds at least; fitted */
+enum { DCP_HARMLESS_HOPS = 8 };                           /* round a ring, that add less error than one device has; fitted */
 static const double DCP_SECOND_MARGIN = 1.15;             /* estimate of a second solution over the best; chosen */
 enum { DCP_DEVICES_FOR_TWO_SOLUTIONS = 256 };             /* past which only one is priced; budget */
 static const double DCP_HYBRID_GRAINS[] = {1, 0.5, 0.25}; /* one sequence's most, in a device's fair shares; chosen */
@@ -34,6 +35,7 @@ static const double DCP_HYPERGRAPH_COARSE_SHARE = 0.25;   /* of the pairs, past 
 /* ---- The cost model ---- */
 static const double DCP_MAX_FILL_SLOWDOWN = 3;  /* times; chosen: past it, kernels split their rows */
 static const double DCP_MIN_LOCAL_LAUNCHES = 2; /* least local work in a round, in launches; chosen */
+static const double DCP_INNER_EDGE = 0.5;       /* share of an edge that is not the loading of its row; fitted on CPUs */
 enum { DCP_LONG_RING = 8 };                     /* devices past which local work goes first; budget */
 
 /* ---- Summaries of masks ---- */

@@ -162,19 +162,21 @@ TEST(nan_and_infinity_stay_in_their_sequence) {
   }
 }
 
+/* On some of these clusters a ring of all 16 is the fastest plan, and has up to four times the error. */
 TEST(sixteen_devices_are_as_exact_as_one_in_bf16) {
-  double errors[2];
-  for (int i = 0; i < 2; i++) {
+  static const int32_t NODE_SIZES[] = {0, 1, 4, 16};
+  double errors[DCP_COUNT(NODE_SIZES)];
+  for (int i = 0; i < DCP_COUNT(NODE_SIZES); i++) {
     scenario s;
     begin_scenario(&s, 3, i ? 16 : 1);
     s.op = (dcp_operator){sizeof s.op, 2, 1, 32, 32, DCP_BF16, 0};
-    s.cluster.devices_per_node = 4;
+    s.cluster.devices_per_node = NODE_SIZES[i];
     add_causal(&s, 1200);
     draw_inputs(&s);
     errors[i] = try_scenario(&s);
     end_scenario(&s);
+    assert_true(errors[i] > 0 && errors[i] <= 2 * errors[0]);
   }
-  assert_true(errors[0] > 0 && errors[1] > 0 && errors[1] <= 2 * errors[0]);
 }
 
 /* Scores of a billion have no digits after the point, and exp must still see their differences as 0. */

@@ -58,9 +58,9 @@ static double compute_seconds(const pricer *p, int32_t device, int32_t round, do
   /* Local tiles are cut by queries, so a share of them reads more than its share of their keys. */
   const double key_share = share > 0 ? dcp_fmin(share + 1 / dcp_fmax(all->local.tiles, 2), 1) : 0;
   for (int side = 0; side < 2; side++)
-    work.rows[side] =
-        dcp_fmin(load->rows[side] + (side == DCP_KEYS ? key_share : share) * all->local.rows[side],
-                 all->max_rows[side]);
+    work.rows[side] = load->rows[side] + (side == DCP_KEYS ? key_share : share) * all->local.rows[side];
+  work.inner_edges = share * all->local.inner_edges;
+  dcp_bound_rows(&work, all->max_rows);
   return dcp_attention_seconds(p->problem, p->pass, &work);
 }
 

@@ -54,7 +54,15 @@ static dcp_status place_all(dcp_contest *c, const dcp_mesh *meshes, int64_t coun
   return DCP_OK;
 }
 
+bool dcp_mesh_rounds_too_often(const dcp_problem *p, const dcp_mesh *m) {
+  const int64_t hops = m->inner + m->ring / m->inner - 1;
+  const bool rounds = p->op.dtype != DCP_FP32 && !p->op.fp32_partials && !m->gather;
+  return rounds && hops > DCP_HARMLESS_HOPS && hops * hops > 4 * (int64_t)p->devices;
+}
+
 dcp_status dcp_enter_meshes(dcp_contest *c, const dcp_mesh *meshes, int64_t count) {
+  for (int64_t i = 0; c->is_auto && i < count; i++)
+    if (dcp_mesh_rounds_too_often(c->problem, &meshes[i])) return DCP_OK;
   dcp_placement placement = {0};
   dcp_status status = place_all(c, meshes, count, &placement);
   if (status == DCP_OK && count == 1)

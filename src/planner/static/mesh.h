@@ -18,6 +18,10 @@ dcp_status dcp_mesh_min_overhead(const dcp_problem *problem, const dcp_mesh *mes
 /* The scratch of that plan, in closed form and too low. */
 int64_t dcp_mesh_min_scratch(const dcp_problem *problem, const dcp_mesh *mesh);
 
+/* Gradients are rounded at each hop round a ring. In 16 bits, "auto" takes no mesh with many more hops than
+ * the squarest double ring over all devices has. */
+bool dcp_mesh_rounds_too_often(const dcp_problem *problem, const dcp_mesh *mesh);
+
 /* Whether that plan is worth pricing. */
 dcp_status dcp_mesh_may_win(const dcp_contest *contest, const dcp_mesh *mesh, bool *may_win);
 

@@ -9,11 +9,13 @@ typedef struct shortlist {
   double seconds[DCP_MESH_FINALISTS + 1];
   int count;
   int64_t scratch_bytes; /* no mesh that needs more is listed */
+  bool for_auto;
 } shortlist;
 
 static dcp_status consider(const dcp_problem *p, dcp_mesh mesh, shortlist *list) {
   double seconds;
   if (dcp_mesh_min_scratch(p, &mesh) > list->scratch_bytes) return DCP_OK;
+  if (list->for_auto && dcp_mesh_rounds_too_often(p, &mesh)) return DCP_OK;
   DCP_TRY(dcp_mesh_estimate(p, &mesh, &seconds));
   int at = list->count;
   for (; at > 0 && list->seconds[at - 1] > seconds; at--) {
@@ -67,7 +69,7 @@ static double pricing_work(const dcp_batch *batch, const dcp_mesh *mesh) {
 }
 
 dcp_status dcp_enter_static(dcp_contest *c, dcp_strategy strategy) {
-  shortlist list = {.scratch_bytes = c->is_auto ? c->scratch_bytes : INT64_MAX};
+  shortlist list = {.scratch_bytes = c->is_auto ? c->scratch_bytes : INT64_MAX, .for_auto = c->is_auto};
   DCP_TRY(dcp_note_refusal(c, list_meshes(c->problem, strategy, &list, c->error)));
   /* Large plans take long to price, and on them the estimates are close. So the first that fits must do. */
   double budget = DCP_MESH_BUDGET[c->problem->options.effort];
