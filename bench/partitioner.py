@@ -10,12 +10,15 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import mtkahypar
-from common import BUILD, cpu_name, geometric_mean, lengths, pack, parser, table
+from common import BUILD, cpu_name, lengths, pack, parser, table
+from harness import Sample, samples_of, turns
 
 BLOCK = 1024
 IMBALANCE = 0.1
+ROUNDS = 3
 MASKS: dict[str, Callable[[int, int, int], bool]] = {  # of query block, key block and their number
     "causal": lambda q, k, n: True,
     "lambda": lambda q, k, n: k == 0 or q - k <= 4,
@@ -80,14 +83,25 @@ def theirs(library: "mtkahypar.Initializer", graph: Hypergraph, parts: int) -> t
     return graph.connectivity([result.block_id(v) for v in range(count)], parts), seconds
 
 
+def contest(runs: dict[str, Callable[[], tuple[int, float]]]) -> dict[str, tuple[float, float]]:
+    """Each one's median connectivity and seconds."""
+    results = [(name, runs[name]()) for name in turns(runs, ROUNDS)]
+    quality, seconds = (samples_of((name, result[i]) for name, result in results) for i in (0, 1))
+    return {name: (quality[name].median, seconds[name].median) for name in runs}
+
+
 def compare(batches: list[list[int]]) -> Iterator[list[object]]:
     library = mtkahypar.initialize(1)
     for mask, sees in MASKS.items():
         graphs = [attention_graph(batch, sees) for batch in batches]
         for parts in (4, 8, 32):
-            pairs = [(ours(graph, parts), theirs(library, graph, parts)) for graph in graphs]
-            totals = [sum(pair[i][0] for pair in pairs) for i in (0, 1)]
-            yield [mask, parts, *totals, totals[0] / max(totals[1], 1), geometric_mean(a[1] / b[1] for a, b in pairs)]
+            found = [
+                contest({"ours": partial(ours, graph, parts), "theirs": partial(theirs, library, graph, parts)})
+                for graph in graphs
+            ]
+            totals = [round(sum(each[name][0] for each in found)) for name in ("ours", "theirs")]
+            times = Sample(tuple(each["ours"][1] / each["theirs"][1] for each in found))
+            yield [mask, parts, *totals, totals[0] / max(totals[1], 1), times]
 
 
 def main() -> None:
