@@ -51,7 +51,7 @@ static inline double dcp_slice_work(const dcp_problem *p, const dcp_slice *s) {
  * few, kernels split them. */
 static inline double dcp_attention_seconds(const dcp_problem *p, int pass, const dcp_work *work) {
   const dcp_cluster *c = &p->cluster;
-  const double edges = work->rows[DCP_QUERIES] + work->rows[DCP_KEYS] + DCP_INNER_EDGE * work->inner_edges;
+  const double edges = work->rows[DCP_QUERIES] + work->rows[DCP_KEYS] + work->band_rows;
   const double pairs = work->pairs + c->edge_pairs * edges;
   const double rows = dcp_fmax(work->rows[pass == DCP_FORWARD ? DCP_QUERIES : DCP_KEYS], 1);
   return c->launch_seconds + work->tiles * c->tile_seconds +

@@ -35,7 +35,6 @@ static const double DCP_HYPERGRAPH_COARSE_SHARE = 0.25;   /* of the pairs, past 
 /* ---- The cost model ---- */
 static const double DCP_MAX_FILL_SLOWDOWN = 3;  /* times; chosen: past it, kernels split their rows */
 static const double DCP_MIN_LOCAL_LAUNCHES = 2; /* least local work in a round, in launches; chosen */
-static const double DCP_INNER_EDGE = 0.5;       /* share of an edge that is not the loading of its row; fitted on CPUs */
 enum { DCP_LONG_RING = 8 };                     /* devices past which local work goes first; budget */
 
 /* ---- Summaries of masks ---- */

@@ -356,6 +356,23 @@ TEST(the_simulator_gives_the_time_worked_out_by_hand) {
   end_scenario(&s);
 }
 
+/* Under a window of 100, rows from 100 on have a first key past 0, and all but the last stop short of the
+ * end. */
+TEST(a_query_in_a_window_has_one_edge_more) {
+  double seconds[2];
+  for (int edge = 0; edge < 2; edge++) {
+    scenario s;
+    begin_real(&s, 0, 1, 1, 0, NULL);
+    s.cluster.forward_tflops = 8 * 512 / 1e12; /* a second for a pair of all heads */
+    s.cluster.fill_rows = 0;
+    s.cluster.edge_pairs = edge;
+    MUST(dcp_batch_add(s.batch, 1000, "window:size=100", NULL));
+    seconds[edge] = plan_info(&s, "auto").predicted_seconds[DCP_FORWARD];
+    end_scenario(&s);
+  }
+  assert_true(fabs(seconds[1] - seconds[0] - (2 * 1000 + 899)) < 0.01);
+}
+
 static double timeline_end(scenario *s, const dcp_plan *plan, dcp_pass pass) {
   int64_t count = 0;
   double end = 0;
@@ -587,6 +604,7 @@ int main(void) {
       cmocka_unit_test(dear_cuts_make_a_layout_with_fewer),
       cmocka_unit_test(static_schemes_keep_their_traffic_whatever_the_mask),
       cmocka_unit_test(the_simulator_gives_the_time_worked_out_by_hand),
+      cmocka_unit_test(a_query_in_a_window_has_one_edge_more),
       cmocka_unit_test(the_timeline_of_the_instructions_ends_near_the_predicted_time),
       cmocka_unit_test(a_row_crosses_to_a_node_once),
       cmocka_unit_test(token_counts_keep_to_the_options),

@@ -136,7 +136,7 @@ static dcp_status analyse_rows(analyser *a, int32_t device, int32_t queries, con
       work->local.pairs += pairs;
       work->local.tiles++;
       work->local.rows[DCP_QUERIES] += height;
-      work->local.inner_edges += heads * (double)dcp_slice_band_rows(&part);
+      work->local.band_rows += heads * (double)dcp_slice_band_rows(&part);
       work->local.rows[DCP_KEYS] += heads * (double)(k.end - k.start);
       continue;
     }
@@ -223,12 +223,14 @@ static dcp_status analyse_sequence(analyser *a, const dcp_placed_tile *tiles, in
   return merge_uses(a);
 }
 
+/* A row counts once in an instruction, however many tiles touch it. */
 static void bound_rows(dcp_schedule *s) {
-  for (int32_t d = 0; d < s->topology.devices; d++) {
-    dcp_device_work *work = &s->work[d];
-    work->max_rows[DCP_QUERIES] = work->max_rows[DCP_KEYS] = (double)s->layout->tokens[d] * s->op.heads;
-    dcp_bound_rows(&work->local, work->max_rows);
-  }
+  for (int32_t d = 0; d < s->topology.devices; d++)
+    for (int side = 0; side < 2; side++) {
+      dcp_device_work *work = &s->work[d];
+      work->max_rows[side] = (double)s->layout->tokens[d] * s->op.heads;
+      work->local.rows[side] = dcp_fmin(work->local.rows[side], work->max_rows[side]);
+    }
   DCP_EACH (o, s->operands)
     for (int32_t i = o->first_reader; i < o->first_reader + o->readers; i++) {
       const dcp_reader *reader = &s->readers.items[i];

@@ -41,15 +41,8 @@ typedef struct dcp_reader {
 /* What the cost of attention depends on. Rows count once for each query head. */
 typedef struct dcp_work {
   double pairs, tiles, rows[2];
-  double inner_edges; /* a query has one for each tile after its first, and for a second diagonal in a tile */
+  double band_rows; /* queries between two diagonals, as under a window. They have one edge more. */
 } dcp_work;
-
-/* For work whose rows were counted tile by tile. An instruction loads a row once, however many tiles touch
- * it. */
-static inline void dcp_bound_rows(dcp_work *work, const double max_rows[2]) {
-  work->inner_edges += dcp_fmax(work->rows[DCP_QUERIES] - max_rows[DCP_QUERIES], 0);
-  for (int side = 0; side < 2; side++) work->rows[side] = dcp_fmin(work->rows[side], max_rows[side]);
-}
 
 typedef struct dcp_device_work {
   dcp_work local;         /* on queries and keys that it owns */

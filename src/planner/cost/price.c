@@ -53,14 +53,14 @@ static double compute_seconds(const pricer *p, int32_t device, int32_t round, do
   const dcp_device_work *all = &p->schedule->work[device];
   const dcp_round_load *load = &p->traffic.loads[cell(p, device, round)];
   dcp_work work = {p->remote_pairs[cell(p, device, round)] + share * all->local.pairs,
-                   load->tiles + share * all->local.tiles};
+                   load->tiles + share * all->local.tiles, .band_rows = share * all->local.band_rows};
   if (work.pairs <= 0) return 0;
   /* Local tiles are cut by queries, so a share of them reads more than its share of their keys. */
   const double key_share = share > 0 ? dcp_fmin(share + 1 / dcp_fmax(all->local.tiles, 2), 1) : 0;
   for (int side = 0; side < 2; side++)
-    work.rows[side] = load->rows[side] + (side == DCP_KEYS ? key_share : share) * all->local.rows[side];
-  work.inner_edges = share * all->local.inner_edges;
-  dcp_bound_rows(&work, all->max_rows);
+    work.rows[side] =
+        dcp_fmin(load->rows[side] + (side == DCP_KEYS ? key_share : share) * all->local.rows[side],
+                 all->max_rows[side]);
   return dcp_attention_seconds(p->problem, p->pass, &work);
 }
 

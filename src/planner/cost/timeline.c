@@ -46,25 +46,28 @@ static double reduction_bytes(const simulator *s, const dcp_program *p, const dc
   return bytes;
 }
 
+/* A row costs its edge once in an instruction, however many tiles touch it. */
 static double attention_seconds(const simulator *s, const dcp_program *p, const dcp_instruction *in) {
   const dcp_problem *problem = s->problem;
   const int32_t group = problem->op.heads / problem->op.kv_heads;
-  dcp_work work = {.tiles = in->count};
-  double in_blocks[2] = {0};
+  double pairs = 0, band_rows = 0, in_tiles[2] = {0}, in_blocks[2] = {0};
   for (int32_t i = in->first; i < in->first + in->count; i++) {
     const dcp_slice slice = dcp_tile_slice(&p->tiles[i]);
     const double heads = p->blocks[p->tiles[i].queries].heads;
-    work.inner_edges += heads * (double)dcp_slice_band_rows(&slice);
-    work.pairs += heads * (double)dcp_slice_pairs(&slice);
-    work.rows[DCP_QUERIES] += heads * (double)(slice.q1 - slice.q0);
-    work.rows[DCP_KEYS] += heads * (double)(slice.k1 - slice.k0);
+    band_rows += heads * (double)dcp_slice_band_rows(&slice);
+    pairs += heads * (double)dcp_slice_pairs(&slice);
+    in_tiles[DCP_QUERIES] += heads * (double)(slice.q1 - slice.q0);
+    in_tiles[DCP_KEYS] += heads * (double)(slice.k1 - slice.k0);
   }
   for (int32_t i = 0; i < in->query_blocks + in->key_blocks; i++) {
     const dcp_block *block = &p->blocks[in->first_block + i];
     const int side = i >= in->query_blocks;
     in_blocks[side] += (double)block->rows * block->heads * (side == DCP_KEYS ? group : 1);
   }
-  dcp_bound_rows(&work, in_blocks);
+  const dcp_work work = {pairs,
+                         in->count,
+                         {dcp_fmin(in_tiles[0], in_blocks[0]), dcp_fmin(in_tiles[1], in_blocks[1])},
+                         band_rows};
   return dcp_attention_seconds(problem, s->pass, &work);
 }
 
