@@ -98,6 +98,7 @@ class Study:
             small, row = shrunk_mask(mask, self.shrink), f"{mask}, {name}"
             self.bed.run([self.bed.plan(tuning, small, ())])  # with the check against fp64: time only what is right
             rivals = self.best_options(tuning, small)
+            self.bed.calibrate()  # again, since the machine's speed drifts over minutes
             self.outcomes[row] = found = [self.measure(batch, small, rivals) for batch in scored]
             gains = (Sample(tuple(each.ratio(rival, "auto") for each in found)) for rival in RIVALS)
             yield [row, rivals["static"][1], *gains]

@@ -37,8 +37,11 @@ class Testbed:
         return self.folder / "profile.json"
 
     def set_link(self, bytes_per_second: float | None) -> Record:
-        """Throttles the links and calibrates. That sees none of the batches, and each rate is a median."""
         self.cluster.limit(bytes_per_second)
+        return self.calibrate()
+
+    def calibrate(self) -> Record:
+        """It sees none of the batches, and each rate is a median."""
         found = [json.loads(output_of(*self.cluster.mpirun(DCP, "calibrate"))) for _ in range(CALIBRATIONS)]
         profile = {key: statistics.median_low(each[key] for each in found) for key in found[0]}
         self.profile.write_text(json.dumps(profile))
