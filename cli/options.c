@@ -234,6 +234,13 @@ static void clear_values(options *o) {
   }
 }
 
+static void note_planning_flag(options *o, const flag *f) {
+  const bool plans = f->offset < AT(planning_flags) && f->offset != AT(load) && f->offset != AT(batches) &&
+                     f->offset != AT(threads);
+  const size_t used = strlen(o->planning_flags);
+  if (plans) snprintf(o->planning_flags + used, sizeof o->planning_flags - used, " %s", f->name);
+}
+
 static bool asks_for_help(const char *word) { return strcmp(word, "--help") == 0 || strcmp(word, "-h") == 0; }
 
 void parse_options(int argc, char **argv, options *o) {
@@ -263,6 +270,7 @@ void parse_options(int argc, char **argv, options *o) {
     if (f->kind == SWITCH && equals) quit(EXIT_BAD_INPUT, "%s takes no value", f->name);
     if (f->kind != SWITCH && !equals && (i + 1 == argc || strncmp(argv[i + 1], "--", 2) == 0))
       quit(EXIT_BAD_INPUT, "%s needs a value: %s %s", f->name, f->name, f->value);
+    note_planning_flag(o, f);
     if (f->kind == SWITCH)
       *(bool *)((char *)o + f->offset) = true;
     else

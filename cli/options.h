@@ -27,6 +27,8 @@ typedef struct options {
   int64_t threads, token_multiple, scratch_bytes, block_size, divisions;
   double token_imbalance, inter_node_imbalance, intra_node_imbalance;
 
+  char planning_flags[1024]; /* the names of those given above that say how to make plans */
+
   const char *backend, *transport, *isa, *inputs, *outputs;
   double softmax_scale, softcap, timeout;
   int64_t repeat, seed, device;

@@ -38,6 +38,10 @@ plan_source *open_plans(const options *o, const setting *s) {
   if (o->input && file_starts_with(o->input, "DCPPLAN")) p->path = o->input;
   dcp_error error;
   if (p->path && !map_file(p->path, &p->saved, &error)) quit(EXIT_BAD_INPUT, "%s", error.message);
+  if (p->path && *o->planning_flags)
+    warn("saved plans and their predicted times do not change with%s; to apply that, plan from the lengths "
+         "again",
+         o->planning_flags);
   if (!p->path) p->reader = open_batches(o);
   return p;
 }

@@ -42,6 +42,8 @@ def test_saved_plans_load_run_and_show(dcp, tmp_path):
     for command in ("plan", "run"):
         loaded = dcp.json(command, "--load", "p.dcp")
         assert [[r[k] for k in keys] for r in loaded] == [[r[k] for k in keys] for r in made]
+    assert dcp("plan", "--load", "p.dcp", "--batches", 1).stderr == ""
+    assert "do not change with --profile --mask;" in dcp("plan", "p.dcp", "--profile=h100", "--mask", "full").stderr
     listing = dcp("show", "--load", "p.dcp", "--device", 3).stdout
     assert all(word in listing for word in ("attention", "reduce", "copy", "launch", "wait", "send to device 0"))
     data = bytearray((tmp_path / "p.dcp").read_bytes())
