@@ -26,6 +26,9 @@ RIVALS = ("static", "hypergraph", "hybrid", "document", "packed")
 FULL_TOKENS = 131072
 FLOPS_PER_PAIR = 14 * 128
 TUNING_ROUNDS = 2
+# A batch of no data set, with a sequence of this length on each rank, runs in every round. If it takes its predicted
+# time to within STEADY, the machine still has the speed that was calibrated.
+CONTROL_TOKENS, STEADY = 1024, 0.05
 
 Flags = tuple[object, ...]
 
@@ -51,15 +54,20 @@ class Outcome:
     lower_bound: float
 
     def ratio(self, first: str, second: str) -> float:
-        return self.seconds[first].median / self.seconds[second].median
+        return (self.seconds[first] / self.seconds[second]).median
 
     def over_best_rival(self, name: str, any_tokens: bool = False) -> float:
         """Uneven tokens slow all other layers, so unless `any_tokens`, a rival's must be as even as this plan's."""
         rivals = [x for x in RIVALS if any_tokens or self.plans[x].imbalance <= self.plans[name].imbalance + 1e-3]
         return max(self.ratio(name, rival) for rival in rivals)
 
-    def prediction_errors(self) -> list[float]:
-        return [abs(self.plans[x].record["predicted_seconds"] / self.seconds[x].median - 1) for x in ("auto", *RIVALS)]
+    def prediction_error(self, name: str) -> float:
+        return abs(float(self.plans[name].record["predicted_seconds"]) / self.seconds[name].median - 1)
+
+
+def prediction_errors(outcomes: list[Outcome]) -> str:
+    errors = [each.prediction_error(name) for each in outcomes for name in ("auto", *RIVALS)]
+    return f"{statistics.median(errors):.0%}; {max(errors):.0%}" if errors else "none"
 
 
 @dataclass
@@ -90,6 +98,7 @@ class Study:
         plans = {name: self.bed.plan(batch, mask, flags) for name, flags in {"auto": (), **rivals}.items()}
         uneven = "--token-imbalance", max(plans[name].imbalance for name in RIVALS) - 1 + 1e-6
         plans |= {"auto, uneven": self.bed.plan(batch, mask, uneven), "auto again": plans["auto"]}
+        plans["control"] = self.bed.plan([CONTROL_TOKENS] * self.bed.cluster.nodes, "causal", ("--strategy", "packed"))
         return Outcome(plans, self.bed.race(plans, self.rounds), self.bed.lower_bound(batch, mask, self.rounds))
 
     def speed_ups(self, sets: dict[str, list[list[int]]], masks: list[str]) -> Iterator[list[object]]:
@@ -105,7 +114,7 @@ class Study:
 
     def worst_cases(self) -> Iterator[list[object]]:
         for row, found in [*self.outcomes.items(), ("All", list(itertools.chain(*self.outcomes.values())))]:
-            errors = [error for each in found for error in each.prediction_errors()]
+            steady = [each for each in found if each.prediction_error("control") <= STEADY]
             yield [
                 row,
                 max(each.over_best_rival("auto") for each in found),
@@ -114,7 +123,8 @@ class Study:
                 max(each.plans["packed"].imbalance for each in found),
                 max(max(each.ratio("auto", "auto again"), each.ratio("auto again", "auto")) for each in found),
                 statistics.median(each.seconds["auto"].median / each.lower_bound for each in found),
-                f"{statistics.median(errors):.0%}; {max(errors):.0%}",
+                prediction_errors(found),
+                f"{prediction_errors(steady)} ({len(steady)} of {len(found)})",
             ]
 
     def compare(self, sets: dict[str, list[list[int]]], masks: list[str]) -> None:
@@ -123,6 +133,7 @@ class Study:
         table(title, ["Case", "Best static", *RIVALS], self.speed_ups(sets, masks))
         header = ["Case", "Over the best with even tokens", "Over the best of all", "With their uneven tokens"]
         header += ["packed's fullest rank", "Over itself", "Over the lower bound", "Prediction error: median; worst"]
+        header += ["The same on a steady machine (batches)"]
         table("The time of auto in the worst batch:", header, self.worst_cases())
 
     def overlap(self) -> None:
