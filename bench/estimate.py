@@ -106,6 +106,9 @@ def attention_tflops(config: Any, length: int = 1536) -> float:
 
 
 def train(folder: Path) -> None:
+    # Or the threads that move a busy rank's messages would run on an idle rank's core.
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, {cores[int(os.environ["RANK"]) % len(cores)]})
     dist.init_process_group("gloo")
     trainer, rank, draw = Trainer(folder), dist.get_rank(), random.Random(0)
     trainer.step([tokens(2, draw)])  # Adam makes its state

@@ -65,7 +65,8 @@ static dcp_status enter_variants(dcp_contest *c, const dcp_placement *placement)
 
 static dcp_status enter_solution(dcp_contest *c, const dcp_level *level, const dcp_solution *solution) {
   dcp_placement placement = {0};
-  if (!dcp_may_win(c, solution->estimate.seconds)) return DCP_OK;
+  const double optimism = c->problem->devices > DCP_FEW_DEVICES ? DCP_SEARCH_OPTIMISM : 1;
+  if (!dcp_may_win(c, optimism * solution->estimate.seconds)) return DCP_OK;
   c->method = "search";
   dcp_status status = dcp_place_on_devices(level, solution, &placement);
   if (status == DCP_OK) status = dcp_enter(c, &placement, DCP_PIPELINED);
