@@ -86,7 +86,11 @@ static dcp_status enter_all(dcp_contest *c, const dcp_search_result *found) {
   if (usp_first) DCP_TRY(dcp_enter_strategy(c, DCP_USP));
   for (int i = 0; i < found->count; i++) DCP_TRY(enter_solution(c, &found->level, &found->best[i]));
   if (!usp_first) DCP_TRY(dcp_enter_strategy(c, DCP_USP));
-  for (int i = 0; i < DCP_COUNT(RIVALS); i++) DCP_TRY(dcp_enter_strategy(c, RIVALS[i]));
+  for (int i = 0; i < DCP_COUNT(RIVALS); i++) {
+    /* If no plan is found, the last refusal is the reason given, and one about heads would mislead. */
+    if (RIVALS[i] == DCP_ULYSSES && c->problem->op.heads % c->problem->devices != 0) continue;
+    DCP_TRY(dcp_enter_strategy(c, RIVALS[i]));
+  }
   return wants_hypergraph(c, found->level.summaries) ? dcp_enter_strategy(c, DCP_HYPERGRAPH) : DCP_OK;
 }
 
