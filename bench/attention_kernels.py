@@ -17,11 +17,11 @@ from typing import Any
 import common
 import dcp_attn
 import torch
-from dcp_attn._backends import choice, pytorch
-from dcp_attn._backends.base import Needs, Scores
-from dcp_attn._backends.pytorch_cpu import OnCpu
-from dcp_attn._backends.varlen import CAUSAL, Saved, Sequences
-from dcp_attn._layers import slices_of
+from dcp_attn._attention.layers import slices_of
+from dcp_attn._kernels import choice, pytorch
+from dcp_attn._kernels.base import Needs, Scores
+from dcp_attn._kernels.pytorch_cpu import OnCpu
+from dcp_attn._kernels.varlen import CAUSAL, Saved, Sequences
 from harness import fastest, race
 from torch import Tensor
 from torch.nn.attention.flex_attention import create_block_mask, flex_attention

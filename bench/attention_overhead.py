@@ -12,9 +12,9 @@ from typing import Any
 import common
 import torch
 from dcp_attn import _native, masks
-from dcp_attn._backends import flash_attn, varlen
-from dcp_attn._backends.base import Needs, Scores, Share
-from dcp_attn._transport import OverNccl
+from dcp_attn._comm.transport import OverNccl
+from dcp_attn._kernels import flash_attn, varlen
+from dcp_attn._kernels.base import Needs, Scores, Share
 from harness import Sample
 from torch import Tensor
 

@@ -19,8 +19,8 @@ import torch
 import torch.distributed as dist
 import transformers
 from attention_kernels import HEAD_DIM, Attend, ByOperator, by_sdpa
-from dcp_attn import _agreement
-from dcp_attn._backends.pytorch_cpu import OnCpu
+from dcp_attn._comm import agreement as _agreement
+from dcp_attn._kernels.pytorch_cpu import OnCpu
 from harness import Sample, best_option, race
 from torch import Tensor
 

@@ -12,7 +12,8 @@ from pathlib import Path
 
 import torch
 from common import DCP, Record, cpu_name, geometric_mean, lengths, pack, parser, records, table, write_batches
-from dcp_attn import _flex, _native, masks
+from dcp_attn import _native, masks
+from dcp_attn.masks import flex as _flex
 from harness import race
 
 TOKENS = 131072

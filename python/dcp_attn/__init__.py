@@ -5,12 +5,12 @@ out = dcp_attn.attention(plan.dispatch(q), plan.dispatch(k), plan.dispatch(v), p
 """
 
 from . import hf, layout, masks, megatron
-from ._attention import DCPAttn, DCPExecutor, attention
-from ._loader import DCPDataloader
+from ._attention.operator import DCPAttn, DCPExecutor, attention
+from ._attention.plan import Plan
+from ._attention.planner import plan
+from ._batch.shard import BatchPlan, shard_batch
+from ._loader.loader import DCPDataloader
 from ._native import DCPError, version
-from ._plan import Plan
-from ._planner import plan
-from ._shard import BatchPlan, shard_batch
 
 __version__ = version()
 __all__ = [

@@ -13,9 +13,9 @@ import torch
 import torch.distributed as dist
 
 from . import Plan, attention, plan
-from ._backends.choice import NAMES
-from ._group import group_of
-from ._plan import TIMEOUT
+from ._attention.plan import TIMEOUT
+from ._comm.group import group_of
+from ._kernels.choice import NAMES
 
 _STRATEGIES = ("auto", "hypergraph", "ring", "zigzag", "ulysses", "usp", "allgather", "hybrid", "packed", "document")
 _HEADS = (8, 2, 2, 8)  # of q, k, v and the output's gradient

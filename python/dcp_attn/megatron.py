@@ -21,12 +21,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _config, _gathers
-from ._attention import attention
-from ._planner import Options
-from ._samples import IGNORED
-from ._shard import BatchPlan
-from ._swap import swapped
+from ._attention.operator import attention
+from ._attention.planner import Options
+from ._batch import model as _config
+from ._batch.samples import IGNORED
+from ._batch.shard import BatchPlan
+from ._torch.swap import swapped
+from .layout import gathers as _gathers
 
 __all__ = ["CoreAttention", "enable", "forward_step", "layer_spec", "loader_options", "loss", "model_inputs"]
 

@@ -17,7 +17,7 @@ site.addsitedir(os.path.join(sys.prefix, "flash-attn-4"))
 def flash_attention(head_dim=128, value_dim=128, window=(-1, 0), softcap=0.0, dlse=False, deterministic=False):
     """On some heads of larger tensors, as in a pass."""
     import torch
-    from dcp_attn._backends import base, flash_attn, varlen
+    from dcp_attn._kernels import base, flash_attn, varlen
     from torch._subclasses.fake_tensor import FakeTensorMode
 
     base.Needs.major, torch.cuda.current_device = ARCHITECTURE // 10, lambda: 0
@@ -47,7 +47,7 @@ def flash_attention(head_dim=128, value_dim=128, window=(-1, 0), softcap=0.0, dl
 def row_operations(head_dim):
     import torch
     import triton
-    from dcp_attn._backends import base, triton_rows
+    from dcp_attn._kernels import base, triton_rows
     from triton.backends.compiler import GPUTarget
 
     fixed = triton_rows.constants(base.Needs(None, torch.bfloat16, head_dim, head_dim, 4, "causal"))

@@ -77,7 +77,7 @@ def ranks_share_the_planning():
         dist.barrier()
         before = keys()
         dist.barrier()
-        with mock.patch("dcp_attn._exchange.plan", wraps=dcp_attn.plan) as planner:
+        with mock.patch("dcp_attn._loader.exchange.plan", wraps=dcp_attn.plan) as planner:
             assert [plan._info.hash for _, plan in make(store=store)] == alone
         assert planner.call_count == len(alone[dist.get_rank() :: 4])
         next(iter(make(store=store)))

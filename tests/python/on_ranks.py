@@ -14,8 +14,8 @@ import pytest
 import torch
 import torch.distributed as dist
 from cases import run_cases
-from dcp_attn._group import Group
-from dcp_attn._transport import OverGloo, OverNccl
+from dcp_attn._comm.group import Group
+from dcp_attn._comm.transport import OverGloo, OverNccl
 from plain import SHARING, Block, assert_close
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
@@ -205,7 +205,7 @@ def the_ranks_agree_on_a_kernel_and_its_rate():
     """Though each would measure another."""
     rank, group = dist.get_rank(), dist.new_group()
     rates = json.dumps([[("torch", "native")[rank % 2], 1e-4 * (1 + rank), 1e-4]])
-    with mock.patch("dcp_attn._backends.choice._measure", return_value=rates):
+    with mock.patch("dcp_attn._kernels.choice._measure", return_value=rates):
         plan = dcp_attn.plan([150, 20], group=group, **plain.SHAPE)
         compare(plan, plain.causal([150, 20]), group)
         found = [None] * 3

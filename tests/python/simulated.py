@@ -10,9 +10,9 @@ from ctypes import byref
 import plain
 import torch
 from dcp_attn import _native, masks
-from dcp_attn._backends.base import Scores, Share
-from dcp_attn._runtime import needs_of
-from dcp_attn._transport import Transport
+from dcp_attn._attention.runtime import needs_of
+from dcp_attn._comm.transport import Transport
+from dcp_attn._kernels.base import Scores, Share
 
 STRATEGIES = ("auto", "hypergraph", "ring", "zigzag", "ulysses", "usp", "allgather", "hybrid", "packed", "document")
 TOLERANCES = {torch.float32: 2e-5, torch.bfloat16: 2e-2, torch.float16: 2.5e-3}

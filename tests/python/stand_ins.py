@@ -87,7 +87,7 @@ def _backward_4(q, k, v, out, dout, lse, *, dq, dk, dv, dlse, cu_seqlens_q, cu_s
 
 def install(monkeypatch):
     """The three adapters then run on CPU tensors, as if on Hopper."""
-    from dcp_attn._backends import base, flash_attn
+    from dcp_attn._kernels import base, flash_attn
 
     modules = {
         "flash_attn.flash_attn_interface": types.SimpleNamespace(

@@ -13,8 +13,8 @@ import pytest
 import torch
 from conftest import HERE
 from dcp_attn import _native
-from dcp_attn._backends import base, choice, flash_attn, pytorch, pytorch_cpu, trial, varlen
-from dcp_attn._backends.own import Own
+from dcp_attn._kernels import base, choice, flash_attn, pytorch, pytorch_cpu, trial, varlen
+from dcp_attn._kernels.own import Own
 from plain import SHAPE
 from torch._subclasses.fake_tensor import FakeTensorMode
 
@@ -101,7 +101,7 @@ def test_the_first_use_leaves_the_random_state_alone():
 
 
 def test_the_kernels_rate_goes_into_the_cost_model(monkeypatch):
-    two_ranks, predicted = dcp_attn._group.Group(None), []
+    two_ranks, predicted = dcp_attn._comm.group.Group(None), []
     two_ranks.size, two_ranks.nodes = 2, [0, 0]
     for rate in (2e-4, 2e-5):
         time_as(monkeypatch, torch=rate, native=1e-9)

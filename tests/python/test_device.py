@@ -5,9 +5,9 @@ import plain
 import pytest
 import torch
 import torch.distributed as dist
-from dcp_attn._backends import choice
-from dcp_attn._backends.base import Needs
-from dcp_attn._transport import Nccl, OverNccl
+from dcp_attn._comm.transport import Nccl, OverNccl
+from dcp_attn._kernels import choice
+from dcp_attn._kernels.base import Needs
 from simulated import TOLERANCES, check_random_case
 
 DEVICE = torch.device("cuda", 0) if torch.cuda.is_available() else torch.device("cpu")

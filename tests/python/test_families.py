@@ -13,8 +13,8 @@ import models
 import transformers
 import vision_models
 from conftest import ROOT
-from dcp_attn._forest import FAR
 from dcp_attn.hf._families import recurrent, whole_documents
+from dcp_attn.masks.forest import FAR
 
 PAGE = ROOT / "docs/models.md"
 TABLE = re.compile(r"^\| `model_type` \|.*?\n\n", re.MULTILINE | re.DOTALL)

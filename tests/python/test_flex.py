@@ -5,7 +5,8 @@ import random
 import numpy as np
 import pytest
 import torch
-from dcp_attn import _flex, _native, masks
+from dcp_attn import _native, masks
+from dcp_attn.masks import flex as _flex
 from torch.nn.attention.flex_attention import BlockMask, and_masks, create_block_mask, create_mask, or_masks
 
 LENGTH = 333

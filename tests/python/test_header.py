@@ -61,15 +61,15 @@ def test_structs_have_the_headers_fields(header):
 
 
 def test_constants_have_the_headers_values():
-    from dcp_attn._backends import triton_rows
+    from dcp_attn._kernels import triton_rows
 
     plain_names = ["OK", "FORWARD", "BACKWARD", "UNBOUNDED", *(name for name in vars(_native) if name[:4] == "ERR_")]
     values = {name: getattr(_native, name) for name in plain_names}
     values |= {f"OP_{name}": getattr(_native, name) for name in ("ATTENTION", "REDUCE", "COPY", "LAUNCH", "WAIT")}
     values |= {f"BUFFER_{name.replace('_', '').upper() or 'NONE'}": i for i, name in enumerate(_native.BUFFERS)}
     values |= {f"MASK_{name.upper()}": i for i, name in enumerate(_native.MASK_KINDS)}
-    values |= {f"EFFORT_{name.upper()}": i for i, name in enumerate(dcp_attn._planner._EFFORTS)}
-    values |= {dcp_attn._runtime._TYPE_NAMES[dtype].upper(): i for i, dtype in enumerate(_native.DTYPES)}
+    values |= {f"EFFORT_{name.upper()}": i for i, name in enumerate(dcp_attn._attention.planner._EFFORTS)}
+    values |= {dcp_attn._attention.runtime._TYPE_NAMES[dtype].upper(): i for i, dtype in enumerate(_native.DTYPES)}
     values |= {f"ROWS{name}": getattr(triton_rows, name).value for name in ("_SUM", "_FINISH", "_DELTA", "_OUTPUT")}
     claims = [f"DCP_{name} == {value}" for name, value in values.items()]
     claims += [f"DCP_VARLEN_BUFFERS == {len(_native.BUFFERS)}", f"sizeof(dcp_error) == {_native.MESSAGE_BYTES}"]

@@ -19,7 +19,7 @@ ROWS = [text(40, 0), text(7, 1), text(19, 2)]
 
 def planners_options(model):
     dcp_attn.hf.enable(model)
-    with mock.patch("dcp_attn._planner.make_plans", wraps=dcp_attn._planner.make_plans) as planner:
+    with mock.patch("dcp_attn._attention.planner.make_plans", wraps=dcp_attn._attention.planner.make_plans) as planner:
         dcp_attn.shard_batch([models.sample(9)], config=model.config)
     return planner.call_args.args[3]
 

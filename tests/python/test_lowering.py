@@ -10,8 +10,8 @@ import stand_ins
 import torch
 from conftest import HERE
 from dcp_attn import _native
-from dcp_attn._backends import flash_attn, pytorch_cpu, varlen
-from dcp_attn._backends.base import Share
+from dcp_attn._kernels import flash_attn, pytorch_cpu, varlen
+from dcp_attn._kernels.base import Share
 from plain import SHAPE
 from simulated import check_random_case, native_plan
 
@@ -44,7 +44,9 @@ def test_random_plans_are_exact_on_all_ranks(monkeypatch, kind, dtype, call_byte
 def test_the_triton_kernel_is_exact_in_tritons_interpreter():
     code = """
 import torch, simulated, threading
-from dcp_attn._backends import pytorch_cpu, rows, triton_rows
+from dcp_attn._kernels import pytorch_cpu
+from dcp_attn._kernels import rows
+from dcp_attn._kernels import triton_rows
 launch, lock, kinds = triton_rows.launch, threading.Lock(), set()
 def one_at_a_time(*arguments):
     with lock:
@@ -104,7 +106,7 @@ def test_what_a_pass_allocates_is_counted_in_scratch_bytes():
     plan = dcp_attn.plan([tokens], "lambda:sink_tokens=9,window=300", backend="torch", scratch_bytes=bound, **SHAPE)
     inputs = [torch.randn(tokens, heads, 8, requires_grad=True) for heads in (4, 2, 2)]
     d_o, counted = torch.randn(tokens, 4, 8), plan.stats()["scratch_bytes"]
-    dcp_attn._runtime._spare.clear()
+    dcp_attn._attention.runtime._spare.clear()
     with torch.profiler.profile(profile_memory=True) as profile:
         torch.autograd.grad(dcp_attn.attention(*inputs, plan), inputs, d_o)
     events = sorted((e.start_ns(), e.nbytes()) for e in profile.profiler.kineto_results.events() if e.nbytes())

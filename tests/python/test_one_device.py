@@ -152,10 +152,10 @@ def test_a_recomputation_never_takes_another_batchs_plan(reentrant):
 
 def test_plans_are_freed():
     gc.collect()
-    before = len(dcp_attn._runtime._runtimes)
+    before = len(dcp_attn._attention.runtime._runtimes)
     dcp_attn.attention(*tensors(9), dcp_attn.plan([9], **SHAPE)).sum().backward()
     gc.collect()
-    assert len(dcp_attn._runtime._runtimes) == before
+    assert len(dcp_attn._attention.runtime._runtimes) == before
 
 
 def test_strided_inputs_are_not_copied(monkeypatch):

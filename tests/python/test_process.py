@@ -9,7 +9,7 @@ import dcp_attn
 import plain
 import pytest
 import torch
-from dcp_attn._backends import pytorch_cpu
+from dcp_attn._kernels import pytorch_cpu
 from plain import SHAPE, assert_close
 
 BACKENDS = ("native", "torch")
@@ -122,7 +122,7 @@ def test_the_profiler_sees_named_ranges(backend, names):
 
 def test_nsight_gets_the_same_ranges(monkeypatch):
     pushed = []
-    monkeypatch.setattr(dcp_attn._trace, "_NVTX", True)
+    monkeypatch.setattr(dcp_attn._torch.trace, "_NVTX", True)
     monkeypatch.setattr(torch.cuda.nvtx, "range_push", pushed.append)
     monkeypatch.setattr(torch.cuda.nvtx, "range_pop", lambda: pushed.append("end"))
     plan = dcp_attn.plan([9], backend="native", **SHAPE)

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from tqdm import tqdm
 
-from .._forest import Ints
+from ..masks.forest import Ints
 from .cluster import kernel_tflops
 from .setups import Candidate, Cost, Job, Pricer
 from .steps import Step

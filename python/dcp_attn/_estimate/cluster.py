@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .. import _native, masks
-from .._forest import CAUSAL, Forest, Ints, LayerMask
-from .._planner import _read_profile
+from .._attention.planner import _read_profile
+from ..masks.forest import CAUSAL, Forest, Ints, LayerMask
 from .model import Model
 
 DTYPES = ("fp32", "bf16", "fp16")

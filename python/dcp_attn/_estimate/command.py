@@ -13,7 +13,7 @@ import numpy as np
 from tqdm import tqdm
 
 from .. import _native
-from .._forest import Ints
+from ..masks.forest import Ints
 from . import report, steps
 from .answer import Answer, estimate
 from .cluster import DTYPES, GPUS, cluster_of

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .._forest import CAUSAL, LayerMask
+from ..masks.forest import CAUSAL, LayerMask
 
 # The families whose parameters the tests compare with those of the model that transformers builds.
 CHECKED_FAMILIES = frozenset({

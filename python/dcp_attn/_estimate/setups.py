@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _native
-from .._forest import Ints
+from ..masks.forest import Ints
 from .cluster import Attention, strategies
 from .model import Model
 from .steps import Step

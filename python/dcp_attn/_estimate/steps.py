@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from tqdm import tqdm
 
-from .._forest import Forest, Ints
-from .._prefixes import merge
+from ..masks.forest import Forest, Ints
+from ..masks.prefixes import merge
 from .samples import DataSet, Tokens
 
 _LARGER = 1.02  # packed steps differ by less, and one of them will do

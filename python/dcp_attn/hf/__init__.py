@@ -14,7 +14,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch.distributed import ProcessGroup
 
-from .._planner import Options
+from .._attention.planner import Options
 from ._state import Pooling, State, state_of
 
 __all__ = ["StatsCallback", "disable", "enable", "parallelize", "stats"]

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._attention import attention
-from .._config import Layer
-from .._forest import FAR, LayerMask
-from ._compiler import eager
+from .._attention.layers import Layer
+from .._attention.operator import attention
+from .._torch.compiler import eager
+from ..masks.forest import FAR, LayerMask
 from ._masks import MaskToken
 from ._state import Call, running_call
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from .._layers import ForestPlan
+from .._attention.layers import ForestPlan
+from .._torch.compiler import eager, eager_frame
 from . import _unsplit
-from ._compiler import eager, eager_frame
 from ._state import Arguments, Call, State
 
 # What says where documents are, which the plan now does; and what is meant for the head or the loss.

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from ._compiler import eager
+from .._torch.compiler import eager
 from ._state import Arguments
 
 _NAMES = ("cache", "past_key_values", "cache_params", "state")

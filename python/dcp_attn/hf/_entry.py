@@ -12,10 +12,10 @@ from typing import Any
 import torch
 from torch.nn import Module
 
-from .. import _config
+from .._batch import model as _config
+from .._torch.compiler import eager, eager_frame
 from . import _adapters, _cache, _families, _head, _loss, _planned, _pooled, _probe, _trl
 from ._attention import attend
-from ._compiler import eager, eager_frame
 from ._masks import make_mask
 from ._state import NAME, Arguments, Call, Forward, State, running_call, state_of
 

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._shard import BatchPlan
-from ._compiler import eager
+from .._batch.shard import BatchPlan
+from .._torch.compiler import eager
 from ._head import balance_weight
 from ._state import State
 

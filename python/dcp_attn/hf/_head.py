@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import Module
 from torch.nn.functional import cross_entropy
 
-from ._compiler import eager
+from .._torch.compiler import eager
 from ._probe import sample_tokens, undisturbed
 from ._state import State
 

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from .._forest import Ints
-from .._plan import TIMEOUT
-from .._shard import BatchPlan
+from .._attention.plan import TIMEOUT
+from .._batch.shard import BatchPlan
+from .._torch.compiler import eager, eager_frame
+from ..masks.forest import Ints
 from ._backbone import note_stats, run_stock
-from ._compiler import eager, eager_frame
 from ._pooled import Pool
 from ._state import Arguments, State
 

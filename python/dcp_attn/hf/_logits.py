@@ -11,8 +11,8 @@ from torch.nn import Module
 from torch.optim.optimizer import register_optimizer_step_post_hook
 from torch.utils._pytree import tree_map_only
 
+from .._torch.compiler import eager
 from . import _adapters
-from ._compiler import eager
 
 # What DDP, FSDP and Accelerate ask of every output, and what needs no values.
 _PROPERTIES = (

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._samples import IGNORED
-from .._trace import span
+from .._batch.samples import IGNORED
+from .._torch.compiler import eager, eager_frame
+from .._torch.trace import span
 from . import _cross_entropy
-from ._compiler import eager, eager_frame
 from ._experts import balance_term
 from ._head import Head, has_hooks, replaced_forward
 from ._logits import lazy_logits

@@ -10,7 +10,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._forest import FAR, LayerMask
+from ..masks.forest import FAR, LayerMask
 from ._state import Call, running_call
 
 _EVERYTHING = LayerMask(ahead=FAR)

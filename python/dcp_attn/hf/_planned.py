@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy, pad
 
-from .._forest import Ints
-from .._samples import IGNORED, KNOWN_FIELDS
-from .._shard import BatchPlan
+from .._batch.samples import IGNORED, KNOWN_FIELDS
+from .._batch.shard import BatchPlan
+from .._torch.compiler import eager, eager_frame
+from ..masks.forest import Ints
 from . import _accelerate, _adapters, _experts, _families, _images
 from ._backbone import for_backbone, move_outputs, note_stats, refuse_layer_drop, run_stock
-from ._compiler import eager, eager_frame
 from ._head import Head
 from ._masks import MaskToken
 from ._state import Arguments, Call, Forward, State

@@ -10,18 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _prefixes
-from .._forest import Forest, Ints
-from .._group import Group, group_of
-from .._layers import ForestPlan
-from .._plan import TIMEOUT
-from .._planner import Options
-from .._rows import Route
-from .._trace import span
+from .._attention.layers import ForestPlan
+from .._attention.plan import TIMEOUT
+from .._attention.planner import Options
+from .._comm.group import Group, group_of
+from .._comm.route import Route
+from .._torch.compiler import eager, eager_frame
+from .._torch.trace import span
+from ..masks import prefixes as _prefixes
+from ..masks.forest import Forest, Ints
 from . import _families, _rows, _sharing
 from ._attention import attention_dtype
 from ._backbone import move_outputs, note_stats, run_stock
-from ._compiler import eager, eager_frame
 from ._masks import MaskToken
 from ._state import Arguments, Call, Pooling, State
 

@@ -17,10 +17,9 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from .._config import Layer
-from .._forest import CAUSAL, Forest
-from .._group import Group
-from .._layers import ForestPlan
+from .._attention.layers import ForestPlan, Layer
+from .._comm.group import Group
+from ..masks.forest import CAUSAL, Forest
 from . import _families, _unsplit
 from ._backbone import run_stock
 from ._state import Arguments, Call, Proof, State

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._forest import Ints, LayerMask
-from .._group import Group
+from .._comm.group import Group
+from ..masks.forest import Ints, LayerMask
 from . import _adapters, _families
 from ._backbone import for_backbone, refuse_layer_drop
 from ._masks import MaskToken

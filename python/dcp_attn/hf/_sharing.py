@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from .._forest import Ints
-from .._prefixes import combine
+from ..masks.forest import Ints
+from ..masks.prefixes import combine
 from ._rows import Batch, is_causal
 from ._state import Arguments, State
 

@@ -17,11 +17,11 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 from torch.nn import Module
 
-from .._config import Labels, Layer
-from .._forest import LayerMask
-from .._layers import ForestPlan
-from .._planner import Options
-from .._shard import BatchPlan
+from .._attention.layers import ForestPlan, Layer
+from .._attention.planner import Options
+from .._batch.model import Labels
+from .._batch.shard import BatchPlan
+from ..masks.forest import LayerMask
 
 if TYPE_CHECKING:
     from ._head import Head

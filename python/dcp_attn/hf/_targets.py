@@ -5,10 +5,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._group import Group
-from .._rows import all_to_all
-from .._samples import IGNORED
-from ._compiler import eager
+from .._batch.samples import IGNORED
+from .._comm.group import Group
+from .._comm.route import all_to_all
+from .._torch.compiler import eager
 from ._rows import gather
 from ._state import Arguments
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from ._compiler import eager_frame
+from .._torch.compiler import eager_frame
 from ._head import balance_weight
 from ._pooled import settings_of
 from ._state import State

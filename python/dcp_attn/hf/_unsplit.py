@@ -10,9 +10,9 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import _gathers
-from .._documents import Together, together
-from ._compiler import eager
+from .._torch.compiler import eager
+from ..layout import gathers as _gathers
+from ..layout.documents import Together, together
 from ._state import NAME, Arguments, Call, State
 
 

@@ -13,9 +13,9 @@ from torch import Tensor
 from torch.nn import Module
 from torch.utils._pytree import tree_map_only
 
-from ... import _gathers
-from ..._trace import span
-from .._compiler import eager
+from ..._torch.compiler import eager
+from ..._torch.trace import span
+from ...layout import gathers as _gathers
 from .._masks import MaskToken
 from .._state import Call
 from . import learned_positions, llama4, recurrent, rope, whole_documents, xlstm

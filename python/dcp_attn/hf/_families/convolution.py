@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ... import _gathers
-from ..._plan import Plan
+from ..._attention.plan import Plan
+from ...layout import gathers as _gathers
 
 
 def convolve(plan: Plan, stock: Any, hidden: Tensor, weight: Tensor, *more: Any, **keywords: Any) -> tuple[Tensor, int]:

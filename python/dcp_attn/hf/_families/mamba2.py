@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ... import _recurrence
-from ..._plan import Plan
+from ..._attention.plan import Plan
+from ...layout import recurrence as _recurrence
 
 
 def scan(

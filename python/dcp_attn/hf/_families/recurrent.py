@@ -13,7 +13,7 @@ from typing import Any
 
 from torch.nn import Module
 
-from ..._swap import swapped
+from ..._torch.swap import swapped
 from .._state import Call
 from . import convolution, delta_net, mamba2
 from .patch import Patch

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import Module
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from ..._documents import together
+from ...layout.documents import together
 from .._state import Call
 from .patch import Patch
 from .recurrent import names_in

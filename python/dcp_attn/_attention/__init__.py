@@ -1,0 +1,1 @@
+"""Options, plans, and the attention operator that runs them."""

@@ -1,0 +1,280 @@
+"""Reads a training sample: its tokens without padding, its documents, and the labels that count."""
+
+import hashlib
+import itertools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from ..masks.forest import Ints, runs
+from .model import Labels
+
+IGNORED = -100
+LOSS_MASKS = ("completion_mask", "assistant_masks", "loss_mask")
+_OFFSETS = ("cu_seqlens", "cu_seq_lens", "cu_seq_lens_q", "cu_seq_lens_k")
+_BOUNDS = ("attention_mask", "seq_lengths", "position_ids", "seq_idx", *_OFFSETS)
+#: The fields that are read here. Any other is the model's or the user's.
+KNOWN_FIELDS = frozenset(
+    ("input_ids", "labels", "shift_labels", "prompt_ids", "prompt_mask", "completions", *LOSS_MASKS, *_BOUNDS)
+)
+
+
+@dataclass
+class Document:
+    """A sample as it is computed. Each label is what the model should predict at that token.
+
+    `segments` are the lengths of the documents that the sample packs. With a shared prompt they are those of the
+    prompt and the completions instead. The prompt's last token then starts each completion, to predict its first.
+    """
+
+    sample: Mapping[str, Any]
+    tokens: Ints
+    labels: Ints
+    segments: tuple[int, ...]
+    targets: int
+    has_prompt: bool = False
+    positions: Ints | None = None  # if the sample has its own
+    kept: Ints | None = None  # where the tokens are in the sample's row, if not all are kept
+    can_be_cut: bool = True
+
+    def __len__(self) -> int:
+        return len(self.tokens)
+
+    @cached_property
+    def digest(self) -> bytes:
+        hashed = hashlib.sha256(repr((self.segments, self.has_prompt)).encode())
+        for array in (self.tokens, self.labels, self.positions):
+            hashed.update(b"" if array is None else array.tobytes())
+        return hashed.digest()[:16]
+
+    def pieces(self, most: int, start: int = 0) -> Iterator["Document"]:
+        """Of `most` tokens, from token `start` on. Each starts a document anew, and its positions with it."""
+        ends = np.cumsum([0, *self.segments])
+        for first in range(start, len(self), most):
+            part = slice(first, first + most)
+            sizes = np.diff(ends.clip(first, first + most))
+            segments, labels = tuple(sizes[sizes > 0].tolist()), self.labels[part]
+            positions = None if self.positions is None else self.positions[part].copy()
+            if positions is not None:
+                positions[: segments[0]] -= first - ends[ends <= first][-1]
+            kept = np.arange(first, first + len(labels)) if self.kept is None else self.kept[part]
+            piece = Document(self.sample, self.tokens[part], labels, segments, _count(labels))
+            yield replace(piece, positions=positions, kept=kept)
+
+    def values_of(self, name: str, shifted: bool) -> torch.Tensor:
+        """A field of the sample, with a value for each token or, if `shifted`, for each label. Missing ones are 0."""
+        given = self.sample.get(name)
+        if given is None:
+            raise ValueError(f"it has no field {name!r}")
+        if self.has_prompt:
+            return self._values_of_completions(name, given, shifted)
+        values, row = torch.as_tensor(given, device="cpu"), len(self.sample["input_ids"])
+        if values.dim() == 0:
+            return values.expand(len(self))
+        if len(values) != row:
+            raise ValueError(f"it has {row} input_ids and {len(values)} values of {name}")
+        at = torch.arange(row) if self.kept is None else torch.from_numpy(self.kept)
+        if not shifted:
+            return values[at]
+        values = torch.cat([values[at[1:]], values[at[-1:] + 1] if at[-1:].lt(row - 1).all() else values[:1]])
+        return values.index_fill(0, torch.from_numpy(np.flatnonzero(self.labels == IGNORED)), 0)
+
+    def _values_of_completions(self, name: str, given: Any, shifted: bool) -> torch.Tensor:
+        parts = []
+        for size, each in zip(self.segments[1:], _per_completion(given, name, len(self.segments) - 1), strict=True):
+            values = torch.as_tensor(each, device="cpu")
+            if values.dim() > 0 and len(values) != size:
+                raise ValueError(f"a completion has {size} tokens and {len(values)} values of {name}")
+            late = values.dim() > 0 and not shifted
+            values = values.expand(size) if values.dim() == 0 else values
+            parts.append(torch.cat([torch.zeros_like(values[:1]), values[:-1]]) if late else values)
+        joined = torch.cat(parts)
+        return torch.cat([joined.new_zeros(self.segments[0], *joined.shape[1:]), joined])
+
+
+def _count(labels: Ints) -> int:
+    return int(np.count_nonzero(labels != IGNORED))
+
+
+def _array(values: Any, name: str) -> NDArray[Any]:
+    if isinstance(values, torch.Tensor):
+        values = (values.float() if values.is_floating_point() else values).numpy(force=True)
+    array = np.asarray(values)
+    if array.ndim == 2 and len(array) == 1:
+        raise ValueError(
+            f"{name} must be one list of whole numbers, not a batch of {list(array.shape)}: pass {name}[0]"
+        )
+    if array.ndim != 1 or array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must be one list of whole numbers, not {list(array.shape)} of {array.dtype}")
+    return array
+
+
+def _ids(values: Any, name: str) -> Ints:
+    if isinstance(values, torch.Tensor) and values.dtype is torch.int64 and values.is_cpu and values.dim() == 1:
+        return values.numpy()
+    array = _array(values, name)
+    if len(array) and array.dtype.kind in "bf":
+        raise ValueError(f"{name} must be one list of whole numbers, not {list(array.shape)} of {array.dtype}")
+    return array.astype(np.int64, copy=False)
+
+
+def _marks(values: Any, name: str, length: int | None = None, highest: float = np.inf) -> Ints:
+    """Whole numbers from 0, of any type."""
+    array = _array(values, name)
+    if length is not None and len(array) != length:
+        raise ValueError(f"it has {length} tokens and {len(array)} values of {name}")
+    wrong = ~((array >= 0) & (array <= highest) & np.isfinite(array) & (array == np.floor(array)))
+    if wrong.any():
+        wanted = "0 or 1 (for weights, use a field of another name)" if highest == 1 else "whole numbers from 0"
+        raise ValueError(f"{name} must hold {wanted}, and has {array[wrong][0]}")
+    return array.astype(np.int64)
+
+
+def _starts_by_field(sample: Mapping[str, Any], row: int, kept: Ints) -> Iterator[tuple[str, Ints]]:
+    """Each field that says where documents start, with those places among the kept tokens."""
+    for name in _BOUNDS:
+        if sample.get(name) is None:
+            continue
+        if name in ("seq_lengths", *_OFFSETS):
+            given = _marks(sample[name], name)
+            ends = np.cumsum(given) if name == "seq_lengths" else given
+            total = int(ends[-1]) if len(ends) else 0
+            if total not in (row, len(kept)) or (np.diff(ends) < 0).any():
+                raise ValueError(f"{name} must divide up its {row} tokens, and ends at {total} or falls on the way")
+            starts = np.unique(np.searchsorted(kept, ends) if total == row else ends)
+            yield name, starts[(starts > 0) & (starts < len(kept))]
+            continue
+        values = _array(sample[name], name)
+        if len(values) != row:
+            raise ValueError(f"it has {row} tokens and {len(values)} values of {name}")
+        steps = np.diff(_marks(values[kept], name))
+        starts = np.flatnonzero(steps < 1 if name == "position_ids" else steps != 0) + 1
+        if len(starts):  # plain positions and a plain mask are often left beside the field that packs
+            yield name, starts
+
+
+def _segments(sample: Mapping[str, Any], row: int, kept: Ints) -> tuple[int, ...]:
+    found = dict(_starts_by_field(sample, row, kept))
+    for (one, these), (other, those) in itertools.pairwise(found.items()):
+        if not np.array_equal(these, those):
+            raise ValueError(f"its {one} and its {other} disagree on where its documents start; keep one of them")
+    return tuple(np.diff([0, *next(iter(found.values()), []), len(kept)]).tolist())
+
+
+def _positions(sample: Mapping[str, Any], kept: Ints, segments: tuple[int, ...]) -> Ints | None:
+    if sample.get("position_ids") is None:
+        return None
+    positions = _marks(_array(sample["position_ids"], "position_ids")[kept], "position_ids")
+    sizes = np.array(segments)
+    counted = runs(np.zeros_like(sizes), sizes)
+    jumps = np.flatnonzero((np.diff(positions) > 1) & (counted[1:] > 0))
+    if len(jumps) and sample.get("seq_lengths") is None:
+        raise ValueError(
+            f"its position_ids jump from {positions[jumps[0]]} to {positions[jumps[0] + 1]}, which may or may not "
+            "start a document; add seq_lengths to say where documents end"
+        )
+    return None if np.array_equal(positions, counted) else positions
+
+
+def _masked(labels: Ints, masks: Mapping[str, Any]) -> Ints:
+    for name, mask in masks.items():
+        labels = np.where(_marks(mask, name, len(labels), highest=1), labels, IGNORED)
+    return labels
+
+
+def _row_of(sample: Mapping[str, Any], name: str, row: int) -> Ints:
+    labels = _ids(sample[name], name)
+    if len(labels) != row:
+        raise ValueError(f"it has {row} input_ids and {len(labels)} {name}")
+    return labels
+
+
+def _labels(
+    sample: Mapping[str, Any], tokens: Ints, kept: Ints | None, segments: tuple[int, ...], kind: Labels
+) -> Ints:
+    """`tokens` are the whole row's."""
+    part = slice(None) if kept is None else kept
+    has_labels = sample.get("labels") is not None
+    if kind == "sample" or (kind == "own" and not has_labels):
+        return np.full(sum(segments), IGNORED)
+    masks = {name: sample[name] for name in LOSS_MASKS if sample.get(name) is not None}
+    labels = _masked(_row_of(sample, "labels", len(tokens)) if has_labels else tokens, masks)[part]
+    if kind == "own":
+        return labels
+    if sample.get("shift_labels") is None:
+        shifted = np.empty_like(labels)
+        shifted[:-1] = labels[1:]
+        for end in filter(None, itertools.accumulate(segments)):
+            shifted[end - 1] = IGNORED
+        return shifted
+    if masks:
+        raise ValueError(f"it has both shift_labels and {next(iter(masks))}; mark shift_labels with -100 instead")
+    return _row_of(sample, "shift_labels", len(tokens))[part]
+
+
+def _read_row(sample: Mapping[str, Any], kind: Labels) -> Document:
+    row = _ids(sample["input_ids"], "input_ids")
+    segments: tuple[int, ...] = (len(row),)
+    kept, positions = None, None
+    if [name for name in sample if name in _BOUNDS and sample[name] is not None]:
+        mask = sample.get("attention_mask")
+        real = np.arange(len(row)) if mask is None else np.flatnonzero(_marks(mask, "attention_mask", len(row)))
+        segments = _segments(sample, len(row), real)
+        kept, positions = real if len(real) < len(row) else None, _positions(sample, real, segments)
+    labels = _labels(sample, row, kept, segments, kind)
+    if kind == "sample" and (len(segments) > 1 or not segments[0]):
+        raise ValueError("a model that classifies whole samples needs exactly one document in each")
+    tokens, targets = row if kept is None else row[kept], 1 if kind == "sample" else _count(labels)
+    return Document(sample, tokens, labels, segments, targets, False, positions, kept, kind != "sample")
+
+
+def _per_completion(values: Any, name: str, count: int) -> list[Any]:
+    if not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0:
+        return [values] * count
+    if len(values) != count:
+        raise ValueError(f"it has {count} completions, and {name} must have an entry for each, not {len(values)}")
+    return list(values)
+
+
+def _read_completions(sample: Mapping[str, Any], kind: Labels) -> Document:
+    if kind != "next":
+        raise ValueError('only a causal language model can share a prompt; give "input_ids" instead')
+    prompt = _ids(sample["prompt_ids"], "prompt_ids")
+    for name in ("shift_labels", *_BOUNDS):
+        if sample.get(name) is not None:
+            raise ValueError(f"{name} has no meaning beside completions; use prompt_mask, completion_mask or labels")
+    if sample.get("prompt_mask") is not None:
+        prompt = prompt[_marks(sample["prompt_mask"], "prompt_mask", len(prompt), highest=1) > 0]
+    completions = [_ids(each, "a completion") for each in sample["completions"]]
+    if not len(prompt) or not completions:
+        raise ValueError("it needs a prompt of at least one token, and at least one completion")
+    fields = {
+        name: _per_completion(sample[name], name, len(completions))
+        for name in ("labels", *LOSS_MASKS)
+        if sample.get(name) is not None
+    }
+    parts = [np.full(len(prompt) - 1, IGNORED)]
+    for index, completion in enumerate(completions):
+        own = {name: values[index] for name, values in fields.items()}
+        labels = _ids(own.pop("labels", completion), "a completion's labels")
+        if len(labels) != len(completion):
+            raise ValueError(f"completion {index} has {len(completion)} tokens and {len(labels)} labels")
+        parts.append(_masked(labels, own))
+    tokens = np.concatenate([prompt[:-1], *(np.append(prompt[-1], each)[:-1] for each in completions)])
+    labels = np.concatenate(parts)
+    return Document(sample, tokens, labels, tuple(map(len, parts)), _count(labels), has_prompt=True, can_be_cut=False)
+
+
+def read_sample(sample: Any, kind: Labels = "next") -> Document:
+    if isinstance(sample, Mapping) and sample.get("input_ids") is not None:
+        if sample.get("completions") is not None and sample.get("prompt_ids") is not None:
+            raise ValueError('it has both "input_ids" and "completions"; keep the one that you mean')
+        return _read_row(sample, kind)
+    if not isinstance(sample, Mapping) or sample.get("prompt_ids") is None or sample.get("completions") is None:
+        raise ValueError('it must be a dictionary with "input_ids", or with "prompt_ids" and "completions"')
+    return _read_completions(sample, kind)

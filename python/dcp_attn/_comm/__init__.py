@@ -1,0 +1,1 @@
+"""Groups of ranks, their control messages, and transfers between them."""

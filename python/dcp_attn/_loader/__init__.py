@@ -1,0 +1,1 @@
+"""The data loader: sources, packing, look-ahead and saved state."""
