@@ -1,6 +1,10 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+pytest_plugins = ["ranks"]
 
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]

@@ -2,7 +2,6 @@ import itertools
 import json
 import os
 import random
-import subprocess
 import threading
 
 import datasets
@@ -10,11 +9,9 @@ import dcp_attn
 import models
 import pytest
 import torch
-import training_on_ranks
-from conftest import HERE, ROOT
-from launch import launch
-from loader_on_ranks import Counting, numbered, numbers_of
+from conftest import ROOT
 from plain import SHAPE, assert_close
+from test_loader_on_ranks import Counting, numbered, numbers_of
 
 SAMPLES = [{"input_ids": list(range(100 * n, 100 * n + 3 + n % 9))} for n in range(30)]
 
@@ -257,26 +254,3 @@ def test_a_samples_mask_meets_the_layers():
     )
     expected = reference(whole["input_ids"].view(2, 20), position_ids=torch.arange(40).view(2, 20)).logits
     assert_close(model(**inputs, dcp_plan=plan).logits, expected.flatten(0, 1)[None], 1e-4)
-
-
-@pytest.mark.parametrize("example", ["finetune.py", "dpo.py"])
-def test_an_example_learns_with_real_weights(example):
-    printed = launch(2, ROOT / "examples" / example, "--steps", 3)
-    losses = [float(line.split()[-1]) for line in printed.splitlines() if line.startswith("step")]
-    assert losses[2] < losses[0]
-
-
-@pytest.fixture(scope="module")
-def printed(tmp_path_factory):
-    socket = tmp_path_factory.mktemp("redis") / "socket"
-    command = ["redis-server", "--port", "0", "--unixsocket", socket, "--save", ""]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, cwd=socket.parent) as server:
-        try:
-            return launch(4, HERE / "training_on_ranks.py", f"unix://{socket}")
-        finally:
-            server.terminate()
-
-
-@pytest.mark.parametrize("name", training_on_ranks.CASES)
-def test_on_four_ranks(printed, name):
-    assert printed.count(f"passed {name}\n") == 4

@@ -7,7 +7,7 @@ import models
 import numpy as np
 import pytest
 import torch
-from hf_on_ranks import text
+from hf.support import text
 from plain import assert_close
 
 A, B, C = text(20, 0), text(5, 1), text(14, 2)

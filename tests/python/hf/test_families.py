@@ -1,20 +1,20 @@
 """The manual's table of families: those that the tests on ranks compare, each with what the probe finds in it.
 
-Run this file to write the table anew.
+To write the table anew, run `python -m hf.test_families` in tests/python.
 """
 
 import re
 import warnings
 
 import dcp_attn
-import hf_on_ranks
-import hybrids_on_ranks
 import models
 import transformers
 import vision_models
 from conftest import ROOT
 from dcp_attn.hf._families import recurrent, whole_documents
 from dcp_attn.masks.forest import FAR
+
+from hf import hybrids, support
 
 PAGE = ROOT / "docs/models.md"
 TABLE = re.compile(r"^\| `model_type` \|.*?\n\n", re.MULTILINE | re.DOTALL)
@@ -23,8 +23,8 @@ REFUSED = (("t5", {"d_model": 8, "num_layers": 1, "vocab_size": 64}, transformer
 
 
 def each_model():
-    text = (*models.FAMILIES.values(), *hf_on_ranks.TEXT_FAMILIES.values(), *hybrids_on_ranks.FAMILIES.values())
-    yield from (hf_on_ranks.build(*family)[0] for family in (*text, *REFUSED))
+    text = (*models.FAMILIES.values(), *support.TEXT_FAMILIES.values(), *hybrids.FAMILIES.values())
+    yield from (support.build(*family)[0] for family in (*text, *REFUSED))
     yield from (vision_models.make(family)[0] for family in vision_models.CONFIGS)
 
 
@@ -64,7 +64,7 @@ def table():
 
 
 def test_the_manuals_table_of_families_is_current():
-    assert TABLE.search(PAGE.read_text())[0] == table(), "run tests/python/test_families.py"
+    assert TABLE.search(PAGE.read_text())[0] == table(), "in tests/python, run python -m hf.test_families"
 
 
 if __name__ == "__main__":

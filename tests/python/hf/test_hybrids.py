@@ -1,4 +1,4 @@
-"""Recurrent layers and unsplit models in one process. hybrids_on_ranks.py has what needs several."""
+"""Recurrent layers and unsplit models in one process."""
 
 import copy
 import pickle
@@ -8,10 +8,11 @@ import dcp_attn
 import models
 import pytest
 import torch
-from hf_on_ranks import build, padded, text
-from hybrids_on_ranks import make
 from models import SMALL
 from plain import assert_close
+
+from hf.hybrids import make
+from hf.support import build, padded, text
 
 pytestmark = pytest.mark.filterwarnings("ignore:DCP cannot split")
 ROWS = [text(40, 0), text(7, 1), text(19, 2)]

@@ -1,19 +1,20 @@
-"""Training cases that run on each of four ranks. Each prints its name when it has passed."""
+"""Training with `enable` and the loader on four ranks, against one sample at a time."""
 
 from functools import partial
 
 import dcp_attn
-import layout_on_ranks
-import loader_on_ranks
 import models
+import pytest
 import torch
 import torch.distributed as dist
 import transformers
-from cases import run_cases
 from models import SLOW, sample
 from plain import assert_close
+from ranks import on_ranks
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
+
+pytestmark = on_ranks(4)
 
 
 def mean_of_ranks(x):
@@ -50,7 +51,12 @@ def family_matches(family, samples=None):
     assert_trains_alike(model, reference, samples, [dcp_attn.shard_batch(samples, config=model.config, profile=SLOW)])
 
 
-def real_weights_match():
+@pytest.mark.parametrize("family", models.FAMILIES)
+def test_a_family_matches(family):
+    family_matches(family)
+
+
+def test_real_weights_match():
     """One rank runs the reference for all, since the model is large."""
     name = "HuggingFaceTB/SmolLM2-135M-Instruct"
     load = partial(transformers.AutoModelForCausalLM.from_pretrained, name, dtype=torch.float32)
@@ -70,11 +76,11 @@ def real_weights_match():
             assert_close(*pair, 1e-4)
 
 
-def idle_ranks_and_ranks_without_labels():
+def test_idle_ranks_and_ranks_without_labels():
     family_matches("llama", [sample(3)])
 
 
-def shared_prompts_equal_separate_sequences():
+def test_shared_prompts_equal_separate_sequences():
     model, reference = models.make("gemma2")
     dcp_attn.hf.enable(model)
     ids = [torch.randint(64, (n,)).tolist() for n in (30, 20, 1, 9, 1, 15)]
@@ -96,7 +102,7 @@ def shared_prompts_equal_separate_sequences():
     assert_same_gradients(model, reference)
 
 
-def accumulation_equals_one_large_batch():
+def test_accumulation_equals_one_large_batch():
     model, reference = models.make("llama")
     dcp_attn.hf.enable(model)
     samples = [sample(n, ignored=n // 3) for n in (60, 10, 5, 55, 64, 3)]
@@ -104,7 +110,7 @@ def accumulation_equals_one_large_batch():
     assert_trains_alike(model, reference, samples, loader)
 
 
-def two_replicas_under_fsdp():
+def test_two_replicas_under_fsdp():
     model, reference = models.make("llama")
     dcp_attn.hf.enable(model)
     mesh, world = init_device_mesh("cpu", (2, 2)), init_device_mesh("cpu", (4,))
@@ -116,21 +122,3 @@ def two_replicas_under_fsdp():
         samples, config=model.config, batch_tokens=64, accumulation_steps=2, profile=SLOW, **groups
     )
     assert_trains_alike(model, reference, samples, loader)
-
-
-CASES = {f"{family} matches": partial(family_matches, family) for family in models.FAMILIES}
-CASES |= {
-    case.__name__: case
-    for case in (
-        real_weights_match,
-        idle_ranks_and_ranks_without_labels,
-        shared_prompts_equal_separate_sequences,
-        accumulation_equals_one_large_batch,
-        two_replicas_under_fsdp,
-        *loader_on_ranks.CASES,
-        *layout_on_ranks.CASES,
-    )
-}
-
-if __name__ == "__main__":
-    run_cases(CASES)

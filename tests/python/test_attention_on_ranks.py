@@ -1,4 +1,4 @@
-"""Cases that run on each rank of a torchrun job. Each prints its name when it has passed."""
+"""Plans and attention on three ranks."""
 
 import copy
 import itertools
@@ -13,20 +13,15 @@ import plain
 import pytest
 import torch
 import torch.distributed as dist
-from cases import run_cases
 from dcp_attn._comm.group import Group
 from dcp_attn._comm.transport import OverGloo, OverNccl
 from plain import SHARING, Block, assert_close
+from ranks import on_ranks
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.utils.checkpoint import checkpoint
 
-CASES = []
-
-
-def case(function):
-    CASES.append(function)
-    return function
+pytestmark = on_ranks(3)
 
 
 def compare(plan, mask, group=None, **scores):
@@ -47,23 +42,20 @@ def compare(plan, mask, group=None, **scores):
         assert_close(*pair)
 
 
-@case
-def every_strategy_is_exact():
+def test_every_strategy_is_exact():
     for strategy in ("auto", "hypergraph", "ring", "zigzag", "usp", "allgather", "hybrid"):
         plan = dcp_attn.plan([301, 1, 0, 45], "window:size=120", strategy=strategy, **SHARING)
         compare(plan, plain.causal([301, 1, 45], 120), scale=0.2, softcap=3)
 
 
-@case
-def pytorchs_operations_are_exact():
+def test_pytorchs_operations_are_exact():
     for strategy in ("auto", "hypergraph", "zigzag", "usp", "allgather"):
         plan = dcp_attn.plan([301, 1, 0, 45], "window:size=120", strategy=strategy, backend="torch", **SHARING)
         compare(plan, plain.causal([301, 1, 45], 120))
     compare(dcp_attn.plan([2], backend="torch", **SHARING), plain.causal([2]))
 
 
-@case
-def the_calls_meant_for_nccl_are_right_on_gloo():
+def test_the_calls_meant_for_nccl_are_right_on_gloo():
     """gloo cannot group its calls, so this stands for NCCL's group: nothing is posted before its end."""
 
     class Grouping:
@@ -85,19 +77,16 @@ def the_calls_meant_for_nccl_are_right_on_gloo():
         compare(dcp_attn.plan([200, 9], strategy="allgather", **SHARING), plain.causal([200, 9]))
 
 
-@case
-def ranks_that_share_a_gpu_go_by_way_of_the_host():
+def test_ranks_that_share_a_gpu_go_by_way_of_the_host():
     with mock.patch.object(OverGloo, "_is_staged", return_value=True):
         compare(dcp_attn.plan([200, 9], strategy="zigzag", **SHARING), plain.causal([200, 9]))
 
 
-@case
-def idle_ranks_take_part():
+def test_idle_ranks_take_part():
     compare(dcp_attn.plan([2], **SHARING), plain.causal([2]))
 
 
-@case
-def a_plan_describes_its_rows():
+def test_a_plan_describes_its_rows():
     plan = dcp_attn.plan([100, 0, 31], token_multiple=8, **SHARING)
     assert plan.position_ids.equal(plan.dispatch(torch.cat([torch.arange(100), torch.arange(31)])))
     assert plan.sample_ids.equal(plan.dispatch(torch.tensor([0] * 100 + [2] * 31)))
@@ -105,8 +94,7 @@ def a_plan_describes_its_rows():
     assert plan.num_tokens == [48, 40, 43][dist.get_rank()]
 
 
-@case
-def two_masks_share_a_layout():
+def test_two_masks_share_a_layout():
     plans = dcp_attn.plan(
         [260, 40], {"local": "window:size=9", "global": "causal"}, layers={"local": 5, "global": 1}, **SHARING
     )
@@ -115,8 +103,7 @@ def two_masks_share_a_layout():
     compare(plans["global"], plain.causal([260, 40]))
 
 
-@case
-def a_subset_of_the_world_is_exact():
+def test_a_subset_of_the_world_is_exact():
     group = dist.new_group([1, 2])
     if dist.get_rank() > 0:
         compare(dcp_attn.plan([200], group=group, **SHARING), plain.causal([200]), group)
@@ -127,8 +114,7 @@ def attend_zeros(plan, extra=0, with_gradient=False, scale=None):
     return dcp_attn.attention(*inputs, plan, scale)
 
 
-@case
-def disagreement_fails_on_every_rank():
+def test_disagreement_fails_on_every_rank():
     odd = dist.get_rank() == 1
     with pytest.raises(dcp_attn.DCPError, match="ranks 0 and 1 hold different plans"):
         attend_zeros(dcp_attn.plan([90 + odd], **SHARING))
@@ -140,8 +126,7 @@ def disagreement_fails_on_every_rank():
     compare(plan, plain.causal([90]))
 
 
-@case
-def new_plans_in_different_orders_fail_on_every_rank():
+def test_new_plans_in_different_orders_fail_on_every_rank():
     odd = dist.get_rank() == 1
     for masks in (["causal", "causal"], ["causal", "window:size=50"]):
         plans = [dcp_attn.plan([90], mask, strategy="ring", **SHARING) for mask in masks]
@@ -150,8 +135,7 @@ def new_plans_in_different_orders_fail_on_every_rank():
     compare(plans[0], plain.causal([90]))
 
 
-@case
-def later_calls_that_differ_fail_on_every_rank():
+def test_later_calls_that_differ_fail_on_every_rank():
     odd = dist.get_rank() == 1
     calls = [
         ("made for different calls", lambda plans, _: attend_zeros(plans[odd])),
@@ -173,16 +157,14 @@ def later_calls_that_differ_fail_on_every_rank():
         assert any(words in each for each in said), said
 
 
-@case
-def different_tokens_fail_on_every_rank():
+def test_different_tokens_fail_on_every_rank():
     same, other = ({"input_ids": [1, 2, last] * 9} for last in (3, 3 + (dist.get_rank() == 2)))
     for samples in ([same, other], [same | {"labels": other["input_ids"]}], [same] * 5 + [other]):
         with pytest.raises(dcp_attn.DCPError, match="ranks 0 and 2 were given different samples"):
             attend_zeros(dcp_attn.shard_batch(samples, **SHARING)[1])
 
 
-@case
-def a_gradient_of_the_lse_on_one_rank_counts():
+def test_a_gradient_of_the_lse_on_one_rank_counts():
     plan = dcp_attn.plan([90], strategy="ring", backend="torch", **SHARING)
     inputs = [torch.randn(90, heads, 8, requires_grad=True) for heads in (4, 2, 2)]
     o, lse = dcp_attn.attention(*map(plan.dispatch, inputs), plan, return_lse=True)
@@ -194,14 +176,12 @@ def a_gradient_of_the_lse_on_one_rank_counts():
         assert_close(got, expected)
 
 
-@case
-def copies_of_a_plan_are_exact():
+def test_copies_of_a_plan_are_exact():
     for clone in (copy.deepcopy, lambda plan: pickle.loads(pickle.dumps(plan))):
         compare(clone(dcp_attn.plan([150, 20], **SHARING)), plain.causal([150, 20]))
 
 
-@case
-def the_ranks_agree_on_a_kernel_and_its_rate():
+def test_the_ranks_agree_on_a_kernel_and_its_rate():
     """Though each would measure another."""
     rank, group = dist.get_rank(), dist.new_group()
     rates = json.dumps([[("torch", "native")[rank % 2], 1e-4 * (1 + rank), 1e-4]])
@@ -213,8 +193,7 @@ def the_ranks_agree_on_a_kernel_and_its_rate():
     assert len(set(found)) == 1
 
 
-@case
-def an_interrupt_ends_the_call_and_frees_the_other_ranks():
+def test_an_interrupt_ends_the_call_and_frees_the_other_ranks():
     for backend, place in itertools.product(("native", "torch"), ("launch", "wait")):
         plan = ring_that_has_run(timeout=1e5, backend=backend)
         if dist.get_rank() == 1:
@@ -234,15 +213,13 @@ def ring_that_has_run(**options):
     return plan
 
 
-@case
-def a_later_fault_reaches_every_rank():
+def test_a_later_fault_reaches_every_rank():
     plan = ring_that_has_run(timeout=1e5)
     with pytest.raises((ValueError, dcp_attn.DCPError), match=r"q is|lost touch"):
         attend_zeros(plan, dist.get_rank() == 1)
 
 
-@case
-def a_stalled_rank_times_the_others_out():
+def test_a_stalled_rank_times_the_others_out():
     plan = ring_that_has_run(timeout=3)
     if dist.get_rank() == 1:
         return
@@ -274,13 +251,11 @@ def train_wrapped(wrap):
         assert_close(got.grad.full_tensor() if hasattr(got.grad, "full_tensor") else got.grad, expected.grad, 1e-4)
 
 
-@case
-def ddp_gives_one_devices_gradients():
+def test_ddp_gives_one_devices_gradients():
     train_wrapped(torch.nn.parallel.DistributedDataParallel)
 
 
-@case
-def fsdp_gives_one_devices_gradients():
+def test_fsdp_gives_one_devices_gradients():
     def shard(model):
         mesh = init_device_mesh("cpu", (dist.get_world_size(),))
         for part in (*model.blocks, model):
@@ -288,8 +263,3 @@ def fsdp_gives_one_devices_gradients():
         return model
 
     train_wrapped(shard)
-
-
-if __name__ == "__main__":
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background inherits none
-    run_cases({each.__name__: each for each in CASES})

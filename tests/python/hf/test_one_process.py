@@ -1,4 +1,4 @@
-"""transformers models in one process. hf_on_ranks.py and trainers_on_ranks.py have what needs several."""
+"""transformers models in one process."""
 
 import copy
 import io
@@ -10,9 +10,10 @@ import peft
 import pytest
 import torch
 import transformers
-from hf_on_ranks import ENCODER, POOLED, build, in_chunks, padded, text
 from models import GQA, MIXED, SMALL
 from plain import assert_close
+
+from hf.support import ENCODER, POOLED, build, in_chunks, padded, text
 
 ROWS = [text(40, 0), text(7, 1), text(19, 2)]
 SEQ2SEQ = transformers.AutoModelForSeq2SeqLM

@@ -1,7 +1,8 @@
-"""The loader's cases for four ranks, which training_on_ranks.py runs."""
+"""The loader on four ranks."""
 
-import sys
+import subprocess
 import threading
+import time
 from functools import partial
 from unittest import mock
 
@@ -10,7 +11,9 @@ import pytest
 import redis
 import torch.distributed as dist
 from plain import SHAPE
+from ranks import on_ranks
 
+pytestmark = on_ranks(4)
 SLOW = {"forward_tflops": 1e-4, "backward_tflops": 1e-4}
 
 
@@ -42,7 +45,7 @@ def grid():
     }
 
 
-def one_ranks_failure_is_named_on_all():
+def test_one_ranks_failure_is_named_on_all():
     def samples(failing):
         for index in range(6):
             if failing and index == 4:
@@ -58,7 +61,7 @@ def one_ranks_failure_is_named_on_all():
         list(dcp_attn.DCPDataloader(list(samples(False))[odd:], batch_tokens=10, **SHAPE))
 
 
-def a_state_resumes_on_other_ranks():
+def test_a_state_resumes_on_other_ranks():
     samples = [{"input_ids": [n] * (5 + n % 7)} for n in range(40)]
     make = partial(dcp_attn.DCPDataloader, samples, batch_tokens=30, shuffle=True, **SHAPE)
     loader, pair = make(), dist.new_subgroups(2)[0]
@@ -68,8 +71,22 @@ def a_state_resumes_on_other_ranks():
     assert [plan.undispatch(inputs["input_ids"][0]).tolist() for inputs, plan in resumed] == [b for b, _ in batches[4:]]
 
 
-def ranks_share_the_planning():
-    samples, url = [{"input_ids": [n] * (5 + n % 7)} for n in range(40)], sys.argv[1]
+@pytest.fixture
+def redis_url(tmp_path):
+    """Of a server that rank 0 runs."""
+    socket = tmp_path / "socket"
+    command = ["redis-server", "--port", "0", "--unixsocket", socket, "--save", ""]
+    server = subprocess.Popen(command, stdout=subprocess.DEVNULL, cwd=tmp_path) if dist.get_rank() == 0 else None
+    while not socket.exists():
+        time.sleep(0.05)
+    yield f"unix://{socket}"
+    if server:
+        server.terminate()
+        server.wait()
+
+
+def test_ranks_share_the_planning(redis_url):
+    samples, url = [{"input_ids": [n] * (5 + n % 7)} for n in range(40)], redis_url
     make = partial(dcp_attn.DCPDataloader, samples, batch_tokens=30, profile=SLOW, **SHAPE)
     alone = [plan._info.hash for _, plan in make()]
     tcp, client = dist.distributed_c10d._get_default_store(), redis.Redis.from_url(url)
@@ -85,9 +102,10 @@ def ranks_share_the_planning():
             list(make(lambda _: "causal" if dist.get_rank() else "casual", store=store))
         dist.barrier()
         assert keys() == before
+    dist.barrier()  # before the server goes
 
 
-def different_samples_are_an_error_on_all():
+def test_different_samples_are_an_error_on_all():
     samples, store = numbered(12), dist.distributed_c10d._get_default_store()
     changes = ({"input_ids": [9] * 6 + [0]}, {"labels": [-100] + [9] * 5 + [-100]}, {"input_ids": [9] * 8})
     for options in ({}, {"store": store}, grid()):
@@ -102,7 +120,7 @@ def different_samples_are_an_error_on_all():
         list(dcp_attn.DCPDataloader(samples, lambda _: own_mask, batch_size=4, store=store, **SHAPE))
 
 
-def each_rank_reads_only_its_share():
+def test_each_rank_reads_only_its_share():
     options = {"batch_tokens": 300, "shuffle": True, **SHAPE}
     for more in ({}, grid()):
         expected = numbers_of(dcp_attn.DCPDataloader(numbered(300), **options, **more))
@@ -119,7 +137,7 @@ def each_rank_reads_only_its_share():
         list(dcp_attn.DCPDataloader([*numbered(2), {"text": "a"}], share_reading=True, batch_size=1, **SHAPE))
 
 
-def a_stall_is_an_error_on_all():
+def test_a_stall_is_an_error_on_all():
     go_on = threading.Event()
 
     def samples():
@@ -132,13 +150,3 @@ def a_stall_is_an_error_on_all():
     with pytest.raises(dcp_attn.DCPError):
         list(dcp_attn.DCPDataloader(samples(), batch_size=2, timeout=1, group=dist.new_group(), **SHAPE))
     go_on.set()
-
-
-CASES = (
-    one_ranks_failure_is_named_on_all,
-    a_state_resumes_on_other_ranks,
-    ranks_share_the_planning,
-    different_samples_are_an_error_on_all,
-    each_rank_reads_only_its_share,
-    a_stall_is_an_error_on_all,
-)

@@ -1,8 +1,8 @@
-"""Stock trainers with and without `parallelize`, on each rank of a job. A case prints its name if it passes."""
+"""Stock trainers with and without `parallelize`, on several ranks."""
 
 import copy
-import os
-import sys
+import math
+import re
 import tempfile
 from functools import partial
 from unittest import mock
@@ -11,16 +11,19 @@ import accelerate
 import datasets
 import dcp_attn
 import peft
+import pytest
 import tokenizers
 import torch
 import torch.distributed as dist
 import transformers
 import trl
-from cases import run_cases
-from hf_on_ranks import POOLED, build, gradients, padded, text
+from conftest import ROOT
 from models import GQA, MIXED, SLOW
 from plain import assert_close
+from ranks import launch, on_ranks
 from torch.distributed.fsdp import fully_shard
+
+from hf.support import POOLED, build, gradients, padded, text
 
 SETTINGS = GQA | MIXED | {"use_sliding_window": True, "pad_token_id": 0, "eos_token_id": 1, "bos_token_id": None}
 COMMON = {"use_cpu": True, "bf16": False, "optim": "sgd", "learning_rate": 0.1, "max_steps": 2, "max_grad_norm": 0}
@@ -33,6 +36,12 @@ COMMON |= {
     "dataloader_pin_memory": False,
 }
 LENGTHS = [120, 9, 30, 14, 5, 22, 41, 8]
+LORA = peft.LoraConfig(r=2, target_modules="all-linear", init_lora_weights=False, task_type="CAUSAL_LM")
+
+
+@pytest.fixture(autouse=True)
+def _on_the_cpu(monkeypatch):
+    monkeypatch.setenv("ACCELERATE_USE_CPU", "true")
 
 
 def tokenizer():
@@ -104,8 +113,21 @@ def weights(model):
     return torch.cat([p.detach().flatten() for p in model.parameters() if p.requires_grad])
 
 
-def same_update(make, share, *head):
-    """`share` bounds the tokens computed, as a part of those that the plain run computes."""
+# With a bound on the tokens computed, as a share of those that the stock run computes.
+TRAINERS = {
+    "Trainer": (plain_trainer, 0.8),
+    "SFT, packed": (partial(sft, packing=True, per_device_train_batch_size=1), 1),
+    "SFT with LoRA and checkpointing": (partial(sft, lora=LORA, activation_checkpointing=True), 0.8),
+    "DPO": (dpo, 0.5),
+    "reward": (reward, 0.5, POOLED),
+    "GRPO": (grpo, 0.4),
+}
+
+
+@on_ranks(2, 4)
+@pytest.mark.parametrize("kind", TRAINERS)
+def test_the_update_is_the_stock_one(kind):
+    make, share, *head = TRAINERS[kind]
     model, reference = build("qwen3", SETTINGS | ({"num_labels": 1} if head else {}), *head)
     updates, logs, scores = [], [], []
     for each in (reference, model):
@@ -140,7 +162,9 @@ def assert_saves_as_stock(trainer, folder):
         assert weights(type(trainer.model).from_pretrained(folder)).equal(weights(trainer.model))
 
 
-def same_gradients_under_fsdp(make):
+@on_ranks(2, 4)
+@pytest.mark.parametrize("make", [sft, dpo])
+def test_the_same_gradients_under_fsdp(make):
     """Accelerate has no FSDP on CPUs, so the model is sharded here. The trainer gives the batch and its loss."""
     found = []
     for turn, model in enumerate(build("qwen3", SETTINGS)):
@@ -155,7 +179,8 @@ def same_gradients_under_fsdp(make):
     assert_close(*found, 1e-4)
 
 
-def plain_accelerate():
+@on_ranks(2, 4)
+def test_plain_accelerate():
     updates = []
     for turn, model in enumerate(build("qwen3", SETTINGS)):
         accelerator, before = accelerate.Accelerator(cpu=True, gradient_accumulation_steps=2), weights(model)
@@ -171,25 +196,9 @@ def plain_accelerate():
     assert_close(*updates, 1e-4)
 
 
-LORA = peft.LoraConfig(r=2, target_modules="all-linear", init_lora_weights=False, task_type="CAUSAL_LM")
-CASES = {
-    "Trainer": partial(same_update, plain_trainer, 0.8),
-    "SFT, packed": partial(same_update, partial(sft, packing=True, per_device_train_batch_size=1), 1),
-    "SFT with LoRA and checkpointing": partial(
-        same_update, partial(sft, lora=LORA, activation_checkpointing=True), 0.8
-    ),
-    "DPO": partial(same_update, dpo, 0.5),
-    "reward": partial(same_update, reward, 0.5, POOLED),
-    "GRPO": partial(same_update, grpo, 0.4),
-    "SFT under FSDP": partial(same_gradients_under_fsdp, sft),
-    "DPO under FSDP": partial(same_gradients_under_fsdp, dpo),
-    "Accelerate": plain_accelerate,
-}
-
-
-if __name__ == "__main__":
-    transformers.logging.set_verbosity_error()
-    transformers.logging.disable_progress_bar()
-    datasets.disable_progress_bars()
-    os.environ["ACCELERATE_USE_CPU"] = "true"
-    run_cases(CASES, sys.argv[1:])
+@pytest.mark.parametrize(("trainer", "share"), [("sft", 0.9), ("dpo", 0.5), ("grpo", 0.4)])
+def test_a_trainers_example_runs_and_saves_tokens(trainer, share, tmp_path):
+    output = launch(2, ROOT / f"examples/trainers/trl_{trainer}.py", "--steps", 1, "--output", tmp_path)
+    logs = {name: float(value) for name, value in re.findall(r"'([\w/]+)': '([^']+)'", output)}
+    assert math.isfinite(logs["loss"])
+    assert logs["dcp/tokens_computed"] < share * logs["dcp/tokens_given"]

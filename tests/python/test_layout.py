@@ -1,4 +1,4 @@
-"""Cases of dcp_attn.layout for any number of ranks, against lists of each document's tokens."""
+"""dcp_attn.layout on one rank and on several, against lists of each document's tokens."""
 
 import dcp_attn
 import pytest
@@ -6,6 +6,9 @@ import torch
 import torch.distributed as dist
 from dcp_attn import layout, masks
 from plain import SHARING, assert_close
+from ranks import on_ranks
+
+pytestmark = on_ranks(1, 4)
 
 # Tokens by their place in the batch: a prompt of 7 with completions of 9, 1 and 4, and two plain documents.
 DOCUMENTS = [[*range(7), *range(7, 16)], [*range(7), 16], [*range(7), *range(17, 21)], [21], list(range(22, 45))]
@@ -44,7 +47,7 @@ class Rows:
         self.local = plan.dispatch(self.whole).requires_grad_()
 
 
-def tokens_get_those_before_them():
+def test_tokens_get_those_before_them():
     for plan in plans():
         for k in (1, 3, 12):
             before = {t: ([*each[:i][::-1], *[-1] * k])[:k] for each in DOCUMENTS for i, t in enumerate(each)}
@@ -52,7 +55,7 @@ def tokens_get_those_before_them():
             check(plan, x, layout.previous_tokens(x.local, plan, k), [before[t] for t in plan.token_indices.tolist()])
 
 
-def tokens_get_each_way_on():
+def test_tokens_get_each_way_on():
     for plan in plans():
         for k in (1, 3, 12):
             ways = sorted({(t, *[*each[i + 1 :], *[-1] * k][:k]) for each in DOCUMENTS for i, t in enumerate(each)})
@@ -62,7 +65,7 @@ def tokens_get_each_way_on():
             check(plan, x, got, [way[1:] for way in own])
 
 
-def rows_move_between_layouts():
+def test_rows_move_between_layouts():
     source, target = (dcp_attn.plan([20, 2, 23], strategy=name, **SHARING) for name in ("ring", "zigzag"))
     x = Rows(source)
     check(source, x, layout.move(x.local, source, target)[:, None], target.token_indices[:, None].tolist())
@@ -70,7 +73,7 @@ def rows_move_between_layouts():
         layout.move(x.local, source, dcp_attn.plan([21, 1, 23], **SHARING))
 
 
-def a_wrong_size_is_an_error_on_all():
+def test_a_wrong_size_is_an_error_on_all():
     plan, last = next(plans()), len(gathered(0)) - 1
     is_last = plan._group.rank == last
     with pytest.raises(ValueError, match=f"tokens of rank {last}, which gave"):
@@ -80,11 +83,3 @@ def a_wrong_size_is_an_error_on_all():
     if last:
         with pytest.raises(dcp_attn.DCPError, match="different plans, k"):
             layout.previous_tokens(torch.zeros(plan.num_tokens), plan, 2 + is_last)
-
-
-CASES = (
-    tokens_get_those_before_them,
-    tokens_get_each_way_on,
-    rows_move_between_layouts,
-    a_wrong_size_is_an_error_on_all,
-)
