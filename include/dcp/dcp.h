@@ -24,6 +24,7 @@
 #include "plan.h"
 #include "program.h"
 #include "status.h"
+#include "step.h"
 #include "transport.h"
 #include "varlen.h"
 

@@ -186,6 +186,34 @@ class VarlenProgram(ctypes.Structure):
     )
 
 
+class StepRows(ctypes.Structure):
+    _fields_ = _fields(
+        (c_size_t, "size"),
+        (c_int64, "count"),
+        (POINTER(c_int64), "lengths keys"),
+        (c_int64, "block_tokens min_tokens"),
+        (POINTER(c_int64), "groups"),
+        (c_int64, "group_count"),
+        (POINTER(c_int64), "homes"),
+    )
+
+
+class StepOptions(ctypes.Structure):
+    _fields_ = _fields(
+        (c_size_t, "size"),
+        (c_int64, "ranks ranks_per_node pool_ranks max_tokens passes batch_size"),
+        (c_double, "pair_cost"),
+    )
+
+
+class StepPlace(ctypes.Structure):
+    _fields_ = _fields((c_int64, "pass rank call pool_tokens"))
+
+
+class StepInfo(ctypes.Structure):
+    _fields_ = _fields((c_int64, "passes pool_ranks unfit_groups unfit_tokens capacity"))
+
+
 library.dcp_plan_program.restype = POINTER(Program)
 library.dcp_plan_operator.restype = POINTER(Operator)
 
