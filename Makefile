@@ -56,9 +56,8 @@ fuzz:
 
 # docs/benchmarks.md says what DATA and AUTHORS name.
 bench:
-	@scripts/setup.sh build test bench
+	@scripts/setup.sh build test package bench
 	@scripts/test.sh builds
-	.venv/bin/pip install -q --no-deps .
 	.venv/bin/python bench/evaluation.py $(if $(DATA),--data $(DATA)) $(if $(AUTHORS),--authors $(AUTHORS))
 	for name in planner walkthrough partitioner limits cpu_kernels attention_kernels attention_overhead gpu_code precision cluster loader hybrids pretrained real_peers trainers model_costs estimate; do \
 	  .venv/bin/python bench/$$name.py $(if $(DATA),--data $(DATA)) || exit; \

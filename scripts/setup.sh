@@ -1,6 +1,6 @@
 #!/bin/sh
 # Installs what is missing: system packages with apt, and Python ones into .venv.
-# usage: setup.sh build [emulated] [test] [bench]
+# usage: setup.sh build [emulated] [test] [package] [bench]
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -49,6 +49,9 @@ for file in $requirements; do
   .venv/bin/pip install -q --disable-pip-version-check -r "$file"
   cp "$file" "$installed"
 done
+
+# DCP itself, editable. This compiles only what has changed.
+case " $* " in *" package "*) .venv/bin/pip install -q --disable-pip-version-check --no-deps --no-build-isolation -e . ;; esac
 
 # Apart from the other packages, since transformers and Megatron would take it for one that can run.
 case " $* " in *" test "*)

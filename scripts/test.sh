@@ -101,31 +101,22 @@ lint() {
   step "mypy" .venv/bin/mypy
 }
 
-# The package in build-quick/site links to its sources, so nothing is installed.
-quick_python() {
-  find build-quick/site -type l -delete 2>/dev/null
-  mkdir -p build-quick/site && cp -rsn "$PWD"/python/dcp_attn{,_command} build-quick/site &&
-    ln -sf ../../libdcp.so build-quick/site/dcp_attn/ &&
-    PYTHONPATH=build-quick/site OMP_NUM_THREADS=1 .venv/bin/pytest -q "$@"
-}
+quick_python() { DCP_CUDA=OFF scripts/setup.sh package && .venv/bin/pytest -q -m quick -k "not 4ranks"; }
 
 # One core takes the Python tests, and the other the rest.
 quick() {
+  mkdir -p build-quick
+  quick_python >build-quick/python.log 2>&1 &
+  local python_job=$! jobs=1
   step "build" build build-quick -DDCP_CUDA=OFF -DDCP_MPI=OFF -DCMAKE_BUILD_TYPE=None -DCMAKE_C_FLAGS=-O2
-  ((${#failed[@]})) && return
-  quick_python tests/python/test_{estimate,one_device,samples}.py >build-quick/python.log 2>&1 &
-  local python_job=$!
-  jobs=1 step "C tests" unit_tests build-quick
+  step "C tests" unit_tests build-quick
   step "command" env DCP_BUILD="$PWD/build-quick" .venv/bin/pytest -q tests/cli/test_{inputs,plan,terminal}.py
   formats
   step "Python package" wait "$python_job"
   cat build-quick/python.log
 }
 
-python_tests() {
-  .venv/bin/pip install -q --disable-pip-version-check --no-deps . &&
-    OMP_NUM_THREADS=1 .venv/bin/pytest -v -rs --durations 15 tests/python
-}
+python_tests() { scripts/setup.sh package && .venv/bin/pytest -v -rs --durations 30 tests/python; }
 
 # Most tests use one core, so the Python tests run beside the others.
 start_python() {

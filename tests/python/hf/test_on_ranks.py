@@ -35,7 +35,7 @@ from hf.support import (
     with_lora,
 )
 
-pytestmark = on_ranks(2, 4)
+pytestmark = [on_ranks(2, 4), pytest.mark.quick]
 
 
 def test_padding_on_either_side_is_dropped():
