@@ -12,6 +12,10 @@ def main() -> int:
         from dcp_attn._estimate.command import main as estimate
 
         return estimate(sys.argv[2:])
+    if sys.argv[1:2] == ["calibrate"] and "TORCHELASTIC_RUN_ID" in os.environ:  # the C command has no MPI here
+        from dcp_attn.calibrate import main as calibrate
+
+        return calibrate(sys.argv[2:])
     package = importlib.util.find_spec("dcp_attn")
     assert package is not None
     assert package.origin is not None
