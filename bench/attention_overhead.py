@@ -59,7 +59,7 @@ def plan_of(lengths: list[int], nodes: int, strategy: str = "auto") -> _native.H
     sizes = {"heads": HEADS, "kv_heads": KV_HEADS, "head_dim": HEAD_DIM, "dtype": _native.DTYPES.index(NEEDS.dtype)}
     options = {"strategy": strategy.encode(), "threads": 1}
     settings = _native.sized(_native.Operator, sizes), cluster_of(nodes), _native.plan_options(options)
-    batch = masks._batch_of(lengths, "causal")
+    batch = masks.builders.batch_of(lengths, "causal")
     return _native.Handle("dcp_plan_create", "dcp_plan_release", batch, *map(byref, settings))
 
 

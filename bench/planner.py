@@ -60,7 +60,7 @@ def lower_bound(batch: list[int], nodes: int) -> float:
     cluster, seconds = _native.sized(_native.Cluster, {"devices": 8 * nodes, "devices_per_node": 8}), ctypes.c_double()
     _native.call("dcp_cluster_preset", ctypes.byref(cluster), b"h100")
     setting = ctypes.byref(op), ctypes.byref(cluster), None
-    _native.call("dcp_plan_estimate", masks._batch_of(batch, "causal"), *setting, ctypes.byref(seconds))
+    _native.call("dcp_plan_estimate", masks.builders.batch_of(batch, "causal"), *setting, ctypes.byref(seconds))
     return seconds.value
 
 
@@ -92,7 +92,7 @@ def flex() -> Iterator[list[object]]:
         if not cached:
             _flex._cache.clear()
         start = time.perf_counter()
-        masks._batch_of([length], masks.from_flex(function))
+        masks.builders.batch_of([length], masks.from_flex(function))
         return 1000 * (time.perf_counter() - start)
 
     for name in ("Causal window", "Causal documents"):

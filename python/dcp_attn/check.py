@@ -13,8 +13,7 @@ import torch
 import torch.distributed as dist
 
 from . import Plan, attention, plan
-from ._attention.plan import TIMEOUT
-from ._comm.group import group_of
+from ._comm.group import TIMEOUT, group_of
 from ._kernels.choice import NAMES
 
 _STRATEGIES = ("auto", "hypergraph", "ring", "zigzag", "ulysses", "usp", "allgather", "hybrid", "packed", "document")
@@ -33,8 +32,8 @@ def _expected(tensors: list[torch.Tensor], lengths: list[int]) -> list[torch.Ten
 
 def _largest(value: float) -> float:
     """Over the ranks. NaN counts as infinite."""
-    everyones = group_of(None).exchange("the check", repr(value).encode(), TIMEOUT)
-    return max(math.inf if math.isnan(each) else each for each in map(float, everyones))
+    everyones = group_of(None).gather("the check", value, TIMEOUT)
+    return max(math.inf if math.isnan(each) else each for each in everyones)
 
 
 def _try(made: Plan, tensors: list[torch.Tensor], expected: list[torch.Tensor]) -> tuple[float, float]:

@@ -22,12 +22,12 @@ import torch
 from torch import Tensor
 
 from ._attention.operator import attention
-from ._attention.planner import Options
-from ._batch import model as _config
+from ._attention.options import Keywords
+from ._batch.model import Model
 from ._batch.samples import IGNORED
 from ._batch.shard import BatchPlan
 from ._torch.swap import swapped
-from .layout import gathers as _gathers
+from .layout import gathers
 
 __all__ = ["CoreAttention", "enable", "forward_step", "layer_spec", "loader_options", "loss", "model_inputs"]
 
@@ -141,7 +141,7 @@ def _preprocess(gpt: Any, stock: Any, *, position_ids: Tensor, packed_seq_params
     """Gives each token the rotary embedding of its own position."""
     plan = _plan_of(packed_seq_params)
     if gpt.config.mtp_num_layers:
-        starts, parents = _gathers.branches(plan)
+        starts, parents = gathers.branches(plan)
         _require(
             ((parents < 0) | (parents == starts - 1)).all(),
             "multi-token prediction needs one way on from each token, so give whole sequences and no shared prompts",
@@ -173,10 +173,10 @@ def _postprocess(gpt: Any, stock: Any, *, packed_seq_params: Any, **more: Any) -
     plan = _plan_of(packed_seq_params)
 
     def roll(_: Any, x: Tensor, **__: object) -> tuple[Tensor, Tensor]:
-        halo = _gathers.halo(plan, "next", 1)
-        rolled = _gathers.padded(halo.gather(x[0])[halo.places.to(x.device) + 1], x.shape[1])
+        halo = gathers.halo(plan, "next", 1)
+        rolled = gathers.padded(halo.gather(x[0])[halo.places.on(x.device) + 1], x.shape[1])
         # Megatron logs the ranks' mean of a loss over this count, which is the batch's loss if it is their mean count.
-        count = plan._summed(rolled.sum().float()).clamp(min=1) / plan._group.size
+        count = plan.summed(rolled.sum().float(), "multi-token prediction").clamp(min=1) / plan.group.size
         return rolled[None], count
 
     users = _core("models.gpt.gpt_model"), _core("transformer.multi_token_prediction")
@@ -229,12 +229,11 @@ def loader_options(config: Any, group: torch.distributed.ProcessGroup | None = N
     """
     ranks = config.tensor_model_parallel_size
     multiple = ranks if config.sequence_parallel else 1
-    shape: Options = {
+    shape: Keywords = {
         "heads": config.num_attention_heads // ranks,
         "kv_heads": max(config.num_query_groups // ranks, 1),
         "head_dim": config.kv_channels,
         "dtype": config.params_dtype,
-        "token_multiple": multiple,
     }
     if config.multi_latent_attention:
         shape |= {"kv_heads": shape["heads"], "value_dim": config.v_head_dim}
@@ -242,13 +241,13 @@ def loader_options(config: Any, group: torch.distributed.ProcessGroup | None = N
     layers = config.num_layers + (config.mtp_num_layers or 0)
     windows = [_window_of(config, number) for number in range(1, layers + 1)]
     group = group or _core("parallel_state").get_data_parallel_group(with_context_parallel=True)
-    return {"config": _config.Model(shape, windows, multiple), "group": group}
+    return {"config": Model(shape, windows, multiple), "group": group}
 
 
 def model_inputs(data: Mapping[str, Any], plan: BatchPlan) -> dict[str, Any]:
     """The keywords of a GPTModel's call, from what the loader yields."""
     # With "thd" the layers would look positions up again. A power of two keeps down the rotary tables that are cached.
-    length = 1 << plan._last_position.bit_length()
+    length = 1 << plan.last_position.bit_length()
     params = _core("packed_seq_params").PackedSeqParams(qkv_format="sbhd", max_seqlen_q=length, max_seqlen_kv=length)
     params.dcp_plan = plan
     inputs = {name: data[name] for name in ("input_ids", "position_ids")}

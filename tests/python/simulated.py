@@ -26,7 +26,7 @@ def native_plan(lengths, mask, devices, per_node=0, dtype=torch.float32, tflops=
         cluster.forward_tflops = cluster.backward_tflops = tflops
         cluster.fill_rows = 0
     choices = _native.plan_options(options or {})
-    batch = masks._batch_of(lengths, mask)
+    batch = masks.builders.batch_of(lengths, mask)
     return _native.Handle("dcp_plan_create", "dcp_plan_release", batch, *map(byref, (operator, cluster, choices)))
 
 

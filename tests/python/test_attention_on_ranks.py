@@ -60,7 +60,7 @@ def test_the_calls_meant_for_nccl_are_right_on_gloo():
 
     class Grouping:
         def __init__(self, gloo):
-            self.gloo, self.calls = gloo, None
+            self.gloo, self.calls, self.alltoall_base = gloo, None, gloo.alltoall_base
             self.send, self.recv = (partial(self.note, name) for name in ("send", "recv"))
 
         def note(self, name, *arguments):
@@ -73,7 +73,7 @@ def test_the_calls_meant_for_nccl_are_right_on_gloo():
             requests, self.calls = [call() for call in self.calls], None
             return mock.Mock(wait=lambda: [request.wait() for request in requests])
 
-    with mock.patch.object(Group, "transport", lambda group, *_: OverNccl(Grouping(group._hosts.gloo))):
+    with mock.patch.object(Group, "transport", lambda group, *_: OverNccl(Grouping(group._control.gloo(60)))):
         compare(dcp_attn.plan([200, 9], strategy="allgather", **SHARING), plain.causal([200, 9]))
 
 

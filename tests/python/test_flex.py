@@ -114,7 +114,7 @@ def test_blocks_that_a_block_mask_does_not_list_are_masked():
 
 
 def pairs_of(mask, length):
-    return _native.library.dcp_batch_pairs(masks._batch_of([length], mask))
+    return _native.library.dcp_batch_pairs(masks.builders.batch_of([length], mask))
 
 
 def test_a_long_mask_is_asked_about_its_edges_only_and_only_once():

@@ -68,7 +68,7 @@ def test_constants_have_the_headers_values():
     values |= {f"OP_{name}": getattr(_native, name) for name in ("ATTENTION", "REDUCE", "COPY", "LAUNCH", "WAIT")}
     values |= {f"BUFFER_{name.replace('_', '').upper() or 'NONE'}": i for i, name in enumerate(_native.BUFFERS)}
     values |= {f"MASK_{name.upper()}": i for i, name in enumerate(_native.MASK_KINDS)}
-    values |= {f"EFFORT_{name.upper()}": i for i, name in enumerate(dcp_attn._attention.planner._EFFORTS)}
+    values |= {f"EFFORT_{name.upper()}": i for i, name in enumerate(dcp_attn._attention.options.EFFORTS)}
     values |= {dcp_attn._attention.runtime._TYPE_NAMES[dtype].upper(): i for i, dtype in enumerate(_native.DTYPES)}
     values |= {f"ROWS{name}": getattr(triton_rows, name).value for name in ("_SUM", "_FINISH", "_DELTA", "_OUTPUT")}
     claims = [f"DCP_{name} == {value}" for name, value in values.items()]

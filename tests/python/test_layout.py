@@ -75,7 +75,7 @@ def test_rows_move_between_layouts():
 
 def test_a_wrong_size_is_an_error_on_all():
     plan, last = next(plans()), len(gathered(0)) - 1
-    is_last = plan._group.rank == last
+    is_last = plan.group.rank == last
     with pytest.raises(ValueError, match=f"tokens of rank {last}, which gave"):
         layout.previous_tokens(torch.zeros(plan.num_tokens + is_last), plan, 2)
     with pytest.raises(ValueError, match="negative"):

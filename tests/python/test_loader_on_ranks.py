@@ -88,14 +88,16 @@ def redis_url(tmp_path):
 def test_ranks_share_the_planning(redis_url):
     samples, url = [{"input_ids": [n] * (5 + n % 7)} for n in range(40)], redis_url
     make = partial(dcp_attn.DCPDataloader, samples, batch_tokens=30, profile=SLOW, **SHAPE)
-    alone = [plan._info.hash for _, plan in make()]
+    alone = [plan.identity for _, plan in make()]
     tcp, client = dist.distributed_c10d._get_default_store(), redis.Redis.from_url(url)
     for store, keys in ((tcp, tcp.num_keys), (url, client.dbsize)):
         dist.barrier()
         before = keys()
         dist.barrier()
-        with mock.patch("dcp_attn._loader.exchange.plan", wraps=dcp_attn.plan) as planner:
-            assert [plan._info.hash for _, plan in make(store=store)] == alone
+        with mock.patch(
+            "dcp_attn._loader.exchange.make_plans", wraps=dcp_attn._attention.planner.make_plans
+        ) as planner:
+            assert [plan.identity for _, plan in make(store=store)] == alone
         assert planner.call_count == len(alone[dist.get_rank() :: 4])
         next(iter(make(store=store)))
         with pytest.raises(dcp_attn.DCPError, match=r"rank 0 could not make its batch.*casual"):

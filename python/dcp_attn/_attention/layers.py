@@ -1,19 +1,20 @@
 """One layout of a batch, with a plan for each kind of layer."""
 
+import dataclasses
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from ctypes import c_int64
-from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 
-from .. import _native, masks
-from ..masks.forest import FAR, Forest, Ints, LayerMask, Slice, intersect
-from .plan import Plan
-from .planner import Options, make_plans, plan
+from .. import _native
+from ..masks.builders import MaskLike, batch_of
+from ..masks.forest import FAR, Forest, LayerMask, Slice, intersect
+from .options import Options
+from .plan import Layout, Plan
+from .planner import Planner, make_plans
 
 _MAX_MASKS = 8  # DCP_MAX_MASKS
 
@@ -30,22 +31,22 @@ class Layer(NamedTuple):
     #: If it only stands in for a layer that is not attention: what that sends for each cut of a document.
     cut_bytes: int | None = None
 
-    @property
-    def shape(self) -> Options:
-        sizes: Options = {"heads": self.heads, "kv_heads": self.kv_heads, "head_dim": self.head_dim}
-        return sizes | {"value_dim": self.value_dim, "dtype": self.dtype}
+    def shaping(self, options: Options) -> Options:
+        """Those options, for this layer's tensors."""
+        names = ("heads", "kv_heads", "head_dim", "value_dim", "dtype")
+        return dataclasses.replace(options, **{name: getattr(self, name) for name in names})
 
 
-def slices_of(lengths: Sequence[int], mask: masks.MaskLike) -> list[list[Slice]]:
+def slices_of(lengths: Sequence[int], mask: MaskLike) -> list[list[Slice]]:
     """For each sequence."""
-    batch = masks._batch_of(lengths, mask)
+    batch = batch_of(lengths, mask)
     return [
         [tuple(s) for s in _native.array_of(c_int64 * 6, "dcp_batch_slices", batch, c_int64(i))]
         for i in range(len(lengths))
     ]
 
 
-def _masks_of(forest: Forest, mask: LayerMask, own: list[list[Slice]] | None) -> list[Any]:
+def masks_of(forest: Forest, mask: LayerMask, own: list[list[Slice]] | None) -> list[Any]:
     """The caller's own mask says whether queries see later keys. The layer adds its windows and chunks."""
     if own is None:
         return forest.masks(mask)
@@ -58,10 +59,11 @@ def _masks_of(forest: Forest, mask: LayerMask, own: list[list[Slice]] | None) ->
     return found
 
 
-class ForestPlan(Plan):
-    """It is itself the first layer's plan. `layers` has one for each layer that was expected."""
+class ForestPlan(Layout):
+    """`layers` has a plan for each layer that was expected. Where one plan is wanted, it stands for the first.
 
-    _seconds: float  # that planning took
+    Making it is no collective call if `options.group` is a Group. With `agreed`, see `mark_agreed`.
+    """
 
     def __init__(
         self,
@@ -69,8 +71,9 @@ class ForestPlan(Plan):
         layers: Sequence[Layer],
         options: Options,
         own_masks: list[list[Slice]] | None = None,
-        planner: Callable[..., Any] = plan,
+        planner: Planner = make_plans,
         digest: bytes = b"",
+        agreed: bool = False,
     ) -> None:
         start = time.perf_counter()
         cut_bytes = sum(layer.cut_bytes or 0 for layer in layers)
@@ -78,31 +81,52 @@ class ForestPlan(Plan):
         # The layout is chosen for the layers of the most common shape.
         shape = Counter(layer[1:] for layer in layers).most_common(1)[0][0]
         counts = dict(Counter(layer for layer in layers if layer[1:] == shape).most_common(_MAX_MASKS))
-        by_name = {str(layer.mask): _masks_of(forest, layer.mask, own_masks) for layer in counts}
+        by_name = {str(layer.mask): masks_of(forest, layer.mask, own_masks) for layer in counts}
         weights = {str(layer.mask): count for layer, count in counts.items()}
-        chosen: Any = {"cut_bytes": cut_bytes // sum(counts.values())} | options | next(iter(counts)).shape
-        made = planner(forest.lengths, by_name, layers=weights, **chosen)
+        chosen = next(iter(counts)).shaping(options).with_defaults({"cut_bytes": cut_bytes // sum(counts.values())})
+        made = planner(forest.lengths, by_name, weights, chosen)
         self._plans: dict[Layer, Plan] = {layer: made[str(layer.mask)] for layer in counts}
+        self._searched = searched = next(iter(self._plans.values()))
         for each in self._plans.values():
-            each._vouch(digest)
-        self.forest, self._own_masks, self._digest = forest, own_masks, digest
-        self._choices: Options = options.copy()
-        self._choices.pop("group", None)  # it cannot be pickled
+            each.runtime.samples, each.runtime.agreed = digest, agreed
+        super().__init__(searched.spans, searched.lengths, dataclasses.replace(options, group=searched.group))
+        self.forest, self.own_masks, self.digest = forest, own_masks, digest
         self.layers = [self.plan_for(layer) for layer in layers]
-        vars(self).update(vars(self.layers[0]), _seconds=time.perf_counter() - start)
+        self.dtype, self.predicted_seconds = self.first.dtype, self.first.predicted_seconds
+        #: What planning took.
+        self.seconds = time.perf_counter() - start
+
+    @property
+    def first(self) -> Plan:
+        """:meta private:"""
+        return self.layers[0]
+
+    @property
+    def identity(self) -> object:
+        """:meta private:"""
+        return tuple(dict.fromkeys(each.info.hash for each in self.layers)), self.digest
 
     def plan_for(self, layer: Layer) -> Plan:
-        """A kind of layer that was not expected is planned now, on the same layout."""
+        """A kind of layer that was not expected is planned now, on the same layout. :meta private:"""
         if layer not in self._plans:
-            first = next(iter(self._plans.values()))
-            options: Any = self._choices | layer.shape | {"group": first._group}
-            mask = _masks_of(self.forest, layer.mask, self._own_masks)
-            self._plans[layer] = make_plans(self.forest.lengths, {"": mask}, None, options, first)[""]
-            self._plans[layer]._vouch(self._digest)
+            masks = {"": masks_of(self.forest, layer.mask, self.own_masks)}
+            made = self._plans[layer] = make_plans(
+                self.lengths, masks, None, layer.shaping(self.options), self._searched
+            )[""]
+            made.runtime.samples, made.runtime.agreed = self.digest, self._searched.agreed
         return self._plans[layer]
 
-    @cached_property
-    def _owners(self) -> tuple[Ints, Ints]:
-        """For each token of the batch, the rank that holds it and its row there."""
-        rank, shift, size = (x.numpy() for x in self._places)
-        return np.repeat(rank, size), np.repeat(shift, size) + np.arange(size.sum())
+    def mark_agreed(self) -> None:
+        """From now on its exchanges make no control round: all ranks' callers compare them instead. :meta private:"""
+        for each in self._plans.values():
+            each.runtime.agreed = True
+
+    def stats(self) -> dict[str, int | float | str]:
+        """Those of the first layer's plan."""
+        return self.first.stats()
+
+    def __repr__(self) -> str:
+        return repr(self.first)
+
+    def _repr_html_(self) -> str:
+        return self.first._repr_html_()

@@ -8,7 +8,8 @@ from torch.distributed import ProcessGroup
 
 from .. import _native
 from .._comm.group import group_of
-from .plan import Plan
+from .._torch.autograd import next_node_number, running_node_number
+from .plan import Layout
 from .runtime import look_up
 
 _DEVICES = ("cpu", "cuda")
@@ -29,11 +30,11 @@ def _gradients(
 
 @torch.library.custom_op("dcp::forward", mutates_args=(), device_types=_DEVICES)
 def _forward(
-    q: Tensor, k: Tensor, v: Tensor, sinks: Tensor | None, ticket: Tensor, scale: float | None, softcap: float | None
+    q: Tensor, k: Tensor, v: Tensor, sinks: Tensor | None, handle: Tensor, scale: float | None, softcap: float | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     o, lse, number = _outputs(q, k, v)
     tensors = {"q": q, "k": k, "v": v, "o": o, "lse": lse} | ({} if sinks is None else {"sinks": sinks})
-    number.fill_(look_up(ticket).run(_native.FORWARD, tensors, scale, softcap))
+    number.fill_(look_up(handle).run(_native.FORWARD, tensors, scale, softcap))
     return tensors["o"], tensors["lse"], number
 
 
@@ -43,7 +44,7 @@ def _backward(
     k: Tensor,
     v: Tensor,
     sinks: Tensor | None,
-    ticket: Tensor,
+    handle: Tensor,
     o: Tensor,
     lse: Tensor,
     number: Tensor,
@@ -56,7 +57,7 @@ def _backward(
     tensors = {"q": q, "k": k, "v": v, "o": o, "lse": lse, "d_o": d_o, "dq": dq, "dk": dk, "dv": dv}
     tensors |= {} if sinks is None else {"sinks": sinks, "dsinks": dsinks}
     tensors |= {} if dlse is None else {"dlse": dlse}
-    look_up(ticket).run(_native.BACKWARD, tensors, scale, softcap, int(number))
+    look_up(handle).run(_native.BACKWARD, tensors, scale, softcap, int(number))
     return tensors["dq"], tensors["dk"], tensors["dv"], tensors.get("dsinks", dsinks)
 
 
@@ -65,7 +66,7 @@ def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor, T
     ctx.set_materialize_grads(False)
     ctx.scores = inputs[5:]
     # Checkpointing and offloading drop or copy what is saved, and only this very tensor keeps the plan alive.
-    ctx.ticket = inputs[4]
+    ctx.handle = inputs[4]
 
 
 def _differentiate(ctx: Any, d_o: Tensor | None, dlse: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
@@ -84,7 +85,7 @@ def attention(
     q: Tensor,
     k: Tensor,
     v: Tensor,
-    plan: Plan,
+    plan: Layout,
     scale: float | None = None,
     softcap: float | None = None,
     sink_logits: Tensor | None = None,
@@ -97,7 +98,7 @@ def attention(
     q: Tensor,
     k: Tensor,
     v: Tensor,
-    plan: Plan,
+    plan: Layout,
     scale: float | None = None,
     softcap: float | None = None,
     sink_logits: Tensor | None = None,
@@ -110,7 +111,7 @@ def attention(
     q: Tensor,
     k: Tensor,
     v: Tensor,
-    plan: Plan,
+    plan: Layout,
     scale: float | None = None,
     softcap: float | None = None,
     sink_logits: Tensor | None = None,
@@ -123,7 +124,7 @@ def attention(
     score s becomes softcap * tanh(s / softcap). `sink_logits` is [heads]: one more logit in each softmax's
     denominator. The LSE is [tokens, heads] in fp32, and is differentiable too.
     """
-    if not isinstance(plan, Plan):
+    if not isinstance(plan, Layout):
         raise TypeError(f"plan must be a Plan, not {type(plan).__name__}; of several, pass the layer's own")
     if q.device.type not in _DEVICES:
         raise ValueError(f"DCP has no kernels for {q.device.type} tensors: it runs on CPUs and CUDA")
@@ -133,12 +134,12 @@ def attention(
         if x.dim() != 3:
             raise ValueError(f"{name} must be [tokens, heads, dim], not {list(x.shape)}")
     if torch.is_autocast_enabled(q.device.type):
-        q, k, v = q.to(plan.dtype), k.to(plan.dtype), v.to(plan.dtype)
+        q, k, v = q.to(plan.first.dtype), k.to(plan.first.dtype), v.to(plan.first.dtype)
     if sink_logits is not None and sink_logits.shape != q.shape[1:2]:
         raise ValueError(f"sink_logits must be {list(q.shape[1:2])}, one per head, not {list(sink_logits.shape)}")
     sinks = None if sink_logits is None else sink_logits.float().contiguous()
     o: Tensor
-    o, lse, _ = _forward(q, k, v, sinks, plan._ticket, scale, softcap)
+    o, lse, _ = _forward(q, k, v, sinks, plan.first.handle, scale, softcap)
     return (o, lse) if return_lse else o
 
 
@@ -147,23 +148,22 @@ class DCPExecutor:
 
     def __init__(self, group: ProcessGroup | None = None) -> None:
         self._group = group_of(group)
-        self._plan: Plan | None = None
+        self._plan: Layout | None = None
         self._since = 0  # autograd's count of operations when the plan was prepared
 
-    def prepare(self, plan: Plan) -> None:
-        if not isinstance(plan, Plan):
+    def prepare(self, plan: Layout) -> None:
+        if not isinstance(plan, Layout):
             raise TypeError(f"plan must be a Plan, not {type(plan).__name__}")
-        if plan._group is not self._group and max(plan._group.size, self._group.size) > 1:
+        if plan.group is not self._group and max(plan.group.size, self._group.size) > 1:
             raise ValueError("the plan and the executor are for different groups")
         if plan is not self._plan:
-            self._plan, self._since = plan, torch.autograd._get_sequence_nr()  # type: ignore[attr-defined]
+            self._plan, self._since = plan, next_node_number()
 
-    def _current(self) -> Plan:
+    def _current(self) -> Layout:
         if self._plan is None:
             raise ValueError("call executor.prepare(plan) first")
-        # A forward call from inside backward is a recomputation, for the operation whose backward is running.
-        running: Any = None if torch.compiler.is_compiling() else torch._C._current_autograd_node()
-        if running is not None and running._sequence_nr() < self._since:
+        running = running_node_number()
+        if running is not None and running < self._since:
             raise ValueError(
                 "an earlier batch is being recomputed, and the executor has since been given another plan; "
                 "pass the plan itself to DCPAttn.apply"
@@ -175,7 +175,7 @@ class DCPAttn:
     """The paper's attention call."""
 
     @staticmethod
-    def apply(executor: DCPExecutor | Plan, q: Tensor, kv: Tensor) -> Tensor:
+    def apply(executor: DCPExecutor | Layout, q: Tensor, kv: Tensor) -> Tensor:
         """`q` is [tokens, heads, dim] and `kv` is [tokens, 2, kv_heads, dim]. A plan may stand for the executor."""
         if kv.dim() != 4 or kv.shape[1] != 2:
             raise ValueError(f"kv must be [tokens, 2, kv_heads, dim], not {list(kv.shape)}")

@@ -1,31 +1,26 @@
 """From lengths and masks to plans."""
 
-import difflib
+import dataclasses
 import itertools
-import json
 import operator
-import os
 import threading
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from ctypes import byref, c_double, c_int32, c_void_p
-from pathlib import Path
-from typing import Any, TypedDict, overload
+from typing import overload
 
-import torch
-from torch.distributed import ProcessGroup
 from typing_extensions import Unpack
 
-from .. import _native, masks
+from .. import _native
 from .._comm.group import Group, group_of
 from .._kernels import choice
 from .._kernels.base import Needs
 from .._kernels.trial import CPU_EDGE_PAIRS
 from .._torch.trace import span
-from .plan import Plan, backend_of
+from ..masks.builders import MaskLike, batch_of
+from .options import EFFORTS, Keywords, Options
+from .plan import Plan
 from .runtime import needs_of
-
-_EFFORTS = ("low", "default", "high")
 
 # Round figures for CPU ranks on gloo, with a tenth of a TFLOP/s per thread and 10 Gbit/s between nodes.
 _TFLOPS_PER_THREAD = 0.1
@@ -45,60 +40,23 @@ _LATER_RATES = dict.fromkeys(("round_seconds", "fill_rows", "nics_per_node", "li
 
 _places = itertools.count()
 
-Profile = str | os.PathLike[str] | Mapping[str, Any]
+#: As `make_plans`.
+Planner = Callable[[Iterable[int], Mapping[str, MaskLike], Mapping[str, float] | None, Options], dict[str, Plan]]
 
 
-class Options(TypedDict, total=False):
-    heads: int
-    kv_heads: int
-    head_dim: int
-    value_dim: int
-    dtype: torch.dtype
-    group: ProcessGroup | Group | None
-    backend: str
-    strategy: str
-    effort: str
-    profile: Profile | None
-    token_imbalance: float
-    token_multiple: int
-    scratch_bytes: int
-    cut_bytes: int
-    fp32_partials: bool
-    timeout: float
-
-
-def _unknown(kind: str, name: object, known: Iterable[str]) -> str:
-    names = list(known)
-    near = difflib.get_close_matches(str(name), names, n=1)
-    return f"unknown {kind} {name!r}; " + (f"did you mean {near[0]!r}?" if near else f"choose from {', '.join(names)}")
-
-
-def _read_profile(profile: Profile) -> dict[str, float]:
-    given = profile if isinstance(profile, Mapping) else json.loads(Path(profile).read_bytes())
-    if not isinstance(given, Mapping) or given.get("version", 1) != 1:
-        raise ValueError("a profile must be a JSON object of version 1")
-    rates = {key: value for key, value in given.items() if key not in ("version", "note")}
-    for key, value in rates.items():
-        if key not in _native.RATES.split():
-            raise ValueError(_unknown("key of a profile", key, _native.RATES.split()))
-        if isinstance(value, bool) or not isinstance(value, int | float):
-            raise ValueError(f"{key} must be a number, not {value!r}")
-    return rates
-
-
-def _cluster_of(group: Group, profile: Profile | None) -> _native.Cluster:
+def _cluster_of(group: Group, options: Options) -> _native.Cluster:
     cluster = _native.sized(_native.Cluster, {"devices": group.size, "nodes": (c_int32 * group.size)(*group.nodes)})
+    profile = options.profile
     if profile is None and group.gpus:
         profile = "b200" if group.gpus == 10 else "h100" if group.gpus >= 9 else "p4de"
-    is_preset = isinstance(profile, str) and profile.isalnum() and not Path(profile).exists()
-    _native.call("dcp_cluster_preset", byref(cluster), str(profile if is_preset else "p4de").encode())
-    if is_preset:
+    _native.call("dcp_cluster_preset", byref(cluster), (profile if isinstance(profile, str) else "p4de").encode())
+    if isinstance(profile, str):
         rates = {"link_groups": float(group.link_groups)}
     elif profile is None:
         rates = _LATER_RATES | _CPU_RATES
         rates |= dict.fromkeys(("forward_tflops", "backward_tflops"), _TFLOPS_PER_THREAD * group.threads)
     else:
-        rates = _LATER_RATES | _read_profile(profile)
+        rates = _LATER_RATES | dict(profile)
     for key, value in rates.items():
         setattr(cluster, key, value)
     return cluster
@@ -113,15 +71,10 @@ def _with_kernels_rates(cluster: _native.Cluster, group: Group, backend: str, ne
 
 
 def _operator_of(options: Options) -> _native.Operator:
-    dtype, heads = options.get("dtype", torch.bfloat16), options.get("heads", 8)
-    if dtype not in _native.DTYPES:
-        raise ValueError(f"dtype must be torch.float32, torch.bfloat16 or torch.float16, not {dtype!r}")
-    sizes = {"heads": heads, "kv_heads": options.get("kv_heads", 1 if heads % 2 else 2)}
-    sizes |= {"head_dim": options.get("head_dim", 128), "value_dim": options.get("value_dim", 0)}
-    return _native.sized(
-        _native.Operator,
-        sizes | {"dtype": _native.DTYPES.index(dtype), "fp32_partials": options.get("fp32_partials", 0)},
-    )
+    *sizes, dtype = options.shape
+    values = dict(zip(("heads", "kv_heads", "head_dim", "value_dim"), sizes, strict=True))
+    values |= {"dtype": _native.DTYPES.index(dtype), "fp32_partials": options.fp32_partials}
+    return _native.sized(_native.Operator, values)
 
 
 def _check(op: _native.Operator, cluster: _native.Cluster) -> None:
@@ -129,7 +82,7 @@ def _check(op: _native.Operator, cluster: _native.Cluster) -> None:
     options = _native.plan_options({"strategy": b"ring"})
     _native.call(
         "dcp_plan_estimate",
-        masks._batch_of([1], "causal"),
+        batch_of([1], "causal"),
         byref(op),
         byref(cluster),
         byref(options),
@@ -138,19 +91,16 @@ def _check(op: _native.Operator, cluster: _native.Cluster) -> None:
 
 
 def _choices_of(options: Options, backend: str) -> _native.PlanOptions:
-    effort = options.get("effort", "default")
-    if effort not in _EFFORTS:
-        raise ValueError(_unknown("effort", effort, _EFFORTS))
-    bound = options.get("scratch_bytes", 0)
+    bound = options.scratch_bytes
     values = {
-        "strategy": options.get("strategy", "auto").encode(),
-        "effort": _EFFORTS.index(effort),
+        "strategy": options.strategy.encode(),
+        "effort": EFFORTS.index(options.effort),
         "threads": 1,
-        "token_imbalance": options.get("token_imbalance", 0.0),
-        "token_multiple": options.get("token_multiple", 1),
+        "token_imbalance": options.token_imbalance,
+        "token_multiple": 1 if options.token_multiple is None else options.token_multiple,
         # Others' kernels need staging, and allocate for themselves. They get the other half.
         "scratch_bytes": bound if backend in choice.OWN or bound < 2 else bound // 2,
-        "cut_bytes": options.get("cut_bytes", 0),
+        "cut_bytes": options.cut_bytes or 0,
     }
     return _native.plan_options(values)
 
@@ -158,23 +108,23 @@ def _choices_of(options: Options, backend: str) -> _native.PlanOptions:
 @overload
 def plan(
     lengths: Iterable[int],
-    mask: Mapping[str, masks.MaskLike],
+    mask: Mapping[str, MaskLike],
     *,
     layers: Mapping[str, float] | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[Keywords],
 ) -> dict[str, Plan]: ...
 
 
 @overload
-def plan(lengths: Iterable[int], mask: masks.MaskLike = "causal", **options: Unpack[Options]) -> Plan: ...
+def plan(lengths: Iterable[int], mask: MaskLike = "causal", **options: Unpack[Keywords]) -> Plan: ...
 
 
 def plan(
     lengths: Iterable[int],
-    mask: masks.MaskLike | Mapping[str, masks.MaskLike] = "causal",
+    mask: MaskLike | Mapping[str, MaskLike] = "causal",
     *,
     layers: Mapping[str, float] | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[Keywords],
 ) -> Plan | dict[str, Plan]:
     """Plans one batch. Every rank of the group calls this with the same arguments.
 
@@ -196,53 +146,51 @@ def plan(
     timeout=600.0: the longest wait for another rank, in seconds.
     """
     by_name = mask if isinstance(mask, Mapping) else {"": mask}
-    plans = make_plans(lengths, by_name, layers, options)
-    if threading.current_thread() is threading.main_thread():  # other threads make plans in no fixed order
-        for each in plans.values():
-            each._runtime.place = next(_places)
+    if layers is not None and layers.keys() != by_name.keys():
+        raise ValueError("layers needs a dictionary of masks, with the same keys")
+    plans = make_plans(lengths, by_name, layers, Options.of(options))
     return plans if isinstance(mask, Mapping) else plans[""]
 
 
 def make_plans(
     lengths: Iterable[int],
-    by_name: Mapping[str, masks.MaskLike],
+    by_name: Mapping[str, MaskLike],
     layers: Mapping[str, float] | None,
     options: Options,
     layout_of: Plan | None = None,
 ) -> dict[str, Plan]:
     """With `layout_of`, tokens stay where that plan has them."""
-    for name in options.keys() - Options.__annotations__.keys():
-        raise TypeError(_unknown("option", name, Options.__annotations__))
-    if options.get("backend", "auto") not in choice.NAMES:
-        raise ValueError(_unknown("backend", options["backend"], choice.NAMES))
-    if layers is not None and layers.keys() != by_name.keys():
-        raise ValueError("layers needs a dictionary of masks, with the same keys")
-    group = group_of(options.get("group"))
+    group = group_of(options.group, options.timeout)
+    options = dataclasses.replace(options, group=group)
     with span("plan"):
-        return _make_plans(tuple(map(operator.index, lengths)), by_name, layers, options, group, layout_of)
+        plans = _make_plans(tuple(map(operator.index, lengths)), by_name, layers, options, group, layout_of)
+    if layout_of is None and threading.current_thread() is threading.main_thread():  # others keep no fixed order
+        for each in plans.values():
+            each.runtime.place = next(_places)
+    return plans
 
 
 def _make_plans(
     lengths: tuple[int, ...],
-    by_name: Mapping[str, masks.MaskLike],
+    by_name: Mapping[str, MaskLike],
     layers: Mapping[str, float] | None,
     options: Options,
     group: Group,
     layout_of: Plan | None,
 ) -> dict[str, Plan]:
-    start, backend = time.perf_counter(), backend_of(options, group)
-    batches = {name: masks._batch_of(lengths, each) for name, each in by_name.items()}
+    start, backend = time.perf_counter(), options.backend_for(group)
+    batches = {name: batch_of(lengths, each) for name, each in by_name.items()}
     op, choices = _operator_of(options), _choices_of(options, backend)
-    cluster = _cluster_of(group, options.get("profile"))
+    cluster = _cluster_of(group, options)
     clusters = dict.fromkeys(batches, cluster)
-    if options.get("profile") is None and group.size > 1:
+    if options.profile is None and group.size > 1:
         _check(op, cluster)
         clusters = {
             name: _with_kernels_rates(cluster, group, backend, needs_of(op, batch, group.device))
             for name, batch in batches.items()
         }
     if layout_of is not None:
-        choices.layout = _native.layout_of(layout_of._native)
+        choices.layout = _native.layout_of(layout_of.runtime.plan)
     elif len(batches) != 1:
         handles = (c_void_p * len(batches))(*(batch._as_parameter_ for batch in batches.values()))
         weights = (c_double * len(batches))(*(layers[name] if layers else 1 for name in batches))
@@ -253,9 +201,7 @@ def _make_plans(
     plans = {}
     for name, batch in batches.items():
         setting = byref(op), byref(clusters[name]), byref(choices)
-        plans[name] = Plan(
-            _native.Handle("dcp_plan_create", "dcp_plan_release", batch, *setting), group, lengths, options
-        )
+        plans[name] = Plan(_native.Handle("dcp_plan_create", "dcp_plan_release", batch, *setting), lengths, options)
     for each in plans.values():
-        each._runtime.plan_seconds = (time.perf_counter() - start) / len(plans)
+        each.runtime.plan_seconds = (time.perf_counter() - start) / len(plans)
     return plans

@@ -20,17 +20,17 @@ import torch
 from torch import Tensor
 
 from .. import _native
-from .._comm import agreement as _agreement
-from .._comm.group import Group
+from .._comm import agreement
+from .._comm.group import group_of
 from .._comm.transport import Transport
 from .._kernels import choice
 from .._kernels.base import Needs, Pass, Scores, Share, on_new_thread
 from .._native import DCPError
+from .._torch.autograd import below_autograd
 from .._torch.trace import span
+from .options import Options
 
 _TYPE_NAMES = {torch.float32: "fp32", torch.bfloat16: "bf16", torch.float16: "fp16"}
-_LONGEST_TIMEOUT = 1e9
-_TAGS = 1 << 30
 
 _keys = itertools.count()
 _runtimes: dict[int, "Runtime"] = {}
@@ -86,11 +86,9 @@ def needs_of(operator: _native.Operator, batch: object, device: torch.device) ->
 class Runtime:
     """One rank's state for one plan."""
 
-    def __init__(self, plan: _native.Handle, group: Group, backend: str, timeout: float, scratch_bytes: int) -> None:
-        if not timeout > 0:
-            raise ValueError(f"timeout ({timeout}) must be above 0")
-        self.plan, self.group = plan, group
-        self._backend, self.timeout, self._scratch_bytes = backend, min(timeout, _LONGEST_TIMEOUT), scratch_bytes
+    def __init__(self, plan: _native.Handle, options: Options) -> None:
+        group = group_of(options.group)
+        self.plan, self.group, self._options, self._backend = plan, group, options, options.backend_for(group)
         _native.call("dcp_plan_lower", plan, group.rank)
         self.info = _native.PlanInfo()
         _native.library.dcp_plan_describe(plan, byref(self.info), c_size_t(ctypes.sizeof(self.info)))
@@ -104,29 +102,33 @@ class Runtime:
         }
         self._has_messages = any(self.info.messages)
         self._prepared: dict[tuple[Needs, int, bool], tuple[str, Pass]] = {}
-        self._first_pass, self._samples, self._must_compare = 0, b"", group.size > 1
+        self._first_pass, self._must_compare = 0, group.size > 1
+        #: A digest of the batch's samples, for the ranks to compare.
+        self.samples = b""
+        #: Whether the caller compares the ranks, once for many passes.
+        self.agreed = False
         #: Its place in the order of making, if that is the same on all ranks.
         self.place: int | None = None
         self.plan_seconds = 0.0
 
+    def saved(self) -> bytes:
+        data = ctypes.create_string_buffer(_native.library.dcp_plan_saved_bytes(self.plan))
+        _native.call("dcp_plan_save", self.plan, data, c_int64(len(data)))
+        return data.raw
+
     def __reduce__(self) -> tuple[Any, ...]:
-        saved = ctypes.create_string_buffer(_native.library.dcp_plan_saved_bytes(self.plan))
-        _native.call("dcp_plan_save", self.plan, saved, c_int64(len(saved)))
-        kept = {name: getattr(self, name) for name in ("_samples", "plan_seconds")}
-        return _loaded, (saved.raw, self.group, self._backend, self.timeout, self._scratch_bytes), kept
+        kept = {name: getattr(self, name) for name in ("samples", "agreed", "plan_seconds")}
+        return _loaded, (self.saved(), self._options), kept
 
     def __deepcopy__(self, memo: object) -> "Runtime":
         return self
-
-    def vouch(self, samples: bytes) -> None:
-        self._samples, self._must_compare = samples, self.group.size > 1
 
     def _prepare(self, needs: Needs, which_pass: int, has_sinks: bool) -> tuple[str, Pass]:
         key = needs, which_pass, has_sinks
         if key not in self._prepared:
             with span("prepare"), torch.inference_mode(False):
                 backend = choice.choose(self._backend, needs, self.group.agree)
-                share = Share(self.plan, self.group.rank, which_pass, has_sinks, self._scratch_bytes)
+                share = Share(self.plan, self.group.rank, which_pass, has_sinks, self._options.scratch_bytes)
                 self._prepared[key] = backend.name, backend.prepare(needs, share)
         return self._prepared[key]
 
@@ -158,10 +160,10 @@ class Runtime:
         overtaken = None
         if not self._first_pass and newest_hash == self.info.hash and None not in (self.place, newest_place):
             overtaken = self.place < newest_place  # type: ignore[operator]
-        identity = self.info.hash, self._samples, self._first_pass, overtaken, forward_pass
+        identity = self.info.hash, self.samples, self._first_pass, overtaken, forward_pass
         text = "" if failure is None else str(failure) or repr(failure)
-        mine = _agreement.Claim(*identity, needs.device.type, (scores.scale, scores.softcap), needs.dlse, text)
-        wait, has_dlse = _agreement.compare(group, which_pass, mine, self.timeout), None
+        mine = agreement.Claim(*identity, needs.device.type, (scores.scale, scores.softcap), needs.dlse, text)
+        wait, has_dlse = agreement.compare(group, which_pass, mine, self._options.timeout), None
 
         def finish() -> bool:
             nonlocal has_dlse
@@ -172,7 +174,7 @@ class Runtime:
 
         return finish
 
-    def _accept(self, claims: list[_agreement.Claim], failure: Exception | None) -> bool:
+    def _accept(self, claims: list[agreement.Claim], failure: Exception | None) -> bool:
         group = self.group
         if isinstance(failure, ValueError):
             raise ValueError(f"rank {group.rank}: {failure}") from None
@@ -206,6 +208,7 @@ class Runtime:
         features = bool(scores.softcap), "dlse" in tensors, torch.are_deterministic_algorithms_enabled()
         needs = Needs(device, *self._needs[1:6], *features)
         is_known_to_all = False  # the failure, if there is one
+        compares, what = self._must_compare and not self.agreed, agreement.CALLS[which_pass]
         try:
             with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
                 failure = None
@@ -214,10 +217,10 @@ class Runtime:
                     self._check(tensors, scores)
                     self._prepare(needs, which_pass, has_sinks)
                 except Exception as error:
-                    if not self._must_compare:
+                    if not compares:
                         raise
                     failure = error
-                if self._must_compare:
+                if compares:
                     check = self._compare(which_pass, forward_pass, needs, scores, failure)
                 if failure or not self._can_go_ahead(which_pass, needs, has_sinks):
                     is_known_to_all = True
@@ -225,13 +228,16 @@ class Runtime:
                     is_known_to_all = False
                 transport = Transport()
                 if self._has_messages:
-                    tag = (2 * self._first_pass + which_pass) % _TAGS + 1
-                    transport = self.group.transport(device, self.timeout, tag, check)
+                    tag = 2 * self._first_pass + which_pass
+                    if self.agreed:
+                        facts = self.info.hash, self.samples, forward_pass, device.type, scores, needs.dlse
+                        tag = self.group.record(what, facts)
+                    transport = self.group.transport(device, self._options.timeout, what, tag, check)
                 name, prepared = self._prepare(needs, which_pass, has_sinks)
                 execute = partial(_execute, prepared, needs, tensors, scores, transport)
                 on_new_thread(execute) if name == "torch" and _has_lost_its_threads() else execute()
                 check()
-                return self.group.passes if self._has_messages else 0
+                return self.group.exchanges if self._has_messages else 0
         except BaseException as error:
             if not (is_known_to_all and isinstance(error, Exception)):
                 self.group.abort(f"rank {self.group.rank} failed: {error!r}")
@@ -247,30 +253,26 @@ def _execute(prepared: Pass, needs: Needs, tensors: dict[str, Tensor], scores: S
     if needs.dlse and "dlse" not in given:
         given["dlse"] = given["lse"].new_zeros(()).expand(given["lse"].shape)
     before = dict(given)
-    with (
-        _workspace(prepared.workspace_bytes, needs.device) as workspace,
-        torch._C._DisableAutocast(),
-        torch._C._AutoDispatchBelowADInplaceOrView(),  # which halves the cost of a view
-    ):
+    with _workspace(prepared.workspace_bytes, needs.device) as workspace, below_autograd():
         prepared.run(given, workspace, scores, transport)
     tensors.update({name: x for name, x in given.items() if x is not before[name]})
 
 
-def _loaded(saved: bytes, *arguments: Any) -> Runtime:
-    return Runtime(_native.Handle("dcp_plan_load", "dcp_plan_release", saved, c_int64(len(saved)), None), *arguments)
+def _loaded(saved: bytes, options: Options) -> Runtime:
+    return Runtime(_native.Handle("dcp_plan_load", "dcp_plan_release", saved, c_int64(len(saved)), None), options)
 
 
 def register(runtime: Runtime) -> Tensor:
     key = next(_keys)
     with torch.inference_mode(False):
-        ticket = torch.tensor(key, device="cpu")
+        handle = torch.tensor(key, device="cpu")
     _runtimes[key] = runtime
-    weakref.finalize(ticket.untyped_storage(), _runtimes.pop, key)
-    return ticket
+    weakref.finalize(handle.untyped_storage(), _runtimes.pop, key)
+    return handle
 
 
-def look_up(ticket: Tensor) -> Runtime:
-    runtime = _runtimes.get(int(ticket))
+def look_up(handle: Tensor) -> Runtime:
+    runtime = _runtimes.get(int(handle))
     if runtime is None:
         raise DCPError("the plan of this attention is gone; keep a reference to it until backward has run")
     return runtime

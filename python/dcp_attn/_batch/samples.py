@@ -12,15 +12,14 @@ import torch
 from numpy.typing import NDArray
 
 from ..masks.forest import Ints, runs
+from . import documents
 from .model import Labels
 
 IGNORED = -100
 LOSS_MASKS = ("completion_mask", "assistant_masks", "loss_mask")
-_OFFSETS = ("cu_seqlens", "cu_seq_lens", "cu_seq_lens_q", "cu_seq_lens_k")
-_BOUNDS = ("attention_mask", "seq_lengths", "position_ids", "seq_idx", *_OFFSETS)
 #: The fields that are read here. Any other is the model's or the user's.
 KNOWN_FIELDS = frozenset(
-    ("input_ids", "labels", "shift_labels", "prompt_ids", "prompt_mask", "completions", *LOSS_MASKS, *_BOUNDS)
+    ("input_ids", "labels", "shift_labels", "prompt_ids", "prompt_mask", "completions", *LOSS_MASKS, *documents.FIELDS)
 )
 
 
@@ -135,50 +134,19 @@ def _marks(values: Any, name: str, length: int | None = None, highest: float = n
     return array.astype(np.int64)
 
 
-def _starts_by_field(sample: Mapping[str, Any], row: int, kept: Ints) -> Iterator[tuple[str, Ints]]:
-    """Each field that says where documents start, with those places among the kept tokens."""
-    for name in _BOUNDS:
-        if sample.get(name) is None:
-            continue
-        if name in ("seq_lengths", *_OFFSETS):
-            given = _marks(sample[name], name)
-            ends = np.cumsum(given) if name == "seq_lengths" else given
-            total = int(ends[-1]) if len(ends) else 0
-            if total not in (row, len(kept)) or (np.diff(ends) < 0).any():
-                raise ValueError(f"{name} must divide up its {row} tokens, and ends at {total} or falls on the way")
-            starts = np.unique(np.searchsorted(kept, ends) if total == row else ends)
-            yield name, starts[(starts > 0) & (starts < len(kept))]
-            continue
+def _split(sample: Mapping[str, Any], real: NDArray[np.bool_]) -> tuple[tuple[int, ...], Ints | None]:
+    """The lengths of a row's documents, and its positions unless they simply count each one's tokens."""
+    fields = {}
+    for name in (name for name in documents.FIELDS if sample.get(name) is not None):
         values = _array(sample[name], name)
-        if len(values) != row:
-            raise ValueError(f"it has {row} tokens and {len(values)} values of {name}")
-        steps = np.diff(_marks(values[kept], name))
-        starts = np.flatnonzero(steps < 1 if name == "position_ids" else steps != 0) + 1
-        if len(starts):  # plain positions and a plain mask are often left beside the field that packs
-            yield name, starts
-
-
-def _segments(sample: Mapping[str, Any], row: int, kept: Ints) -> tuple[int, ...]:
-    found = dict(_starts_by_field(sample, row, kept))
-    for (one, these), (other, those) in itertools.pairwise(found.items()):
-        if not np.array_equal(these, those):
-            raise ValueError(f"its {one} and its {other} disagree on where its documents start; keep one of them")
-    return tuple(np.diff([0, *next(iter(found.values()), []), len(kept)]).tolist())
-
-
-def _positions(sample: Mapping[str, Any], kept: Ints, segments: tuple[int, ...]) -> Ints | None:
-    if sample.get("position_ids") is None:
-        return None
-    positions = _marks(_array(sample["position_ids"], "position_ids")[kept], "position_ids")
-    sizes = np.array(segments)
-    counted = runs(np.zeros_like(sizes), sizes)
-    jumps = np.flatnonzero((np.diff(positions) > 1) & (counted[1:] > 0))
-    if len(jumps) and sample.get("seq_lengths") is None:
-        raise ValueError(
-            f"its position_ids jump from {positions[jumps[0]]} to {positions[jumps[0] + 1]}, which may or may not "
-            "start a document; add seq_lengths to say where documents end"
-        )
-    return None if np.array_equal(positions, counted) else positions
+        if name not in documents.LISTS and len(values) != len(real):
+            raise ValueError(f"it has {len(real)} tokens and {len(values)} values of {name}")
+        fields[name] = _marks(values if name in documents.LISTS else np.where(real, values, 0), name)[None]
+    starts = documents.document_starts(real[None], fields, "keep" if "seq_lengths" in fields else "refuse", True)
+    sizes = np.diff([0, *np.flatnonzero(starts[0, real])[1:], real.sum()])
+    positions = fields["position_ids"][0, real] if "position_ids" in fields else None
+    are_plain = positions is None or np.array_equal(positions, runs(np.zeros_like(sizes), sizes))
+    return tuple(sizes.tolist()), None if are_plain else positions
 
 
 def _masked(labels: Ints, masks: Mapping[str, Any]) -> Ints:
@@ -221,11 +189,10 @@ def _read_row(sample: Mapping[str, Any], kind: Labels) -> Document:
     row = _ids(sample["input_ids"], "input_ids")
     segments: tuple[int, ...] = (len(row),)
     kept, positions = None, None
-    if [name for name in sample if name in _BOUNDS and sample[name] is not None]:
+    if [name for name in sample if name in documents.FIELDS and sample[name] is not None]:
         mask = sample.get("attention_mask")
-        real = np.arange(len(row)) if mask is None else np.flatnonzero(_marks(mask, "attention_mask", len(row)))
-        segments = _segments(sample, len(row), real)
-        kept, positions = real if len(real) < len(row) else None, _positions(sample, real, segments)
+        real = np.ones(len(row), bool) if mask is None else _marks(mask, "attention_mask", len(row)) > 0
+        kept, (segments, positions) = None if real.all() else np.flatnonzero(real), _split(sample, real)
     labels = _labels(sample, row, kept, segments, kind)
     if kind == "sample" and (len(segments) > 1 or not segments[0]):
         raise ValueError("a model that classifies whole samples needs exactly one document in each")
@@ -245,7 +212,7 @@ def _read_completions(sample: Mapping[str, Any], kind: Labels) -> Document:
     if kind != "next":
         raise ValueError('only a causal language model can share a prompt; give "input_ids" instead')
     prompt = _ids(sample["prompt_ids"], "prompt_ids")
-    for name in ("shift_labels", *_BOUNDS):
+    for name in ("shift_labels", *documents.FIELDS):
         if sample.get(name) is not None:
             raise ValueError(f"{name} has no meaning beside completions; use prompt_mask, completion_mask or labels")
     if sample.get("prompt_mask") is not None:

@@ -5,24 +5,25 @@ import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import torch.distributed as dist
 from typing_extensions import Unpack
 
-from .. import masks
 from .._attention.layers import ForestPlan, slices_of
-from .._attention.plan import as_tensor
-from .._attention.planner import Options, plan
-from .._comm.group import group_of
-from ..masks import prefixes as _prefixes
+from .._attention.options import Keywords, Options
+from .._attention.planner import Planner, make_plans
+from .._comm.group import Group, group_of
+from .._torch.upload import Indices, as_tensor, upload
+from ..masks import prefixes
+from ..masks.builders import MaskLike
 from ..masks.forest import Forest, Ints, runs
-from . import model as _config
+from .model import Model, layers_of, model_of
 from .samples import IGNORED, KNOWN_FIELDS, Document, read_sample
 
-MaskFunction = Callable[..., masks.MaskLike]
+MaskFunction = Callable[..., MaskLike]
 
 
 class Step(NamedTuple):
@@ -34,7 +35,7 @@ class Step(NamedTuple):
     accumulates: bool = False
 
 
-class _Joined:
+class Joined:
     """The samples' tokens side by side. `forest` has those that are computed: all, unless prefixes are shared."""
 
     def __init__(self, documents: list[Document], share_prefixes: bool) -> None:
@@ -64,28 +65,28 @@ class _Joined:
             self.forest = self.merged.forest
 
     @cached_property
-    def merged(self) -> _prefixes.Merged:
-        return _prefixes.Merged(self.forest, *[np.arange(len(self.tokens))] * 2)
+    def merged(self) -> prefixes.Merged:
+        return prefixes.Merged(self.forest, *[np.arange(len(self.tokens))] * 2)
 
-    def _merge(self, forest: Forest, documents: list[Document]) -> _prefixes.Merged:
+    def _merge(self, forest: Forest, documents: list[Document]) -> prefixes.Merged:
         """A token has one label, so only those without one are shared. Each completion becomes a row of its own."""
-        keys = _prefixes.combine(self.tokens, self.positions)
+        keys = prefixes.combine(self.tokens, self.positions)
         # Another field, such as an image, may be an input of the model.
         has_more = [any(np.ndim(x) > 1 for x in _other_tensors(d.sample)) for d in documents]
         alone = (self.labels != IGNORED) | np.array(has_more, bool)[self.samples]
-        keys[alone] = _prefixes.combine(keys, np.arange(len(keys)))[alone]
+        keys[alone] = prefixes.combine(keys, np.arange(len(keys)))[alone]
         rows = []
         for index, parent in enumerate(forest.parents):
             if index + 1 == len(forest.parents) or forest.parents[index + 1] != index:
                 path = [index] if parent < 0 else [parent, index]
                 rows.append(_joined(np.arange(forest.starts[i], forest.starts[i + 1]) for i in path))
         origins = _joined(rows)
-        merged = _prefixes.merge(keys[origins], [len(row) for row in rows])
+        merged = prefixes.merge(keys[origins], [len(row) for row in rows])
         indices = np.zeros(len(keys), np.int64)
         indices[origins] = merged.indices
         shared = np.repeat(merged.forest.leaves, merged.forest.sizes) > 1
         self.numbers[origins[merged.sources[shared]]] = -1
-        return _prefixes.Merged(merged.forest, indices, origins[merged.sources])
+        return prefixes.Merged(merged.forest, indices, origins[merged.sources])
 
 
 def _other_tensors(sample: Mapping[str, Any]) -> list[Any]:
@@ -93,7 +94,7 @@ def _other_tensors(sample: Mapping[str, Any]) -> list[Any]:
 
 
 class BatchPlan(ForestPlan):
-    """The plan of a batch of samples. With a config it holds a plan for each kind of layer, and is itself the first's.
+    """The plan of a batch of samples. `layers` has each layer's Plan. Where one is wanted, it stands for the first.
 
     `samples` are the batch's, with all their fields, and `sample_ids` indexes them. `num_targets` counts the labels of
     the whole optimiser step.
@@ -103,40 +104,36 @@ class BatchPlan(ForestPlan):
         self,
         documents: list[Document],
         mask_fn: MaskFunction | None,
-        model: _config.Model | None,
+        model: Model | None,
         step: Step,
         options: Options,
-        planner: Callable[..., Any],
+        planner: Planner,
         share_prefixes: bool,
     ) -> None:
         if share_prefixes and mask_fn:
             raise ValueError("share_prefixes makes the masks itself, so it cannot be given a mask_fn")
-        joined = self._joined = _Joined(documents, share_prefixes)
-        forest, is_alone = joined.forest, group_of(options.get("group")).size == 1
+        joined = self.joined = Joined(documents, share_prefixes)
+        forest, is_alone = joined.forest, group_of(options.group, options.timeout).size == 1
         own = slices_of(forest.lengths, _ask(mask_fn, forest.lengths, joined.sequence_samples)) if mask_fn else None
         digest = b"" if is_alone else hashlib.sha256(b"".join(document.digest for document in documents)).digest()
-        chosen: Options = {**model.shape, **options} if model else options.copy()
-        super().__init__(forest, _config.layers_of(model, options), chosen, own, planner, digest)
-        self._given_dtype = options.get("dtype")
+        if model:
+            options = options.with_defaults({"token_multiple": model.token_multiple})
+        super().__init__(forest, layers_of(model, options), options, own, planner, digest)
         self.samples, self.num_targets = [document.sample for document in documents], step.targets
-        self._documents, self._step, self._labels_kind = documents, step, model.labels if model else "next"
-        per_token = joined.positions, joined.samples, joined.numbers
-        self.position_ids, self.sample_ids, self._completions = map(self._own, per_token)
-        self._last_position = int(joined.positions.max(initial=0))
+        self.documents, self.step, self.labels_kind = documents, step, model.labels if model else "next"
+        self.position_ids, self.sample_ids = as_tensor(self.own(joined.positions)), as_tensor(self.own(joined.samples))
+        self._completions = Indices(self.own(joined.numbers) + 1)
+        self.last_position = int(joined.positions.max(initial=0))
 
-    def _own(self, x: Ints) -> torch.Tensor:
-        """From a value for each of the samples' tokens to one for each of this rank's rows."""
-        if self._joined.is_merged:
-            return as_tensor(x[self._sources])
-        if self.num_tokens == len(x):
-            return as_tensor(x)
-        return as_tensor(_joined(x[start:end] for start, end in self._own_spans))
+    def own(self, x: Ints) -> Ints:
+        """From a value for each of the samples' tokens to one for each of this rank's rows. :meta private:"""
+        return x if self.num_tokens == len(x) and not self.joined.is_merged else x[self.sources]
 
     @cached_property
-    def _sources(self) -> Ints:
-        """Where this rank's rows are among all the samples' tokens."""
-        sources: Ints = self._joined.merged.sources[self.token_indices.numpy()]
-        return sources
+    def sources(self) -> Ints:
+        """Where this rank's rows are among all the samples' tokens. :meta private:"""
+        indices: Ints = self.token_indices.numpy()
+        return self.joined.merged.sources[indices] if self.joined.is_merged else indices
 
     def per_token(self, name: str, shifted: bool = False) -> torch.Tensor:
         """A field of the samples, such as advantages, for this rank's tokens: [tokens, ...] on the CPU.
@@ -146,12 +143,12 @@ class BatchPlan(ForestPlan):
         token gets the value of the token that it predicts, as in `shift_labels`.
         """
         parts = []
-        for index, document in enumerate(self._documents):
+        for index, document in enumerate(self.documents):
             try:
                 parts.append(document.values_of(name, shifted))
             except (ValueError, TypeError) as error:
                 raise ValueError(f"sample {index} of the batch: {error}") from error
-        return torch.cat(parts)[self._sources] if parts else torch.zeros(0)
+        return torch.cat(parts)[self.sources] if parts else torch.zeros(0)
 
     def sum_per_completion(self, x: torch.Tensor) -> torch.Tensor:
         """Sums this rank's per-token values, [tokens] or [1, tokens], by completion and over all ranks.
@@ -162,31 +159,15 @@ class BatchPlan(ForestPlan):
         if x.numel() != self.num_tokens and (self.num_tokens, x.numel()) != (0, 1):
             raise ValueError(f"expected a value for each of this rank's {self.num_tokens} tokens, not {list(x.shape)}")
         values = x.flatten()[: self.num_tokens].to(torch.promote_types(x.dtype, torch.float32))
-        numbers = self._completions.to(x.device)
-        sums = values.new_zeros(self._joined.completions + 1).index_add(0, numbers + 1, values)[1:]
-        return self._summed(sums)
-
-    def _summed(self, x: torch.Tensor) -> torch.Tensor:
-        return x if self._group.size == 1 else cast(torch.Tensor, _Sum.apply(x, self._group.process_group))
-
-
-class _Sum(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x: torch.Tensor, group: dist.ProcessGroup) -> torch.Tensor:
-        ctx.group, total = group, x.clone(memory_format=torch.contiguous_format)
-        dist.all_reduce(total, group=group)
-        return total
-
-    @staticmethod
-    def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor, None]:
-        return _Sum.forward(ctx, gradient, ctx.group), None
+        sums = values.new_zeros(self.joined.completions + 1).index_add(0, self._completions.on(x.device), values)
+        return self.summed(sums[1:], "sum_per_completion")
 
 
 def _joined(parts: Iterable[Ints]) -> Ints:
     return np.concatenate([np.zeros(0, np.int64), *parts])
 
 
-def _ask(mask_fn: MaskFunction, lengths: list[int], samples: list[Mapping[str, Any]]) -> masks.MaskLike:
+def _ask(mask_fn: MaskFunction, lengths: list[int], samples: list[Mapping[str, Any]]) -> MaskLike:
     """A second argument without a default gets the samples."""
     if not lengths:
         return []
@@ -200,11 +181,11 @@ def _ask(mask_fn: MaskFunction, lengths: list[int], samples: list[Mapping[str, A
 def shard_documents(
     documents: list[Document],
     mask_fn: MaskFunction | None,
-    model: _config.Model | None,
+    model: Model | None,
     num_targets: int,
     replicas: int,
     options: Options,
-    planner: Callable[..., Any] = plan,
+    planner: Planner = make_plans,
     *,
     accumulation_steps: int = 1,
     batches_per_step: float = 1,
@@ -220,10 +201,10 @@ def shard_documents(
         missing = multiple and (-len(values) % multiple if len(values) else multiple)
         return (torch.nn.functional.pad(values, (0, missing), value=filler) if missing else values)[None]
 
-    labels = local(batch._own(batch._joined.labels), IGNORED)
-    share = max(num_targets, 1) / (batch._group.size * replicas)
+    labels = local(as_tensor(batch.own(batch.joined.labels)), IGNORED)
+    share = max(num_targets, 1) / (batch.group.size * replicas)
     data = {
-        "input_ids": local(batch._own(batch._joined.tokens), 0),
+        "input_ids": local(as_tensor(batch.own(batch.joined.tokens)), 0),
         "position_ids": local(batch.position_ids.clone(), 0),
         "shift_labels": labels,
         "loss_weight": torch.tensor(1 / share),
@@ -234,11 +215,11 @@ def shard_documents(
 
 
 def moved(data: dict[str, Any], batch: BatchPlan, device: torch.device | str | None) -> dict[str, Any]:
-    device = device or ("cuda" if batch._group.gpus else "cpu")
-    return {name: x.to(device, non_blocking=True) if isinstance(x, torch.Tensor) else x for name, x in data.items()}
+    place = torch.device(device or ("cuda" if batch.group.gpus else "cpu"))
+    return {name: upload(x, place) if isinstance(x, torch.Tensor) else x for name, x in data.items()}
 
 
-def read_numbered(index: int, sample: Any, model: _config.Model | None = None) -> Document:
+def read_numbered(index: int, sample: Any, model: Model | None = None) -> Document:
     try:
         return read_sample(sample, model.labels if model else "next")
     except (ValueError, TypeError, OverflowError) as error:
@@ -254,7 +235,7 @@ def shard_batch(
     replica_group: dist.ProcessGroup | None = None,
     device: torch.device | str | None = None,
     share_prefixes: bool = False,
-    **options: Unpack[Options],
+    **options: Unpack[Keywords],
 ) -> tuple[dict[str, Any], BatchPlan]:
     """Plans one batch, and returns this rank's inputs with the plan. All ranks of the group give the same samples.
 
@@ -268,25 +249,22 @@ def shard_batch(
     by default the current GPU if the group has NCCL, and else the CPU. With `share_prefixes`, tokens without labels
     that several samples begin with are computed once. The other options are those of `plan`.
     """
-    model = _config.model_of(config)
+    model, checked = model_of(config), Options.of(options)
     documents = [read_numbered(index, sample, model) for index, sample in enumerate(samples)]
     replicas, targets = replica_group.size() if replica_group else 1, sum(document.targets for document in documents)
     # Given the step's targets, this batch's part in the step is all that is known of the others.
     batches = replicas if num_targets is None else num_targets / max(targets, 1)
     steps = math.ceil(batches / replicas)
     if num_targets is None:
-        count = torch.tensor(targets)
-        if replica_group:
-            count = count.to(group_of(replica_group).meeting_place)
-            dist.all_reduce(count, group=replica_group)
-        num_targets = int(count)
+        others = group_of(replica_group, checked.timeout) if replica_group else Group(None)
+        num_targets = sum(others.gather("the count of the replicas' labels", targets, checked.timeout))
     data, batch = shard_documents(
         documents,
         mask_fn,
         model,
         num_targets,
         replicas,
-        options,
+        checked,
         accumulation_steps=steps,
         batches_per_step=max(batches, 1),
         share_prefixes=share_prefixes,

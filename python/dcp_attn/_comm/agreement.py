@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from .. import _native
 from .._native import DCPError
+from .control import ORDER
 from .group import Group
 
-_CALLS = {_native.FORWARD: "attention", _native.BACKWARD: "attention's backward"}
-_ORDER = "All ranks must call attention, and its backward, with the same plans in the same order"
+CALLS = {_native.FORWARD: "attention", _native.BACKWARD: "attention's backward"}
 
 
 class Claim(NamedTuple):
@@ -32,14 +32,14 @@ def _difference(first: Claim, other: Claim) -> str | None:
     if other.plan_hash != first.plan_hash:
         hashes = f"hold different plans ({first.plan_hash:016x} and {other.plan_hash:016x})"
         if first.first_pass and other.first_pass:
-            return f"{hashes}. {_ORDER}"
+            return f"{hashes}. {ORDER}"
         return f"{hashes}: give all ranks the same batch, operator, cluster and options, in the same order"
     if other.samples != first.samples:
         return "were given different samples: all ranks of a group must pass the same batch"
     if other.first_pass != first.first_pass or {first.overtaken, other.overtaken} == {False, True}:
-        return f"hold plans that are equal, but were made for different calls. {_ORDER}"
+        return f"hold plans that are equal, but were made for different calls. {ORDER}"
     if other.forward_pass != first.forward_pass:
-        return f"are in the backward of different calls. {_ORDER}"
+        return f"are in the backward of different calls. {ORDER}"
     if first.failure or other.failure:
         return None
     if other.device != first.device:
@@ -52,7 +52,7 @@ def _difference(first: Claim, other: Claim) -> str | None:
 def compare(group: Group, which_pass: int, mine: Claim, timeout: float) -> Callable[[], list[Claim]]:
     """What it returns waits for all ranks' claims, and raises a DCPError on every rank if they differ."""
     payload = pickle.dumps(tuple(mine))
-    wait = group.start_exchange(_CALLS[which_pass], payload, timeout)
+    wait = group.start_round(CALLS[which_pass], [payload] * group.size, timeout)
 
     def finish() -> list[Claim]:
         claims = [mine if each == payload else Claim(*pickle.loads(each)) for each in wait()]

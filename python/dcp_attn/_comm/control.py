@@ -1,129 +1,251 @@
-"""What the ranks' hosts say to each other, over a gloo group of DCP's own. None of it waits for a GPU."""
+"""The control channel: what the ranks' hosts say to each other, over a gloo group of DCP's own. No GPU is waited for.
+
+Every exchange of a group is hashed into its history, so ranks that have done different things have different hashes.
+A control round carries the hash. So does the tag of each message on gloo, and a rank that waits for long compares it
+with its neighbours' through the store.
+"""
 
 import atexit
 import contextlib
+import hashlib
+import itertools
 import os
+import pickle
 import struct
 import time
 import weakref
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
-from torch._C._distributed_c10d import Store
 
 from .._native import DCPError
+from .._torch.distributed import FOREVER, new_gloo
+from . import rendezvous
 
-_HEADER = struct.Struct("<120sq")  # the call's name, and the payload's bytes
-_INLINE_BYTES = 896  # of a payload, that travel with the header
-_SIGNAL_INTERVAL = timedelta(seconds=0.2)  # Python handles Ctrl-C only between waits
-_CONNECT_TIMEOUT = timedelta(minutes=10)
+ORDER = "All ranks must make the same calls, and their backward, with the same plans in the same order"
+
+_HEADER = struct.Struct("<120s8sq?")  # the call's name, the history's hash, the payload's bytes, and if any overflows
+_SIGNAL_SECONDS = 0.2  # Python handles Ctrl-C only between waits
+_QUIET_SECONDS = 1.0  # a shorter wait does not trouble the store
 _UNSENT_TAG = 0
-_open: "weakref.WeakSet[Hosts]" = weakref.WeakSet()
+_open: "weakref.WeakSet[Control]" = weakref.WeakSet()
 
 
 @atexit.register
 def _join_all() -> None:
-    for hosts in list(_open):
-        hosts.join()
+    for control in list(_open):
+        control.join()
 
 
-class Hosts:
-    """Making one is a collective call. After a time-out or `close`, every call on every rank fails."""
+class _Entry(NamedTuple):
+    number: int
+    hash: bytes  # of this exchange and all before it
+    what: str
 
-    def __init__(self, store: Store, rank: int, size: int) -> None:
+
+class Control:
+    """It connects at its first use. After a time-out or `close`, every call on every rank fails.
+
+    `failures` is where the first rank to fail leaves the cause. A group shares it with its pools.
+    """
+
+    def __init__(self, store: Any, failures: Any, rank: int, size: int, addresses: Sequence[str | None]) -> None:
         self.rank, self.size = rank, size
-        self._gloo: Any = dist.ProcessGroupGloo(store, rank, size, _CONNECT_TIMEOUT)
-        self._process = os.getpid()
-        self._failure: str | None = None
+        self.failure: str | None = None
+        self.on_close: list[Callable[[str], None]] = []
+        self.rounds = self.received_bytes = 0
+        self.history = deque([_Entry(0, bytes(8), "")], maxlen=4096)
+        self._store, self._failures, self._addresses = store, failures, addresses
+        self._process, self._waiter = os.getpid(), futures.ThreadPoolExecutor(1)
+        self._gloo: Any = None
         self._last_request: Any = None
-        self.on_close: list[Callable[[], None]] = []
+        # A payload of up to so many bytes travels with its header.
+        self._inline = min(max(65536 // size, 512), 4096) - _HEADER.size
         _open.add(self)
 
     @property
     def is_forked(self) -> bool:
         return os.getpid() != self._process
 
-    @property
-    def gloo(self) -> Any:
+    def gloo(self, timeout: float) -> Any:
+        """The first call is collective."""
         if self.is_forked:
             raise DCPError("a forked child cannot talk to other ranks: it can make plans and pickle them to its parent")
-        if self._failure is not None:
-            raise DCPError(f"DCP cannot use this process group after an earlier failure: {self._failure}")
+        if self.failure is not None:
+            raise DCPError(f"DCP cannot use this process group after an earlier failure: {self.failure}")
+        if self._gloo is None:
+            self._connect(timeout)
         return self._gloo
 
-    def close(self, reason: str) -> None:
-        """gloo closes all of a group's connections when a wait times out, and so the other ranks fail too."""
-        if self._failure is None and not self.is_forked:
-            self._failure = reason
-            with contextlib.suppress(RuntimeError):
-                unused = torch.empty(1, device="cpu")
-                self._gloo.recv([unused], (self.rank + 1) % self.size, _UNSENT_TAG).wait(timedelta(seconds=0.01))
+    def _connect(self, timeout: float) -> None:
+        """gloo cannot be interrupted while it connects, so it starts when all ranks are here."""
+        start = time.monotonic()
+
+        def all_are_here() -> bool:
+            rendezvous.pause(start)
+            return bool(self._store.add("here", 0) == self.size)
+
+        self._store.add("here", 1)
+        self._wait(all_are_here, "the group's first exchange", start, timeout)
+        try:
+            device, store = rendezvous.network_device(self._addresses), dist.PrefixStore("gloo", self._store)
+            self._gloo = new_gloo(store, self.rank, self.size, device, min(max(timeout, 10), 60 + self.size))
+        except (RuntimeError, OSError) as error:
+            message = (
+                f"rank {self.rank} cannot connect to the other ranks. Set GLOO_SOCKET_IFNAME, on every host, to a "
+                f"network interface by which the others reach it (`ip address` lists them). gloo said: {error}"
+            )
+            raise DCPError(self.close(message)) from error
+
+    def close(self, reason: str) -> str:
+        """Makes the other ranks fail too, and returns the reason of the first rank to have closed."""
+        if self.failure is None and not self.is_forked:
+            self.failure = reason
+            with contextlib.suppress(RuntimeError):  # the store's host may be the one that has failed
+                self.failure = self._failures.compare_set("failure", "", reason).decode()
+            # gloo closes all of a group's connections when a wait times out. On a closed one it does not wait.
+            for peer in set(range(self.size) if self._gloo else ()) - {self.rank}:
+                with contextlib.suppress(RuntimeError):
+                    self._gloo.recv([torch.empty(1, device="cpu")], peer, _UNSENT_TAG).wait(timedelta(seconds=0.01))
             for action in self.on_close:
-                action()
+                action(reason)
+        return self.failure or reason
 
     def join(self) -> None:
         """Ends gloo's threads. One that frees a tensor while Python shuts down would abort the process."""
         if not self.is_forked:
             if self._last_request is not None and not self._last_request.is_completed():
-                self.close("the process is exiting")
-            self._failure, self._gloo = self._failure or "the process is exiting", None
+                self.close(f"rank {self.rank} is exiting")
+            self.failure, self._gloo = self.failure or "the process is exiting", None
 
-    def lost(self, where: str, cause: Exception) -> DCPError:
+    def lost(self, where: str, cause: object) -> DCPError:
         """Closes the group, and gives the error to raise."""
-        message = f"rank {self.rank} lost touch with another, which has failed or stalled, in {where}: {cause}"
-        self.close(message)
-        return DCPError(message)
+        message = f"rank {self.rank} lost touch with another, which has failed or stalled, in {where}: "
+        first = self.close(f"{message}{cause}")
+        return DCPError(first if first.startswith(message) else message + first)
 
-    def start_exchange(self, what: str, payload: bytes, timeout: float) -> Callable[[], list[bytes]]:
-        """What it returns waits for all ranks' payloads, and must be called before the next exchange."""
-        name = what.encode()
-        if len(name) > _HEADER.size - 8:
+    def record(self, what: str, facts: object) -> int:
+        """Adds an exchange to the history, and returns a tag for its messages. `facts` are equal on all ranks."""
+        last = self.history[-1]
+        hashed = hashlib.blake2b(last.hash + repr(facts).encode(), digest_size=8).digest()
+        self.history.append(_Entry(last.number + 1, hashed, what))
+        return int.from_bytes(hashed, "little")
+
+    def _look_around(self) -> None:
+        """Raises if a rank has failed, or a neighbour is in an exchange that was another one on this rank."""
+        found = []
+        with contextlib.suppress(dist.DistError):  # gloo will say if a rank has gone with the store
+            self._store.set(f"in/{self.rank}", pickle.dumps(self.history[-1]))
+            if self._failures.check(["failure"]):
+                raise RuntimeError(self._failures.get("failure").decode())
+            keys = {peer: f"in/{peer}" for peer in (self.rank - 1, self.rank + 1)}
+            found = [
+                (peer, pickle.loads(self._store.get(key))) for peer, key in keys.items() if self._store.check([key])
+            ]
+        for (peer, theirs), mine in itertools.product(found, self.history):
+            if mine.number == theirs.number and mine.hash != theirs.hash:
+                places = f"rank {self.rank} in {mine.what}, and rank {peer} in {theirs.what}"
+                raise DCPError(self.close(f"the ranks are in different calls: {places}. {ORDER}"))
+
+    @contextlib.contextmanager
+    def _closing(self, what: str, start: float, timeout: float) -> Iterator[None]:
+        try:
+            yield
+        except DCPError:
+            raise
+        except RuntimeError as error:
+            waited = f"{what}, after {time.monotonic() - start:.1f} s (the timeout is {timeout:g} s)"
+            raise self.lost(waited, error) from error
+        except BaseException as error:
+            self.close(f"rank {self.rank} got {error!r} in {what}")
+            raise
+
+    def _wait(self, is_done: Callable[[], bool], what: str, start: float, timeout: float) -> None:
+        """`is_done` waits for a short time, and raises a RuntimeError if the link has failed."""
+        quiet = _QUIET_SECONDS
+        with self._closing(what, start, timeout):
+            while not is_done():
+                waited = time.monotonic() - start
+                if waited > quiet:
+                    self._look_around()
+                    quiet = min(waited * 1.25, waited + 10) + _QUIET_SECONDS
+                if waited > timeout or self.failure is not None:
+                    raise RuntimeError("timed out")
+
+    def wait_for(self, requests: list[Any], what: str, timeout: float) -> None:
+        """For gloo's sends and receives. A wait for one cannot be interrupted or repeated, so a thread does it."""
+        future = self._waiter.submit(lambda: [request.wait(FOREVER) for request in requests])
+
+        def is_done() -> bool:
+            with contextlib.suppress(futures.TimeoutError):
+                return future.result(_SIGNAL_SECONDS) is not None
+            return False
+
+        self._wait(is_done, what, time.monotonic(), timeout)
+
+    def start_round(self, what: str, payloads: Sequence[bytes], timeout: float) -> Callable[[], list[bytes]]:
+        """Sends each rank its payload. What it returns waits for theirs, and must be called before the next round."""
+        name, inline = what.encode(), self._inline
+        if len(name) > 120:
             raise ValueError(f"the name of an exchange is too long: {what!r}")
-        first = _HEADER.pack(name, len(payload)) + payload[:_INLINE_BYTES].ljust(_INLINE_BYTES, b"\0")
-        wait = self._all_gather(what, first, timeout)
-        return lambda: self._finish(what, payload, timeout, wait())
+        self.gloo(timeout)
+        history, overflows = self.history[-1].hash, max(map(len, payloads)) > inline
+        self.record(what, None)
+        self.rounds += 1
+        heads = {
+            id(each): _HEADER.pack(name, history, len(each), overflows) + each[:inline].ljust(inline, b"\0")
+            for each in {id(each): each for each in payloads}.values()
+        }
+        sizes = [_HEADER.size + inline] * self.size
+        wait = self._all_to_all(what, [heads[id(each)] for each in payloads], sizes, timeout)
 
-    def _finish(self, what: str, payload: bytes, timeout: float, firsts: list[bytes]) -> list[bytes]:
-        names, sizes = zip(*map(_HEADER.unpack_from, firsts), strict=True)
-        for rank, other in enumerate(names):
-            if other != names[0]:
-                calls = [each.rstrip(b"\0").decode() for each in (names[0], other)]
+        def finish() -> list[bytes]:
+            firsts = wait()
+            names, histories, sizes, overflows = zip(*map(_HEADER.unpack_from, firsts), strict=True)
+            self._compare(names, histories)
+            parts = [each[_HEADER.size : _HEADER.size + size] for each, size in zip(firsts, sizes, strict=True)]
+            if not any(overflows):
+                return parts
+            left = [max(size - inline, 0) for size in sizes]
+            rests = self._all_to_all(what, [memoryview(each)[inline:] for each in payloads], left, timeout)()
+            return [part + rest for part, rest in zip(parts, rests, strict=True)]
+
+        return finish
+
+    def _compare(self, names: Sequence[bytes], histories: Sequence[bytes]) -> None:
+        for rank, (name, history) in enumerate(zip(names, histories, strict=True)):
+            if history != histories[0]:
+                message = f"ranks 0 and {rank} have exchanged rows in different calls, so their last results are wrong"
+                raise DCPError(self.close(f"{message}. {ORDER}"))
+            if name != names[0]:
+                first, other = (each.rstrip(b"\0").decode() for each in (names[0], name))
                 raise DCPError(
-                    f"the ranks are in different calls: rank 0 in {calls[0]}, and rank {rank} in {calls[1]}. "
-                    "All ranks must make the same calls in the same order"
+                    f"the ranks are in different calls: rank 0 in {first}, and rank {rank} in {other}. {ORDER}"
                 )
-        parts = [each[_HEADER.size :] for each in firsts]
-        if max(sizes) > _INLINE_BYTES:
-            rests = self._all_gather(what, payload.ljust(max(sizes), b"\0")[_INLINE_BYTES:], timeout)()
-            parts = [part + rest for part, rest in zip(parts, rests, strict=True)]
-        return [part[:size] for part, size in zip(parts, sizes, strict=True)]
 
-    def _all_gather(self, what: str, mine: bytes, timeout: float) -> Callable[[], list[bytes]]:
-        """As an all-to-all, which takes one hop where gloo's all-gather takes one for each rank."""
-        start, received = time.monotonic(), bytearray(len(mine) * self.size)
+    def _all_to_all(self, what: str, sent: list[Any], sizes: list[int], timeout: float) -> Callable[[], list[bytes]]:
+        """It takes one hop, where gloo's all-gather takes one for each rank."""
+        start, buffers = time.monotonic(), (bytearray(sum(sizes)), bytearray().join(sent))
+        empty = torch.empty(0, dtype=torch.uint8, device="cpu")
+        tensors = [torch.frombuffer(each, dtype=torch.uint8) if each else empty for each in buffers]
         options: Any = dist.AllToAllOptions()
-        options.timeout = timedelta(seconds=min(max(timeout, 1e-3), 1e9))
-        tensors = [torch.frombuffer(each, dtype=torch.uint8) for each in (received, bytearray(mine * self.size))]
-        request = self._last_request = self.gloo.alltoall_base(*tensors, [], [], options)
+        options.timeout = FOREVER
+        request = self._last_request = self.gloo(timeout).alltoall_base(*tensors, sizes, list(map(len, sent)), options)
+        self.received_bytes += sum(sizes) - sizes[self.rank]
+
+        def is_done() -> bool:
+            with contextlib.suppress(RuntimeError):
+                request.wait(timedelta(seconds=_SIGNAL_SECONDS))
+            return bool(request.is_completed() and request.wait())
 
         def wait() -> list[bytes]:
-            try:
-                while not request.is_completed():
-                    with contextlib.suppress(RuntimeError):
-                        request.wait(_SIGNAL_INTERVAL)
-                    if time.monotonic() > start + timeout and not request.is_completed():
-                        raise RuntimeError("timed out")  # older PyTorch ignores the option
-                request.wait()
-            except RuntimeError as error:
-                waited = f"{what}, after {time.monotonic() - start:.1f} s (the timeout is {timeout:g} s)"
-                raise self.lost(waited, error) from error
-            except BaseException as error:
-                self.close(f"{error!r} in {what}")
-                raise
-            whole = bytes(received)
-            return [whole[at : at + len(mine)] for at in range(0, len(whole), len(mine))]
+            self._wait(is_done, what, start, timeout)
+            received = memoryview(buffers[0])
+            return [bytes(received[a:b]) for a, b in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
 
         return wait

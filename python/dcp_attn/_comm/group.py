@@ -1,20 +1,27 @@
 """A process group as DCP sees it: its ranks, their nodes, and the ways to reach them."""
 
 import collections
+import contextlib
 import os
+import pickle
 import socket
-import uuid
+import threading
 import weakref
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 import torch.distributed as dist
-from torch._C._distributed_c10d import PrefixStore
 
 from .._native import DCPError
-from .control import Hosts
+from .._torch.distributed import groups_named, store_of
+from . import rendezvous
+from .control import Control
 from .transport import Nccl, OverGloo, OverNccl, Transport
+
+TIMEOUT = 600.0
+
+T = TypeVar("T")
 
 
 class _Member(NamedTuple):
@@ -26,10 +33,12 @@ class _Member(NamedTuple):
     major: int  # its GPU's compute capability, or 0 if the group is not for GPUs
     gpu: str
     neighbours: int  # the job's processes on its host
-    nonce: str
+    store_address: str | None  # None if the process group has gloo, whose choice of address then serves DCP too
 
 
-def _this_member(is_for_gpus: bool) -> _Member:
+def _this_member(group: dist.ProcessGroup | None) -> _Member:
+    backends = dist.get_backend_config(group) if group else "gloo"
+    is_for_gpus = "nccl" in backends and torch.cuda.is_available()
     gpu = torch.cuda.get_device_properties(torch.cuda.current_device()) if is_for_gpus else None
     return _Member(
         host=socket.gethostname(),
@@ -38,25 +47,51 @@ def _this_member(is_for_gpus: bool) -> _Member:
         major=gpu.major if gpu else 0,
         gpu=f"{gpu.uuid} {os.environ.get('NCCL_HOSTID')}" if gpu else "",
         neighbours=int(os.environ.get("LOCAL_WORLD_SIZE", 0)),
-        nonce=uuid.uuid4().hex,
+        store_address=rendezvous.address_of(store_of(group)) if group and "gloo" not in backends else None,
     )
 
 
-class Group:
-    """Making one is a collective call, once for each process group. `Group(None)` is this process alone."""
+class _Failure(NamedTuple):
+    """Travels in the place of a value. The exception itself may not be picklable."""
 
-    def __init__(self, group: dist.ProcessGroup | None) -> None:
-        self._process_group = group and weakref.ref(group)
-        self._name = group.group_name if group else None
-        self.rank, self.size = (group.rank(), group.size()) if group else (0, 1)
-        self._backends = dist.get_backend_config(group) if group else ""
-        members: list[Any] = [_this_member("nccl" in self._backends and torch.cuda.is_available())] * self.size
-        self._hosts: Hosts | None = None
-        if group and self.size > 1:
-            dist.all_gather_object(members, members[0], group=group)
-            store = dist.distributed_c10d._get_process_group_store(group)
-            self._store: Any = PrefixStore(f"dcp/{members[0].nonce}", store)
-            self._hosts = Hosts(PrefixStore("gloo", self._store), self.rank, self.size)
+    kind: type[Exception]
+    message: str
+
+
+def _pickled(value: object) -> bytes:
+    if isinstance(value, Exception):
+        is_input = isinstance(value, ValueError | TypeError)
+        return pickle.dumps(_Failure(ValueError, str(value)) if is_input else _Failure(DCPError, repr(value)))
+    try:
+        return pickle.dumps(value)
+    except (pickle.PicklingError, TypeError, AttributeError) as error:
+        return _pickled(ValueError(f"what it sends cannot be pickled: {error}"))
+
+
+class Group:
+    """Making one is a collective call, once for each process group. `Group(None)` is this process alone.
+
+    Its exchanges are made by all ranks, from the thread that trains, with the same `what`, which names the call in
+    errors. If that differs, every rank gets a DCPError and the group stays usable. After a time-out it does not.
+    """
+
+    def __init__(self, group: dist.ProcessGroup | None, timeout: float = TIMEOUT) -> None:
+        rank, members, store = 0, [_this_member(group)], None
+        if group and group.size() > 1:
+            rank, store = group.rank(), dist.PrefixStore(f"dcp/{dist.get_global_rank(group, 0)}", store_of(group))
+            name, members = rendezvous.meet(store, rank, group.size(), members[0], timeout)
+            store = dist.PrefixStore(name, store)
+        self._origin: tuple[Any, ...] = _found_again, (group.group_name if group else None, rank, len(members))
+        #: What a group shares with its pools: a store, the values that `agree` has read there, and its address.
+        self._shared: tuple[Any, dict[str, str], list[str | None]] = store, {}, [x.store_address for x in members]
+        self._set_up(rank, members, store, 0)
+        if self._control:
+            self._control.gloo(timeout)
+
+    def _set_up(self, rank: int, members: Sequence[_Member], store: Any, first: int) -> None:
+        self.rank, self.size = rank, len(members)
+        #: Of a pool: its rank 0 in the group that it is part of.
+        self.first = first
         hosts = {each.host: index for index, each in enumerate(members)}
         self.nodes = [hosts[each.host] for each in members]
         self.threads: int = min(each.threads for each in members)
@@ -66,73 +101,140 @@ class Group:
         self.device = torch.device("cuda", torch.cuda.current_device()) if self.gpus else torch.device("cpu")
         #: How many groups like this one share a node, and so its link, as they do under tensor parallelism.
         self.link_groups = max(1, members[0].neighbours // max(collections.Counter(self.nodes).values()))
-        # NCCL refuses two ranks on one GPU, unless they claim to be on different hosts.
-        self._uses_nccl = bool(self.gpus) and len({each.gpu for each in members}) == self.size
-        self._nccl: Nccl | None = None
-        self._agreed: dict[str, str] = {}
-        #: The passes that the ranks have agreed on so far.
+        #: The passes that the ranks have compared so far.
         self.passes = 0
         #: The hash of the last plan that ran for the first time, and its place in the order of making.
         self.newest_plan: tuple[int, int | None] = (0, None)
+        self._members, self._store, self._lock = members, store, threading.Lock()
+        self._control = Control(store, self._shared[0], rank, self.size, self._shared[2]) if self.size > 1 else None
+        # NCCL refuses two ranks on one GPU, unless they claim to be on different hosts.
+        self._uses_nccl = bool(self.gpus) and len({each.gpu for each in members}) == self.size
+        self._nccl: Nccl | None = None
+        self._pools: dict[int, Group] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _found_again, (self._name, self.rank, self.size)
+        return self._origin
 
-    @property
-    def meeting_place(self) -> torch.device:
-        """Where small tensors go for a collective call of `process_group`. `exchange` never waits for a GPU."""
-        return torch.device("cpu") if "gloo" in self._backends else torch.device("cuda", torch.cuda.current_device())
+    def pool(self, size: int) -> "Group":
+        """The `size` consecutive ranks that include this one; the last pool may have fewer. Any thread may call it.
 
-    @property
-    def process_group(self) -> Any:
-        group = self._process_group and self._process_group()
-        if group is None:
-            raise DCPError("the plan's process group has been destroyed")
-        return group
-
-    def exchange(self, what: str, payload: bytes, timeout: float) -> list[bytes]:
-        """Every rank's payload, by rank. All ranks call it, from the thread that trains, with the same `what`.
-
-        `what` names the call in errors. If it differs, every rank gets a DCPError and the group stays usable. After a
-        time-out it does not.
+        It has communicators of its own, which connect at its first exchange. If it fails, so does this group.
         """
-        return self.start_exchange(what, payload, timeout)()
+        if size < 1:
+            raise ValueError(f"a pool needs at least one rank, not {size}")
+        with self._lock:
+            if size < self.size and size not in self._pools:
+                pool = self._pools[size] = Group.__new__(Group)
+                pool._become_pool(self, size)
+        return self._pools.get(size, self)
 
-    def start_exchange(self, what: str, payload: bytes, timeout: float) -> Callable[[], list[bytes]]:
-        """What it returns ends the exchange, and must be called before the next."""
-        return self._hosts.start_exchange(what, payload, timeout) if self._hosts else lambda: [payload]
+    def _become_pool(self, parent: "Group", size: int) -> None:
+        first, control = parent.rank // size * size, parent._control
+        self._origin, self._shared = (Group.pool, (parent, size)), parent._shared
+        store = dist.PrefixStore(f"pool/{size}/{first}", parent._store)
+        self._set_up(parent.rank - first, parent._members[first : first + size], store, first)
+        self.device = parent.device  # another thread has another current GPU
+        if self._control and control:
+            self._control.failure = control.failure
+            self._control.on_close.append(parent.abort)
+            control.on_close.append(self.abort)
+
+    @property
+    def rounds(self) -> int:
+        """The control rounds so far."""
+        return self._control.rounds if self._control else 0
+
+    @property
+    def control_bytes(self) -> int:
+        """What this rank has received from others in them."""
+        return self._control.received_bytes if self._control else 0
+
+    @property
+    def exchanges(self) -> int:
+        """So far, of any kind. It tells one call from another, alike on all ranks."""
+        return self._control.history[-1].number if self._control else 0
+
+    def gather(self, what: str, value: T | Exception, timeout: float) -> list[T]:
+        """Every rank's value, by rank. If one is an exception, that rank raises it, and the others name it."""
+        if self._control is None and not isinstance(value, Exception):
+            return [value]
+        return list(self._swap(what, [_pickled(value)] * self.size, value, timeout).values())
+
+    def send_objects(self, what: str, values: Mapping[int, T] | Exception, timeout: float) -> dict[int, T]:
+        """Sends each value to its rank, and returns what came, by sender. An exception is as in `gather`."""
+        if not isinstance(values, Exception) and (strays := values.keys() - range(self.size)):
+            values = ValueError(f"a group of {self.size} has no rank {strays.pop()}")
+        if isinstance(values, Exception):
+            return self._swap(what, [_pickled(values)] * self.size, values, timeout)
+        try:
+            payloads = [pickle.dumps(values[rank]) if rank in values else b"" for rank in range(self.size)]
+        except (pickle.PicklingError, TypeError, AttributeError) as error:
+            return self.send_objects(what, error, timeout)
+        return self._swap(what, payloads, values, timeout)
+
+    def _swap(self, what: str, payloads: list[bytes], mine: object, timeout: float) -> dict[int, Any]:
+        found = self.start_round(what, payloads, timeout)()
+        if isinstance(mine, Exception):
+            raise mine
+        values = {rank: pickle.loads(each) for rank, each in enumerate(found) if each}
+        for rank, each in values.items():
+            if isinstance(each, _Failure):
+                raise each.kind(f"rank {rank}: {each.message}")
+        return values
+
+    def start_round(self, what: str, payloads: list[bytes], timeout: float) -> Callable[[], list[bytes]]:
+        """Sends each rank its payload. What it returns waits for theirs, and must be called before the next round."""
+        return self._control.start_round(what, payloads, timeout) if self._control else lambda: payloads
 
     def agree(self, key: str, make: Callable[[], str]) -> str:
         """One value for all ranks: that of the first to have made it. No rank waits, so any thread may call it."""
-        if self._hosts is None:
+        store, known, _ = self._shared
+        if self._control is None:
             return make()
-        if key not in self._agreed:
-            store = self._store.clone() if self._hosts.is_forked else self._store
-            found = store.get(key) if store.check([key]) else store.compare_set(key, "", make())
-            self._agreed[key] = found.decode()
-        return self._agreed[key]
+        if key not in known:
+            store = store.clone() if self._control.is_forked else store
+            known[key] = (store.get(key) if store.check([key]) else store.compare_set(key, "", make())).decode()
+        return known[key]
 
-    def transport(self, device: torch.device, timeout: float, tag: int, check: Callable[[], object]) -> Transport:
-        """For one pass that has messages. All ranks call it. See OverGloo for `tag` and `check`."""
-        if self._hosts is None:
+    def record(self, what: str, facts: object) -> int:
+        """Notes an exchange of rows, with facts that must be equal on all ranks, and returns a tag for it."""
+        return self._control.record(what, (what, facts)) if self._control else 0
+
+    def transport(
+        self, device: torch.device, timeout: float, what: str, tag: int, check: Callable[[], object] = bool
+    ) -> Transport:
+        """For one exchange of rows, which all ranks make. See OverGloo for `tag` and `check`."""
+        if self._control is None:
             return Transport()
+        self._control.gloo(timeout)
         if device.type == "cpu" or not self._uses_nccl:
-            return OverGloo(self._hosts, timeout, tag, check)
+            return OverGloo(self._control, timeout, what, tag, check)
         if self._nccl is None:
-            self._nccl = Nccl(PrefixStore("nccl", self._store), self.rank, self.size, device, timeout)
-            self._hosts.on_close.append(self._nccl.abort)
+            self._nccl = Nccl(dist.PrefixStore("nccl", self._store), self.rank, self.size, device, timeout)
+            self._control.on_close.append(self._nccl.abort)
         return OverNccl(self._nccl.backend)
 
     def abort(self, reason: str) -> None:
         """Makes DCP's calls on this group fail on every rank from now on, so that none waits for this one."""
-        if self._hosts:
-            self._hosts.close(reason)
+        if self._control:
+            self._control.close(reason)
+        elif self._origin[0] is Group.pool:
+            self._origin[1][0].abort(reason)
+
+    @contextlib.contextmanager
+    def aborting(self) -> Iterator[None]:
+        """For work that other ranks wait for: an exception in it aborts the group."""
+        try:
+            yield
+        except BaseException as error:
+            self.abort(f"rank {self.first + self.rank} failed: {error!r}")
+            raise
 
 
 _known: "weakref.WeakKeyDictionary[dist.ProcessGroup, Group]" = weakref.WeakKeyDictionary()
 
 
-def group_of(group: dist.ProcessGroup | Group | None) -> Group:
+def group_of(group: dist.ProcessGroup | Group | None, timeout: float = TIMEOUT) -> Group:
     """None stands for the world, or for one device if torch.distributed is not set up."""
     if isinstance(group, Group):
         return group
@@ -143,15 +245,14 @@ def group_of(group: dist.ProcessGroup | Group | None) -> Group:
     if not isinstance(group, dist.ProcessGroup):
         raise ValueError("this rank is not a member of the group")
     if group not in _known:
-        _known[group] = Group(group)
+        _known[group] = Group(group, timeout)
     return _known[group]
 
 
 def _found_again(name: str | None, rank: int, size: int) -> Group:
     """A pickled group, by the name that torch.distributed gave it."""
-    named = dist.distributed_c10d._world.pg_names.items() if dist.is_initialized() else ()
-    for group, its_name in named:
-        if its_name == name and (group.rank(), group.size()) == (rank, size):
+    for group in groups_named(name):
+        if (group.rank(), group.size()) == (rank, size):
             return group_of(group)
     if size == 1:
         return Group(None)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .. import _native, masks
-from .._attention.planner import _read_profile
+from .._attention.options import read_profile
 from ..masks.forest import CAUSAL, Forest, Ints, LayerMask
 from .model import Model
 
@@ -25,7 +25,7 @@ def cluster_of(profile: str, devices: int, devices_per_node: int) -> _native.Clu
     _native.call("dcp_cluster_preset", byref(cluster), (profile if is_preset else "p4de").encode())
     if not is_preset:
         try:
-            rates = dict.fromkeys(_OPTIONAL_RATES, 0.0) | _read_profile(profile)
+            rates = dict.fromkeys(_OPTIONAL_RATES, 0.0) | read_profile(profile)
         except FileNotFoundError:
             raise ValueError(f"--profile {profile}: expected {', '.join(GPUS)}, or a file that exists") from None
         except (ValueError, RecursionError) as error:
@@ -64,7 +64,7 @@ class Attention:
 
     def of_forest(self, forest: Forest) -> list[_native.Handle]:
         """A batch for each of the model's masks."""
-        return [masks._batch_of(forest.lengths, forest.masks(mask)) for mask in self._layers]
+        return [masks.builders.batch_of(forest.lengths, forest.masks(mask)) for mask in self._layers]
 
     def of_lengths(self, lengths: Ints) -> list[_native.Handle]:
         """As of_forest, for sequences that share nothing."""

@@ -19,14 +19,14 @@ _TIMINGS = 3
 CPU_EDGE_PAIRS = 32.0
 
 
-def _plan(needs: Needs, kv_heads: int, lengths: list[int], mask: masks.MaskLike) -> _native.Handle:
+def _plan(needs: Needs, kv_heads: int, lengths: list[int], mask: masks.builders.MaskLike) -> _native.Handle:
     sizes = {"heads": kv_heads * needs.group, "kv_heads": kv_heads, "head_dim": needs.head_dim}
     operator = _native.sized(
         _native.Operator, sizes | {"value_dim": needs.value_dim, "dtype": _native.DTYPES.index(needs.dtype)}
     )
     cluster = _native.sized(_native.Cluster, {"devices": 1})
     _native.call("dcp_cluster_preset", byref(cluster), b"p4de")
-    batch = masks._batch_of(lengths, mask)
+    batch = masks.builders.batch_of(lengths, mask)
     return _native.Handle("dcp_plan_create", "dcp_plan_release", batch, byref(operator), byref(cluster), None)
 
 
@@ -107,7 +107,7 @@ def check(backend: Backend, needs: Needs) -> str | None:
     return None
 
 
-def _timed_batch(needs: Needs, turn: int) -> tuple[list[int], masks.MaskLike]:
+def _timed_batch(needs: Needs, turn: int) -> tuple[list[int], masks.builders.MaskLike]:
     """Lengths and their number change with each turn, since a kernel may pay for each new shape."""
     longest = 8192 if needs.device.type == "cuda" else 256
     lengths = [longest - 2 * turn, longest // 2 + turn] + [longest // 16] * turn

@@ -1,24 +1,26 @@
 """Ranks that take turns at planning, and pass the plans through a key-value store (the paper's section 6.1)."""
 
-import ctypes
+import dataclasses
 import hashlib
 import threading
 import uuid
+from collections.abc import Iterable, Mapping
 from ctypes import byref, c_int64
 from typing import Any
 
-from torch._C._distributed_c10d import Store
+from torch.distributed import Store
 
 from .. import _native
 from .._attention.layers import slices_of
-from .._attention.plan import TIMEOUT, Plan
-from .._attention.planner import plan
+from .._attention.options import TIMEOUT, Options
+from .._attention.plan import Plan
+from .._attention.planner import make_plans
 from .._comm.group import Group
+from ..masks.builders import MaskLike
 
 _POLL_SECONDS = 0.002  # a blocking read would hold up the other threads that use the same connection
 _FAILED = b"-"
 _ABSENT = "?"
-_RANKS_OWN = ("group", "backend", "timeout", "profile")  # options that need not be the same on all ranks
 
 
 class OthersFault(_native.DCPError):
@@ -43,17 +45,13 @@ def _redis(url: str, timeout: float) -> Any:
     return redis.Redis.from_url(url, socket_timeout=timeout)
 
 
-def _saved(each: Plan) -> bytes:
-    data = ctypes.create_string_buffer(_native.library.dcp_plan_saved_bytes(each._native))
-    _native.call("dcp_plan_save", each._native, data, c_int64(len(data)))
-    return data.raw
-
-
-def _digest_of(lengths: list[int], by_name: dict[str, Any], options: dict[str, Any]) -> bytes:
-    """Of what a plan is made from."""
+def _digest_of(
+    lengths: tuple[int, ...], by_name: Mapping[str, MaskLike], layers: Mapping[str, float] | None, options: Options
+) -> bytes:
+    """Of what a plan is made from, without the options that need not be the same on all ranks."""
     slices = {name: slices_of(lengths, mask) for name, mask in by_name.items()}
-    shared = sorted((name, repr(value)) for name, value in options.items() if name not in _RANKS_OWN)
-    return hashlib.sha256(repr((lengths, slices, shared)).encode()).digest()
+    shared = dataclasses.replace(options, group=None, backend="", timeout=0, profile=None)
+    return hashlib.sha256(repr((lengths, slices, layers, shared)).encode()).digest()
 
 
 class Exchange:
@@ -61,17 +59,25 @@ class Exchange:
 
     def __init__(self, store: Store | str, group: Group, timeout: float | None) -> None:
         timeout = timeout or TIMEOUT
-        names = group.exchange("the start of the loader's loop", uuid.uuid4().hex.encode(), timeout)
-        self._prefix = f"dcp/{names[0].decode()}/"
+        names = group.gather("the start of the loader's loop", uuid.uuid4().hex, timeout)
+        self._prefix = f"dcp/{names[0]}/"
         self._store: Any = _redis(store, timeout) if isinstance(store, str) else _TorchStore(store)
         self._group, self._closed, self._lock = group, threading.Event(), threading.Lock()
         self._published: set[int] = set()
 
-    def plan(self, turn: int, lengths: list[int], by_name: dict[str, Any], **options: Any) -> dict[str, Plan]:
-        digest, planner = _digest_of(lengths, by_name, options), turn % self._group.size
+    def plan(
+        self,
+        turn: int,
+        lengths: Iterable[int],
+        by_name: Mapping[str, MaskLike],
+        layers: Mapping[str, float] | None,
+        options: Options,
+    ) -> dict[str, Plan]:
+        lengths = tuple(lengths)
+        digest, planner = _digest_of(lengths, by_name, layers, options), turn % self._group.size
         if planner == self._group.rank:
-            plans = plan(lengths, by_name, **options)
-            self._publish(turn, b"".join([digest, *map(_saved, plans.values())]))
+            plans = make_plans(lengths, by_name, layers, options)
+            self._publish(turn, b"".join([digest, *(each.runtime.saved() for each in plans.values())]))
             return plans
         data, plans, used = self._receive(turn), {}, c_int64(len(digest))
         if not data.startswith(digest):
@@ -79,7 +85,7 @@ class Exchange:
         for name in by_name:
             data = data[used.value :]
             loaded = _native.Handle("dcp_plan_load", "dcp_plan_release", data, c_int64(len(data)), byref(used))
-            plans[name] = Plan(loaded, self._group, tuple(lengths), options)
+            plans[name] = Plan(loaded, lengths, options)
         return plans
 
     def _publish(self, turn: int, data: bytes) -> None:

@@ -1,5 +1,6 @@
 """The paper's data loader: it packs, plans ahead, and yields this rank's share."""
 
+import dataclasses
 import hashlib
 import itertools
 import operator
@@ -11,20 +12,19 @@ from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
-from torch._C._distributed_c10d import Store
 from typing_extensions import Unpack
 
-from .._attention.planner import Options, plan
+from .._attention.options import Keywords, Options
+from .._attention.planner import make_plans
 from .._batch.model import model_of
 from .._batch.shard import BatchPlan, MaskFunction, moved, shard_documents
 from .._comm.group import group_of
 from .._native import DCPError
-from . import state as _loader_state
 from .exchange import Exchange, OthersFault
 from .lookahead import Ahead, Planners, Readers, Stalled
 from .packing import Limits, Piece, Place, cuts, in_steps, pack
 from .sources import Fingerprint, Indexed, Order, Read, Setting, Streamed, is_indexed
-from .state import Progress, StepShape
+from .state import Progress, StepShape, loaded, saved
 
 _TOO_LONG = ("error", "truncate", "split")
 _PACKINGS = ("auto", "best_fit", "in_order")
@@ -87,14 +87,14 @@ class DCPDataloader:
         too_long: str = "error",
         accumulation_steps: int = 1,
         replica_group: dist.ProcessGroup | None = None,
-        store: Store | str | None = None,
+        store: dist.Store | str | None = None,
         device: torch.device | str | None = None,
         packing: str = "auto",
         num_workers: int = 0,
         share_reading: bool = False,
         lengths: Iterable[int] | None = None,
         share_prefixes: bool = False,
-        **options: Unpack[Options],
+        **options: Unpack[Keywords],
     ) -> None:
         sizes = [size for size in (batch_tokens, batch_size) if size is not None]
         if not sizes or min(*sizes, accumulation_steps, lookahead + 1, num_workers + 1) < 1:
@@ -111,15 +111,16 @@ class DCPDataloader:
         if num_workers and isinstance(dataset, Iterator):
             raise ValueError("num_workers needs a data set that can be iterated anew, and this one is an iterator")
         self.dataset, self._lookahead = dataset, lookahead
-        self._mask_fn, self._model, self._options = mask_fn, model_of(config), options
+        self._mask_fn, self._model, checked = mask_fn, model_of(config), Options.of(options)
         self._store, self._device, self._share_prefixes = store, device, share_prefixes
         self._lengths = None if lengths is None else [operator.index(length) for length in lengths]
         if self._lengths is not None and (len(self._lengths) != len(dataset) or min(self._lengths, default=0) < 0):
             raise ValueError(f"lengths must have a count of tokens for each of the {len(dataset)} samples")
         # These are collective calls, so they are not left to the threads.
-        groups = group_of(options.get("group")), group_of(replica_group) if replica_group else None
-        self._options["group"] = groups[0]
-        self._readers = Readers(*groups, options.get("timeout"))
+        group = group_of(checked.group, checked.timeout)
+        replicas = group_of(replica_group, checked.timeout) if replica_group else None
+        self._options = dataclasses.replace(checked, group=group)
+        self._readers = Readers(group, replicas, options.get("timeout"))
         self._setting = Setting(self._model, num_workers, share_reading and self._readers.size > 1, self._readers)
         tokens, samples = (None if size is None else int(size) for size in (batch_tokens, batch_size))
         self._shape = StepShape(self._readers.replicas, accumulation_steps, Limits(tokens, samples, too_long))
@@ -146,14 +147,14 @@ class DCPDataloader:
         progress = self._progress
         if self._source and progress.fingerprint != Fingerprint():
             progress = progress._replace(fingerprint=self._source.completed(progress.fingerprint))
-        return _loader_state.saved(progress, self._order, self._shape)
+        return saved(progress, self._order, self._shape)
 
     def load_state_dict(self, state: Mapping[str, Any], strict: bool = True) -> None:
         """The number of ranks may differ. If the shape of a step does too, a new step starts at the next sample.
 
         If the data set is not the one that the state was taken of, the next batch is an error, unless not `strict`.
         """
-        epoch, progress = _loader_state.loaded(state, self._order, self._shape)
+        epoch, progress = loaded(state, self._order, self._shape)
         self._end_loop()
         if epoch != self._order.epoch or not isinstance(self._source, Streamed) or self._source.can_restart:
             self._begin(epoch)
@@ -255,7 +256,7 @@ class DCPDataloader:
                 fingerprint = last.fingerprint
             for turn in range(done, accumulation_steps):
                 documents = [piece.content.document for piece in batches[turn * replicas + self._readers.replica]]
-                planner = partial(exchange.plan, next(serial)) if exchange else plan
+                planner = partial(exchange.plan, next(serial)) if exchange else make_plans
                 work = partial(
                     shard_documents,
                     *(documents, self._mask_fn, self._model, targets, replicas, self._options, planner),

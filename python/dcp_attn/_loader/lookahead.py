@@ -1,6 +1,5 @@
 """The ranks that read one data set: how they wait for their own threads, and how they go on or fail together."""
 
-import pickle
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -9,8 +8,7 @@ from typing import Any, Generic, TypeVar
 
 import torch.distributed as dist
 
-from .._attention.plan import TIMEOUT
-from .._comm.group import Group
+from .._comm.group import TIMEOUT, Group
 from .._native import DCPError
 
 _GRACE_SECONDS = 5.0  # a rank that gave up on its own data set has this long to say so
@@ -41,8 +39,8 @@ class Readers:
         values = [mine]
         timeout = self.timeout or TIMEOUT
         for group in self._groups:
-            parts = group.exchange(what, pickle.dumps(values), timeout + min(timeout / 2, _GRACE_SECONDS))
-            values = [value for part in parts for value in pickle.loads(part)]
+            parts = group.gather(what, values, timeout + min(timeout / 2, _GRACE_SECONDS))
+            values = [value for part in parts for value in part]
         return values
 
     def note_progress(self) -> None:

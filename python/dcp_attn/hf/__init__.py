@@ -9,12 +9,12 @@ or, with DCP's loader:
     loss = model(**inputs, dcp_plan=plan).loss
 """
 
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import torch
 from torch.distributed import ProcessGroup
 
-from .._attention.planner import Options
+from .._attention.options import Options
 from ._state import Pooling, State, state_of
 
 __all__ = ["StatsCallback", "disable", "enable", "parallelize", "stats"]
@@ -59,7 +59,7 @@ def parallelize(
     for name in options.keys() - (Options.__annotations__.keys() - set(_OF_THE_MODEL)):
         reason = "is taken from the model's layers" if name in _OF_THE_MODEL else "is not an option of dcp_attn.plan"
         raise TypeError(f"parallelize: {name!r} {reason}")
-    _install(model).pooling = Pooling(group, share_prefixes, cast(Options, options))
+    _install(model).pooling = Pooling(group, share_prefixes, Options.of(options))
     return model
 
 

@@ -71,7 +71,7 @@ def move_outputs(state: State, output: Any, tokens: int, move: Callable[[Tensor]
 
 
 def note_stats(state: State, batch: ForestPlan, given: int, real: int, seconds: float, is_reused: bool = False) -> None:
-    infos = [plan._info for plan in batch.layers]
+    infos = [plan.info for plan in batch.layers]
     state.stats = {
         "tokens_given": given,
         "tokens_real": real,

@@ -81,7 +81,7 @@ def install(wrapped: Module) -> State:
 
 
 def _remember(state: State) -> None:
-    _config.remember(state.model.config, state.proof.layers if state.proof else (), state.labels)
+    state.probed = _config.Probed(state.model.config, state.proof.layers if state.proof else (), state.labels)
 
 
 def _has_weights(model: Module) -> bool:

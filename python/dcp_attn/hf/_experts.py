@@ -59,5 +59,5 @@ def with_batchs_balance(state: State, plan: BatchPlan, output: Any) -> Any:
             f"the balance loss of {type(state.model).__name__} has a form that DCP cannot sum over ranks: turn off "
             "output_router_logits, or use dcp_attn.hf.parallelize(model)"
         )
-    output["aux_loss"] = _balance(plan._summed(_sums(logits, chosen, weights)))
+    output["aux_loss"] = _balance(plan.summed(_sums(logits, chosen, weights), "the balance loss"))
     return output

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from .._attention.plan import TIMEOUT
 from .._batch.shard import BatchPlan
 from .._torch.compiler import eager, eager_frame
 from ..masks.forest import Ints
@@ -29,9 +28,9 @@ def has_media(state: State, fields: list[str]) -> bool:
 
 def _deal(plan: BatchPlan, media: list[str]) -> list[list[int]]:
     """Each rank's samples. One that gets no image repeats one: DDP and FSDP need all to run the vision tower."""
-    ranks = plan._group.size
+    ranks = plan.group.size
     has_image = [any(sample.get(name) is not None for name in media) for sample in plan.samples]
-    order = sorted(range(len(has_image)), key=lambda index: (not has_image[index], -len(plan._documents[index])))
+    order = sorted(range(len(has_image)), key=lambda index: (not has_image[index], -len(plan.documents[index])))
     spare = order[sum(has_image) - 1]
     return [order[rank::ranks] + [spare] * (rank >= sum(has_image)) for rank in range(ranks)]
 
@@ -48,7 +47,7 @@ def _joined(name: str, values: list[Any]) -> Tensor:
 @eager
 def whole_rows(state: State, plan: BatchPlan, fields: list[str], device: torch.device) -> tuple[Arguments, Ints]:
     """This rank's padded batch; and for each token of the plan, its place among the tokens of all those batches."""
-    media, documents = [name for name in fields if name not in _PER_TOKEN], plan._documents
+    media, documents = [name for name in fields if name not in _PER_TOKEN], plan.documents
     if any(len(document.segments) > 1 or document.positions is not None for document in documents):
         raise ValueError(
             f"with {media[0]}, each sample must be one document without position_ids; for packed rows and shared "
@@ -63,7 +62,7 @@ def whole_rows(state: State, plan: BatchPlan, fields: list[str], device: torch.d
     firsts = {index: offsets[turn] for turn, index in reversed(list(enumerate(everyones)))}
     sources = np.concatenate([firsts[index] + np.arange(len(document)) for index, document in enumerate(documents)])
 
-    mine = [documents[index] for index in dealt[plan._group.rank]]
+    mine = [documents[index] for index in dealt[plan.group.rank]]
     ids = [torch.tensor(document.tokens) for document in mine]
     columns = {"input_ids": ids, "attention_mask": [torch.ones_like(row) for row in ids]}
     for name in set(fields) - set(media):
@@ -75,13 +74,13 @@ def whole_rows(state: State, plan: BatchPlan, fields: list[str], device: torch.d
     for name in media:
         if values := [document.sample[name] for document in mine if document.sample.get(name) is not None]:
             rows[name] = _joined(name, values)
-    return {name: x.to(device) for name, x in rows.items()}, sources[plan._joined.merged.sources]
+    return {name: x.to(device) for name, x in rows.items()}, sources[plan.joined.merged.sources]
 
 
 @eager_frame
 def run_backbone(state: State, plan: BatchPlan, sources: Ints, stock: Callable[..., Any], arguments: Arguments) -> Any:
-    pool = Pool(state, arguments, plan._group, plan._choices.get("timeout", TIMEOUT), share=False)
+    pool = Pool(state, arguments, plan.group, plan.timeout, share=False)
     pool.mark(plan.forest, sources)
-    note_stats(state, plan, len(plan._joined.tokens), len(plan._joined.tokens), plan._seconds)
-    call, local = pool.share_out(state, plan, sources, plan._given_dtype)
+    note_stats(state, plan, len(plan.joined.tokens), len(plan.joined.tokens), plan.seconds)
+    call, local = pool.share_out(state, plan, sources, plan.options.dtype)
     return run_stock(state, call, stock, local)

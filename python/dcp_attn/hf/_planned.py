@@ -31,7 +31,7 @@ def _checked(state: State, plan: object) -> BatchPlan:
             "call the model with dcp_plan=plan, from shard_batch or DCPDataloader with config=model.config; for "
             "ordinary batches, use dcp_attn.hf.parallelize(model)"
         )
-    if plan._labels_kind != state.labels:
+    if plan.labels_kind != state.labels:
         raise ValueError(
             f"the labels of {type(state.model).__name__} are not those of a causal language model, which this batch "
             "was made for: call dcp_attn.hf.enable(model) before making the loader, and give it config=model.config"
@@ -61,13 +61,13 @@ def _prepare(state: State, arguments: Arguments, plan: BatchPlan) -> tuple[Call,
         )
     positions = rest.get("position_ids", pad(plan.position_ids, (0, tokens - plan.num_tokens))[None].to(first.device))
     offset = _families.first_position(state.backbone)
-    if offset and any((document.tokens == offset - 1).any() for document in plan._documents):
+    if offset and any((document.tokens == offset - 1).any() for document in plan.documents):
         raise ValueError(
             "this model gives its padding token no position: mark that token in each sample's attention_mask"
         )
-    given = sum(len(d) if d.has_prompt else len(d.sample["input_ids"]) for d in plan._documents)
-    note_stats(state, plan, given, sum(map(len, plan._documents)), plan._seconds)
-    call = Call(plan, positions.flatten(0, -2)[0], plan._last_position, plan._given_dtype)
+    given = sum(len(d) if d.has_prompt else len(d.sample["input_ids"]) for d in plan.documents)
+    note_stats(state, plan, given, sum(map(len, plan.documents)), plan.seconds)
+    call = Call(plan, positions.flatten(0, -2)[0], plan.last_position, plan.options.dtype)
     return call, rest | {"position_ids": positions + offset}
 
 
@@ -95,14 +95,14 @@ def _is_per_token(sample: Mapping[str, Any], name: str) -> bool:
 @eager
 def _refuse_unlike_shared(plan: BatchPlan, names: list[str]) -> None:
     """The loader does not know which fields the model uses, and may have merged tokens that differ in them."""
-    if not names or not plan._joined.is_merged:
+    if not names or not plan.joined.is_merged:
         return
-    joined = plan._joined
+    joined = plan.joined
     origins = joined.merged.sources[joined.merged.indices]
-    starts = np.cumsum([0, *map(len, plan._documents)])
+    starts = np.cumsum([0, *map(len, plan.documents)])
 
     def values(name: str, index: int, places: Ints) -> Tensor:
-        document = plan._documents[index]
+        document = plan.documents[index]
         if _is_per_token(document.sample, name):
             return document.values_of(name, False)[places - starts[index]]
         return torch.as_tensor([] if (given := document.sample.get(name)) is None else given, device="cpu")
@@ -136,11 +136,11 @@ def _per_token_fields(plan: BatchPlan, names: list[str], like: Tensor) -> Argume
 def _pool_weights(state: State, head: Head, plan: BatchPlan) -> Tensor:
     """How much each of this rank's tokens counts in what the classifier reads of its sample."""
     padding, parts = getattr(state.model.config.get_text_config(), "pad_token_id", None), [np.zeros(0)]
-    for document in plan._documents:
+    for document in plan.documents:
         last = np.flatnonzero(document.tokens != padding).max(initial=0)
         chosen = np.arange(len(document)) == (last if head.pool == "last" else 0)
         parts.append(np.full(len(document), 1 / len(document)) if head.pool == "mean" else chosen)
-    return torch.from_numpy(np.concatenate(parts)[plan._sources]).float()
+    return torch.from_numpy(np.concatenate(parts)[plan.sources]).float()
 
 
 @eager_frame
@@ -153,7 +153,7 @@ def _classify(state: State, head: Head, inner: Forward, arguments: Arguments, pl
 
     def pool(x: Tensor) -> Tensor:
         rows = x[: plan.num_tokens].flatten(1).float() * weights[:, None]
-        sums = plan._summed(rows.new_zeros(count, rows.shape[1]).index_add(0, samples, rows))
+        sums = plan.summed(rows.new_zeros(count, rows.shape[1]).index_add(0, samples, rows), "a classifier")
         return sums.to(x.dtype).view(count, 1, *x.shape[1:])
 
     def run(stock: Forward, _: Arguments) -> Any:
@@ -165,7 +165,7 @@ def _classify(state: State, head: Head, inner: Forward, arguments: Arguments, pl
     with state.setting(request=replace(state.request, plan=plan, run=run)):
         output = inner(input_ids=torch.zeros(count, 1, dtype=torch.int64, device=device), labels=labels)
     if has_labels:
-        share = count * plan._step.replicas / max(plan.num_targets, 1)
+        share = count * plan.step.replicas / max(plan.num_targets, 1)
         output = with_loss(output, output.loss * share if count else output.logits.sum())
     return output
 
@@ -192,9 +192,9 @@ def _predict(state: State, head: Head, inner: Forward, arguments: Arguments, pla
     output = _experts.with_batchs_balance(state, plan, output)
     targets = (labels if arguments.get("shift_labels") is None else arguments["shift_labels"]).flatten()
     total = cross_entropy(output.logits[0].float(), targets, ignore_index=IGNORED, reduction="sum")
-    count = arguments.get("num_items_in_batch", max(plan.num_targets, 1) / (plan._group.size * plan._step.replicas))
+    count = arguments.get("num_items_in_batch", max(plan.num_targets, 1) / (plan.group.size * plan.step.replicas))
     return with_loss(
-        output, total / count + _experts.balance_term(state.model, output) * plan._step.replicas / plan._step.batches
+        output, total / count + _experts.balance_term(state.model, output) * plan.step.replicas / plan.step.batches
     )
 
 
@@ -214,6 +214,6 @@ def run_model(state: State, head: Head, inner: Forward, arguments: Arguments) ->
         arguments |= _per_token_fields(plan, fields, arguments["input_ids"])
     with state.setting(request=request):
         output = (_classify if state.labels == "sample" else _predict)(state, head, inner, arguments, plan)
-    if plan._step.accumulates and getattr(output, "loss", None) is not None:
+    if plan.step.accumulates and getattr(output, "loss", None) is not None:
         _accelerate.undo_division(output.loss)
     return output

@@ -1,5 +1,6 @@
 """The backbone under `parallelize`: the ranks pool their tokens, share them out anew, and return the results."""
 
+import dataclasses
 import time
 import weakref
 from collections import OrderedDict
@@ -11,10 +12,8 @@ import torch
 from torch import Tensor
 
 from .._attention.layers import ForestPlan
-from .._attention.plan import TIMEOUT
-from .._attention.planner import Options
+from .._attention.options import Options
 from .._comm.group import Group, group_of
-from .._comm.route import Route
 from .._torch.compiler import eager, eager_frame
 from .._torch.trace import span
 from ..masks import prefixes as _prefixes
@@ -71,7 +70,10 @@ class Pool:
 
     def _tensors(self, batch: ForestPlan, sources: Ints) -> Arguments:
         specs = {name: spec for each in self.everyone for name, spec in each.tensors.items()}
-        route, found = specs and Route(self.group, self.ranks[sources], self.places[sources], batch._owners[0]), {}
+        route, found = (
+            specs and batch.route("the inputs", self.ranks[sources], self.places[sources], batch.owners[0]),
+            {},
+        )
         for name, (shape, dtype, _) in sorted(specs.items()):
             x = self.batch.tensors.get(name)
             if x is None:
@@ -105,14 +107,14 @@ def _plan(
     state: State, pooling: Pooling, group: Group, forest: Forest, device: torch.device
 ) -> tuple[ForestPlan, bool]:
     assert state.proof is not None
-    dtype = pooling.options.get("dtype")
+    dtype = pooling.options.dtype
     layers = [layer._replace(dtype=dtype or attention_dtype(layer.dtype, device)) for layer in state.proof.layers]
     parts: tuple[Any, ...] = forest.sizes, forest.parents, forest.blocks, forest.unseen, layers
     key = (*map(tuple, parts), repr(pooling.options))
     kept = _plans.setdefault(group, OrderedDict()) if group.size > 1 else _alone
     is_reused = key in kept
     if not is_reused:
-        options: Any = pooling.options | {"group": group}
+        options = dataclasses.replace(pooling.options, group=group)
         kept[key] = ForestPlan(forest, layers, options)
     kept.move_to_end(key)
     if len(kept) > _KEPT_PLANS:
@@ -123,7 +125,7 @@ def _plan(
 @eager
 def settings_of(pooling: Pooling) -> tuple[Group, float]:
     options: Options = pooling.options
-    return group_of(pooling.group), options.get("timeout", TIMEOUT)
+    return group_of(pooling.group, options.timeout), options.timeout
 
 
 @eager
@@ -142,9 +144,9 @@ def _prepare(state: State, arguments: Arguments) -> tuple[Call, Arguments, Calla
         given, real = sum(each.given for each in pool.everyone), int((pool.joined("is_padding") == 0).sum())
         note_stats(state, batch, given, real, time.perf_counter() - start, is_reused)
     with span("share_out"):
-        call, local = pool.share_out(state, batch, merged.sources, state.pooling.options.get("dtype"))
-    ranks, rows = batch._owners
-    route, shape = Route(group, ranks[merged.indices], rows[merged.indices], pool.ranks), pool.batch.shape
+        call, local = pool.share_out(state, batch, merged.sources, state.pooling.options.dtype)
+    ranks, rows = batch.owners
+    route, shape = batch.route("the outputs", ranks[merged.indices], rows[merged.indices], pool.ranks), pool.batch.shape
     places = torch.from_numpy(pool.batch.documents.places)
 
     def return_rows(x: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from .._attention.layers import ForestPlan, Layer
+from .._attention.options import Options
 from .._comm.group import Group
 from ..masks.forest import CAUSAL, Forest
 from . import _families, _unsplit
@@ -134,7 +135,7 @@ def _run_scrambled(
     state: State, stock: Callable[..., Any], tokens: Tensor, order: Tensor, comparison: _Comparison
 ) -> Call:
     forest = Forest(_LENGTHS, [-1] * len(_LENGTHS))
-    alone: Any = {"group": Group(None), "backend": "native"}
+    alone = Options(group=Group(None), backend="native")
     batch = ForestPlan(forest, [Layer(CAUSAL, 1, 1, 8, 8, torch.float32)], alone)
     positions = torch.from_numpy(forest.positions)[order].to(tokens.device)
     call = Call(batch, positions, max(_LENGTHS) - 1, order=order)

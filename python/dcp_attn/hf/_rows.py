@@ -1,6 +1,5 @@
 """One rank's ordinary batch, as the documents in it; and the same of all ranks."""
 
-import pickle
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -162,14 +161,7 @@ def read(state: State, arguments: Arguments) -> Batch:
 
 def gather(group: Group, what: str, mine: Any, timeout: float) -> list[Any]:
     """Every rank's `mine`. If one is an exception, every rank raises."""
-    sent = ValueError(str(mine)) if isinstance(mine, Exception) else mine
-    found = [sent] if group.size == 1 else [pickle.loads(x) for x in group.exchange(what, pickle.dumps(sent), timeout)]
-    if isinstance(mine, Exception):
-        raise mine
-    for rank, each in enumerate(found):
-        if isinstance(each, Exception):
-            raise ValueError(f"rank {rank}: {each}")
-    return found
+    return group.gather(what, mine, timeout)
 
 
 def check_alike(everyone: list[Documents]) -> None:

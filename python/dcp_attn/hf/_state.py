@@ -18,7 +18,7 @@ from torch.distributed import ProcessGroup
 from torch.nn import Module
 
 from .._attention.layers import ForestPlan, Layer
-from .._attention.planner import Options
+from .._attention.options import Options
 from .._batch.model import Labels
 from .._batch.shard import BatchPlan
 from ..masks.forest import LayerMask
@@ -99,6 +99,7 @@ class State:
         self.model, self.backbone, self.labels = model, backbone, labels
         self.pooling: Pooling | None = None
         self.proof: Proof | None = None
+        self.probed: object = None
         self.heads: dict[object, Head] = {}
         self.is_checked = False  # at a call, when PEFT and FSDP have done their wrapping
         self.is_stock = False  # while true, every wrapper steps aside

@@ -39,7 +39,7 @@ class Targets:
     @eager
     def __init__(self, group: Group, arguments: Arguments, timeout: float) -> None:
         labels = shifted_labels(arguments)
-        self.is_labelled, self._group = labels != IGNORED, group
+        self.is_labelled, self._group, self._timeout = labels != IGNORED, group, timeout
         self._places = self.is_labelled.flatten().nonzero()[:, 0]
         self.count = len(self._places)
         counts, sizes = zip(
@@ -53,7 +53,7 @@ class Targets:
         self._labels = labels
 
     def _exchange(self, x: Tensor, sent: list[int], received: list[int]) -> Tensor:
-        return all_to_all(x, sent, received, self._group) if self._travels else x
+        return all_to_all(x, sent, received, self._group, self._timeout, "the loss") if self._travels else x
 
     @eager
     def spread(self, x: Tensor) -> tuple[Tensor, Tensor]:

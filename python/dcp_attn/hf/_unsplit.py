@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._torch.compiler import eager
 from ..layout import gathers as _gathers
-from ..layout.documents import Together, together
+from ..layout.documents import WholeDocuments, whole_documents
 from ._state import NAME, Arguments, Call, State
 
 
@@ -23,7 +23,7 @@ def arguments_for(backbone: Any, arguments: Arguments) -> Arguments:
     return kept | {"use_cache": False, "return_dict": True}
 
 
-def _returned(name: str, values: list[Any], documents: Together, back: Callable[[list[Tensor]], Tensor]) -> Any:
+def _returned(name: str, values: list[Any], documents: WholeDocuments, back: Callable[[list[Tensor]], Tensor]) -> Any:
     """One output of the backbone, from its value for each batch of documents."""
     if isinstance(values[0], tuple | list):
         return tuple(_returned(name, list(each), documents, back) for each in zip(*values, strict=True))
@@ -40,20 +40,20 @@ def _returned(name: str, values: list[Any], documents: Together, back: Callable[
 @eager
 def run(state: State, call: Call, stock: Callable[..., Any], arguments: Arguments) -> Any:
     """Takes and gives what the backbone does, for one row of this rank's tokens."""
-    if call.batch._own_masks is not None or call.batch.forest.blocks:
+    if call.batch.own_masks is not None or call.batch.forest.blocks:
         name = type(state.model).__name__
         raise ValueError(f"{name} runs its own attention, so it cannot take a mask_fn, or two-way blocks of tokens")
     _gathers.agree(call.batch)
     # Models that have the attention interface are here for their sparse masks. Padding would change which of several
     # keys with equal scores they select, and only in rows longer than the probe's.
-    documents, rows = together(call.batch, pads=not state.backbone.is_backend_compatible()), len(call.positions)
+    documents, rows = whole_documents(call.batch, pads=not state.backbone.is_backend_compatible()), len(call.positions)
     tensors = {name: x for name, x in arguments.items() if isinstance(x, Tensor)}
     for name in (name for name, x in tensors.items() if x.shape[:2] != (1, rows)):
         raise ValueError(f"DCP cannot move {name} with the tokens: it is not one value for each of them")
     batches = {name: documents.gather(call.in_order(tensors[name])[0]) for name in sorted(tensors)}
     outputs, implementation = [], state.backbone.config._attn_implementation
     for index, mask in enumerate(documents.masks):
-        own = {name: each[index] for name, each in batches.items()} | {"attention_mask": mask.to(call.positions.device)}
+        own = {name: each[index] for name, each in batches.items()} | {"attention_mask": mask.on(call.positions.device)}
         # A call in which the model is proved has begun with DCP's attention.
         with state.attention(state.stock_attention if implementation == NAME else implementation):
             outputs.append(stock(**arguments_for(state.backbone, arguments | own)))

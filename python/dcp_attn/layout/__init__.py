@@ -11,37 +11,37 @@ import operator
 import torch
 from torch import Tensor
 
-from .._attention.plan import Plan
-from . import gathers as _gathers
+from .._attention.plan import Layout
+from . import gathers
 
 __all__ = ["move", "next_tokens", "previous_tokens"]
 
 
-def previous_tokens(x: Tensor, plan: Plan, k: int) -> Tensor:
+def previous_tokens(x: Tensor, plan: Layout, k: int) -> Tensor:
     """[tokens, k, ...]: entry j is the token j + 1 places before, or zeros if that is before the document's start."""
     halo = _halo(x, plan, k, "previous")
-    return halo.gather(x)[(halo.places[:, None] - 1 - torch.arange(k, device="cpu")).to(x.device)]
+    return halo.gather(x, checked=True)[halo.places.on(x.device)[:, None] - 1 - torch.arange(k, device=x.device)]
 
 
-def next_tokens(x: Tensor, plan: Plan, k: int) -> tuple[Tensor, Tensor]:
+def next_tokens(x: Tensor, plan: Layout, k: int) -> tuple[Tensor, Tensor]:
     """Values [n, k, ...], where entry j is the token j + 1 places after or zeros, and the row [n] that each is for.
 
     Without shared prompts, the rows are 0, 1, 2 and so on. A token within k of a prompt's end comes once for each
     completion.
     """
     halo = _halo(x, plan, k, "next")
-    places = halo.places[:, None] + 1 + torch.arange(k, device="cpu")
-    return halo.gather(x)[places.to(x.device)], halo.rows.to(x.device)
+    places = halo.places.on(x.device)[:, None] + 1 + torch.arange(k, device=x.device)
+    return halo.gather(x, checked=True)[places], halo.rows.on(x.device).clone()
 
 
-def move(x: Tensor, source: Plan, target: Plan) -> Tensor:
+def move(x: Tensor, source: Layout, target: Layout) -> Tensor:
     """From the rows that one plan gives this rank to those of another, for the same lengths and group."""
-    if source._group is not target._group and source._group.size + target._group.size > 2:
+    if source.group is not target.group and source.group.size + target.group.size > 2:
         raise ValueError("both plans must be for the same group")
-    _gathers.check(x, source, "move", target._info.hash)
-    return _gathers.move(source, target)(x)
+    gathers.check(x, source, "move", target.identity)
+    return gathers.move(source, target)(x, checked=True)
 
 
-def _halo(x: Tensor, plan: Plan, k: int, side: str) -> _gathers.Halo:
-    _gathers.check(x, plan, f"{side}_tokens", operator.index(k))
-    return _gathers.halo(plan, side, k)
+def _halo(x: Tensor, plan: Layout, k: int, side: str) -> gathers.Halo:
+    gathers.check(x, plan, f"{side}_tokens", operator.index(k))
+    return gathers.halo(plan, side, k)

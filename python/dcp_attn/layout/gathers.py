@@ -1,7 +1,6 @@
 """The gathers of gather.h, run on tensors."""
 
 import functools
-import pickle
 import weakref
 from collections.abc import Callable, Iterable, Sequence
 from ctypes import c_int64, c_void_p
@@ -13,9 +12,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .. import _native
-from .._attention.layers import ForestPlan, _masks_of
-from .._attention.plan import Plan
-from .._comm.route import Route
+from .._attention.layers import ForestPlan, masks_of
+from .._attention.plan import Layout
+from .._torch.upload import Indices
 from ..masks.forest import CAUSAL, Ints, runs
 
 _COPY = np.dtype([("input_row", "i8"), ("result_row", "i8"), ("rows", "i8"), ("source", "i4"), ("target", "i4")])
@@ -26,10 +25,10 @@ T = TypeVar("T")
 
 def for_each_plan(function: Callable[Concatenate[Any, P], T]) -> Callable[Concatenate[Any, P], T]:
     """Keeps a result as long as its plan lives, for the other layers. The result must not refer to the plan."""
-    results: weakref.WeakKeyDictionary[Plan, dict[Any, T]] = weakref.WeakKeyDictionary()
+    results: weakref.WeakKeyDictionary[Layout, dict[Any, T]] = weakref.WeakKeyDictionary()
 
     @functools.wraps(function)
-    def cached(plan: Plan, /, *arguments: P.args, **keywords: P.kwargs) -> T:
+    def cached(plan: Layout, /, *arguments: P.args, **keywords: P.kwargs) -> T:
         known, key = results.setdefault(plan, {}), (*arguments, *keywords.items())
         if key not in known:
             with torch.inference_mode(False):
@@ -42,15 +41,23 @@ def for_each_plan(function: Callable[Concatenate[Any, P], T]) -> Callable[Concat
 @for_each_plan
 def agree(plan: ForestPlan) -> None:
     """A collective call. Attention compares the ranks' batches too, but may come after the first mixer, or never."""
-    found = plan._group.exchange("a recurrent layer", b"%d %b" % (plan._info.hash, plan._digest), plan._runtime.timeout)
+    found = [] if plan.agreed else plan.group.gather("a recurrent layer", plan.identity, plan.timeout)
     for rank in (rank for rank, theirs in enumerate(found) if theirs != found[0]):
         raise _native.DCPError(f"rank {rank} and rank 0 have different samples or plans; all must give the same batch")
 
 
-def check(x: Tensor, plan: Plan, what: str, argument: int) -> None:
+def check(x: Tensor, plan: Layout, what: str, argument: object) -> None:
     """A collective call: what is wrong on one rank is an error on all."""
-    mine = (len(x) if x.dim() else None, plan.num_tokens, plan._info.hash, argument, list(x.shape[1:]), x.dtype)
-    found = [pickle.loads(each) for each in plan._group.exchange(what, pickle.dumps(mine), plan._runtime.timeout)]
+    mine = (
+        len(x) if x.dim() else None,
+        plan.num_tokens,
+        plan.identity,
+        argument,
+        list(x.shape[1:]),
+        x.dtype,
+        x.device.type,
+    )
+    found = plan.group.gather(what, mine, plan.timeout)
     for rank, (rows, tokens, *rest) in enumerate(found):
         if rows != tokens:
             raise ValueError(f"{what} needs a row for each of the {tokens} tokens of rank {rank}, which gave {rows}")
@@ -72,14 +79,14 @@ def _branches_of_masks(lengths: Sequence[int], slices: Sequence[Iterable[Any]]) 
 
 
 @for_each_plan
-def branches(plan: Plan) -> tuple[Ints, Ints]:
+def branches(plan: Layout) -> tuple[Ints, Ints]:
     """Rising tokens of the batch, and the token that each follows or -1. All others follow the one before them."""
     if not isinstance(plan, ForestPlan):
-        batch, numbers = c_void_p(_native.library.dcp_plan_batch(plan._native)), range(len(plan.lengths))
+        batch, numbers = c_void_p(_native.library.dcp_plan_batch(plan.first.runtime.plan)), range(len(plan.lengths))
         slices = [_native.array_of(c_int64 * 6, "dcp_batch_slices", batch, c_int64(number)) for number in numbers]
         return _branches_of_masks(plan.lengths, slices)
-    if plan._own_masks is not None:
-        return _branches_of_masks(plan.lengths, _masks_of(plan.forest, CAUSAL, plan._own_masks))
+    if plan.own_masks is not None:
+        return _branches_of_masks(plan.lengths, masks_of(plan.forest, CAUSAL, plan.own_masks))
     forest, found = plan.forest, []
     lasts: list[int] = []  # of each segment, or of its nearest ancestor that is not empty
     for start, size, parent in zip(forest.starts, forest.sizes, forest.parents, strict=False):
@@ -99,8 +106,14 @@ def is_seen(plan: ForestPlan) -> NDArray[np.bool_]:
     return seen
 
 
-def _layout(plan: Plan) -> c_void_p:
-    return _native.layout_of(plan._native)
+@for_each_plan
+def seen(plan: ForestPlan) -> Indices:
+    """For each of this rank's rows: 0 at padding that was kept, and else 1."""
+    return Indices(is_seen(plan)[plan.token_indices.numpy()].astype(np.int64))
+
+
+def _layout(plan: Layout) -> c_void_p:
+    return _native.layout_of(plan.first.runtime.plan)
 
 
 def _listed(name: str, native: _native.Handle) -> Any:
@@ -110,37 +123,34 @@ def _listed(name: str, native: _native.Handle) -> Any:
 class Gather:
     """Runs a native gather. It takes this rank's rows, and ignores any padding after them."""
 
-    def __init__(self, native: _native.Handle, plan: Plan) -> None:
-        group, copies = plan._group, _listed("dcp_gather_copies", native)
+    def __init__(self, native: _native.Handle, plan: Layout, what: str) -> None:
+        me, copies = plan.group.rank, _listed("dcp_gather_copies", native)
         _native.library.dcp_gather_rows.restype = c_int64
-        size = _native.library.dcp_gather_rows(native, group.rank)
-        # Row 0 of the input will be zeros. Whatever crosses between other ranks stays in, so that all know of it.
-        sources, rows = np.full(size, group.rank), np.zeros(size, np.int64)
-        mine = copies[copies["target"] == group.rank]
-        places = runs(mine["result_row"], mine["rows"])
-        sources[places], rows[places] = mine["source"].repeat(mine["rows"]), runs(mine["input_row"] + 1, mine["rows"])
-        far = copies[(copies["target"] != group.rank) & (copies["target"] != copies["source"])]
-        self._route = Route(
-            group,
-            np.append(sources, far["source"].repeat(far["rows"])),
-            np.append(rows, runs(far["input_row"] + 1, far["rows"])),
-            np.append(np.full(size, group.rank), far["target"].repeat(far["rows"])),
-        )
+        mine = np.sort(copies[copies["target"] == me], order="result_row")
+        ends = np.append(0, mine["result_row"] + mine["rows"])
+        gaps = runs(ends, np.append(mine["result_row"], _native.library.dcp_gather_rows(native, me)) - ends)
+        # Each row that no copy fills is row -1, which will be zeros.
+        zeros = np.array([(-1, 0, 1, me, me)], _COPY).repeat(len(gaps))
+        zeros["result_row"] = gaps
+        copies = np.concatenate([copies, zeros])
+        copies = copies[np.argsort(copies["result_row"], kind="stable")]
+        sources, targets = copies["source"].astype(np.int64), copies["target"].astype(np.int64)
+        self._route = plan.route(what, sources, copies["input_row"] + 1, targets, copies["rows"])
 
-    def __call__(self, x: Tensor) -> Tensor:
-        return self._route(torch.cat([x.new_zeros(1, *x.shape[1:]), x]))
+    def __call__(self, x: Tensor, checked: bool = False) -> Tensor:
+        return self._route.apply([torch.cat([x.new_zeros(1, *x.shape[1:]), x])], checked)[0]
 
 
 class Halo(NamedTuple):
     """`gather` gives this rank's rows with their neighbours around them. Row `rows[i]` is then at `places[i]`."""
 
     gather: Gather
-    rows: Tensor
-    places: Tensor
+    rows: Indices
+    places: Indices
 
 
 @for_each_plan
-def halo(plan: Plan, side: str, reach: int) -> Halo:
+def halo(plan: Layout, side: str, reach: int) -> Halo:
     """`side` is "previous" or "next"."""
     starts, parents = branches(plan)
     firsts = np.cumsum([0, *plan.lengths])
@@ -149,14 +159,16 @@ def halo(plan: Plan, side: str, reach: int) -> Halo:
     arguments = _layout(plan), c_void_p(table.ctypes.data), c_int64(len(table)), c_int64(max(min(reach, 1 << 62), -1))
     native = _native.Handle(f"dcp_gather_{side}", "dcp_gather_destroy", *arguments)
     own = _listed("dcp_gather_tokens", native)
-    own = own[own["target"] == plan._group.rank]
+    own = own[own["target"] == plan.group.rank]
     rows, places = runs(own["input_row"], own["rows"]), runs(own["result_row"], own["rows"])
     order = np.argsort(rows, kind="stable")
-    return Halo(Gather(native, plan), torch.from_numpy(rows[order]), torch.from_numpy(places[order]))
+    return Halo(Gather(native, plan, f"{side}_tokens"), Indices(rows[order]), Indices(places[order]))
 
 
-def move(source: Plan, target: Plan) -> Gather:
-    return Gather(_native.Handle("dcp_gather_move", "dcp_gather_destroy", _layout(source), _layout(target)), source)
+def move(source: Layout, target: Layout) -> Gather:
+    return Gather(
+        _native.Handle("dcp_gather_move", "dcp_gather_destroy", _layout(source), _layout(target)), source, "move"
+    )
 
 
 def padded(x: Tensor, rows: int) -> Tensor:

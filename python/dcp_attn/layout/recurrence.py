@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._attention.plan import Plan
-from .._comm.route import Route
+from .._attention.plan import Layout
+from .._torch.upload import Indices
 from ..masks.forest import Ints
 from .gathers import branches, for_each_plan, padded
 
@@ -55,10 +55,9 @@ class _Call(NamedTuple):
 class _Runs:
     """The runs of all ranks, in batch order, and this rank's calls of the kernel."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.group = plan._group
-        rank, shift, size = (x.numpy() for x in plan._places)
-        span_starts, (branch_starts, branch_parents) = np.cumsum(size) - size, branches(plan)
+    def __init__(self, plan: Layout) -> None:
+        self.group = plan.group
+        (rank, row, span_starts, size, _), (branch_starts, branch_parents) = plan.spans, branches(plan)
         starts = np.unique(np.concatenate([span_starts, branch_starts, branch_parents[branch_parents >= 0] + 1]))
         lengths, spans = np.diff(starts, append=size.sum()), np.searchsorted(span_starts, starts, "right") - 1
         follows = starts - 1
@@ -74,17 +73,17 @@ class _Runs:
         # The calls' rows, one after another, as 1 + the token's row or 0 for padding; and the way back.
         padded = [np.zeros(0, np.int64)]
         for call in self.calls:
-            first, along = (starts + shift[spans])[call.runs, None], np.arange(call.tokens)
+            first, along = (starts + (row - span_starts)[spans])[call.runs, None], np.arange(call.tokens)
             padded.append(np.where(along < lengths[call.runs, None], first + along + 1, 0).ravel())
         rows = np.concatenate(padded)
-        self.rows = torch.from_numpy(rows)
-        self.places = torch.from_numpy(np.argsort(rows, kind="stable")[len(rows) - plan.num_tokens :])
+        self.rows = Indices(rows)
+        self.places = Indices(np.argsort(rows, kind="stable")[len(rows) - plan.num_tokens :])
 
 
 class _Chain:
     """Turns the states and transitions of the runs that others continue into the states that those begin with."""
 
-    def __init__(self, runs: _Runs, heads: int) -> None:
+    def __init__(self, plan: Layout, runs: _Runs, heads: int) -> None:
         group, parents, ranks = runs.group, runs.parents, runs.ranks
         depths = np.zeros(len(parents), np.int64)
         for run in np.flatnonzero(parents >= 0):
@@ -96,7 +95,7 @@ class _Chain:
         self._levels = np.bincount(depths[continued]).tolist()
         #: For each of those runs, where its parent is in the level before.
         above = place[parents[by_depth]] - np.cumsum([0, 0, *self._levels])[depths[by_depth]]
-        self._above = torch.from_numpy(above)
+        self._above = Indices(above)
 
         # A row is one head of one run. A rank's rows are in batch order; each head has a rank that chains it.
         head = np.arange(heads)
@@ -107,25 +106,27 @@ class _Chain:
         by_rank = continued[np.argsort(ranks[continued], kind="stable")]
         row[by_rank] = np.arange(len(by_rank)) - np.searchsorted(ranks[by_rank], ranks[by_rank])
         sources, rows = ranks[by_depth].repeat(heads), (row[by_depth, None] * heads + head).ravel()
-        self._there = Route(group, sources, rows, np.tile(chainer, len(by_depth)))
+        self._there = plan.route("a recurrent layer's states", sources, rows, np.tile(chainer, len(by_depth)))
         later = np.flatnonzero(parents >= 0)
         rows = place[parents[later], None] * counts[chainer] + head - np.searchsorted(chainer, chainer)
-        self._back = Route(group, np.tile(chainer, len(later)), rows.ravel(), ranks[later].repeat(heads))
+        self._back = plan.route(
+            "a recurrent layer's states", np.tile(chainer, len(later)), rows.ravel(), ranks[later].repeat(heads)
+        )
 
         own = later[ranks[later] == group.rank]
         #: For each call: which of its rows others continue, and where its first states are among this rank's.
-        self.sent = [torch.from_numpy(np.flatnonzero(np.isin(call.runs, continued))) for call in runs.calls]
-        self.received = [torch.from_numpy(np.searchsorted(own, call.runs)) for call in runs.calls]
-        sent_runs = [call.runs[rows.numpy()] for call, rows in zip(runs.calls, self.sent, strict=True)]
-        self._batch_order = torch.from_numpy(np.argsort(np.concatenate([np.zeros(0, np.int64), *sent_runs])))
+        self.sent = [Indices(np.flatnonzero(np.isin(call.runs, continued))) for call in runs.calls]
+        self.received = [Indices(np.searchsorted(own, call.runs)) for call in runs.calls]
+        sent_runs = [call.runs[rows.host.numpy()] for call, rows in zip(runs.calls, self.sent, strict=True)]
+        self._batch_order = Indices(np.argsort(np.concatenate([np.zeros(0, np.int64), *sent_runs])))
 
     def __call__(self, summaries: Tensor, keys: int, values: int, side: int) -> Tensor:
         """A summary is a state and a transition, flat: [runs, heads, keys * values + side * side]."""
         device = summaries.device
-        rows = self._there(summaries.index_select(0, self._batch_order.to(device)).flatten(0, 1))
+        rows = self._there(self._batch_order.select(summaries).flatten(0, 1))
         rows = rows.unflatten(0, (sum(self._levels), self._own_heads))
         lasts: list[Tensor] = []
-        for level, above in zip(rows.split(self._levels), self._above.to(device).split(self._levels), strict=True):
+        for level, above in zip(rows.split(self._levels), self._above.on(device).split(self._levels), strict=True):
             state, transition = level.split([keys * values, side * side], 2)
             state, transition = state.unflatten(2, (keys, values)), transition.unflatten(2, (side, side))
             if lasts:
@@ -137,14 +138,14 @@ class _Chain:
 
 
 @for_each_plan
-def _runs_of(plan: Plan) -> _Runs:
+def _runs_of(plan: Layout) -> _Runs:
     return _Runs(plan)
 
 
 @for_each_plan
-def _chain_of(plan: Plan, heads: int) -> _Chain | None:
+def _chain_of(plan: Layout, heads: int) -> _Chain | None:
     runs = _runs_of(plan)
-    return _Chain(runs, heads) if (runs.parents >= 0).any() else None
+    return _Chain(plan, runs, heads) if (runs.parents >= 0).any() else None
 
 
 def _hung_on(x: Tensor, other: Tensor) -> Tensor:
@@ -158,7 +159,7 @@ def cut_bytes(sizes: tuple[int, int, int], side: int) -> int:
     return 2 * 4 * heads * (2 * keys * values + side * side)
 
 
-def scan(plan: Plan, kernel: Kernel, inputs: Sequence[Tensor], sizes: tuple[int, int, int], side: int) -> Tensor:
+def scan(plan: Layout, kernel: Kernel, inputs: Sequence[Tensor], sizes: tuple[int, int, int], side: int) -> Tensor:
     """The outputs, in the type of the first input, for inputs [tokens, ...] of at least one row.
 
     `sizes` are the heads, keys and values of a state, and a transition is `side` by `side`. Rows past the plan's
@@ -167,7 +168,7 @@ def scan(plan: Plan, kernel: Kernel, inputs: Sequence[Tensor], sizes: tuple[int,
     runs, chain, (heads, keys, values) = _runs_of(plan), _chain_of(plan, sizes[0]), sizes
     device, dtype = inputs[0].device, inputs[0].dtype
     if runs.calls:
-        rows, counts = runs.rows.to(device), [len(call.runs) * call.tokens for call in runs.calls]
+        rows, counts = runs.rows.on(device), [len(call.runs) * call.tokens for call in runs.calls]
         parts = [torch.cat([torch.zeros_like(x[:1]), x]).index_select(0, rows).split(counts) for x in inputs]
         scanned = [
             kernel(call.continues, *(x.unflatten(0, (-1, call.tokens)) for x in each))
@@ -180,16 +181,16 @@ def scan(plan: Plan, kernel: Kernel, inputs: Sequence[Tensor], sizes: tuple[int,
         summaries = [_hung_on(torch.zeros(0, heads, keys * values + side * side, device=device), outputs[0])]
         for each, sent in zip(scanned, chain.sent, strict=False):
             if len(sent):
-                state = each.state.index_select(0, sent.to(device)).float().flatten(2)
+                state = sent.select(each.state).float().flatten(2)
                 transition = state.new_zeros(len(sent), heads, side, side)
                 if each.transition is not None:
-                    transition = each.transition.index_select(0, sent.to(device)).float()
+                    transition = sent.select(each.transition).float()
                 summaries.append(torch.cat([state, transition.flatten(2)], 2))
         with torch.autocast(device.type, enabled=False):
             firsts = chain(torch.cat(summaries), keys, values, side)
         for index, (each, received) in enumerate(zip(scanned, chain.received, strict=False)):
             if each.outputs_of:
-                outputs[index] = outputs[index] + each.outputs_of(firsts.index_select(0, received.to(device)))
+                outputs[index] = outputs[index] + each.outputs_of(received.select(firsts))
         outputs[0] = _hung_on(outputs[0], firsts)
-    own = torch.cat([each.flatten(0, 1).to(dtype) for each in outputs]).index_select(0, runs.places.to(device))
+    own = runs.places.select(torch.cat([each.flatten(0, 1).to(dtype) for each in outputs]))
     return padded(own, len(inputs[0]))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from . import MaskLike, prefix_tree
+from .builders import MaskLike, prefix_tree
 
 Ints = NDArray[np.int64]
 Slice = tuple[int, int, int, int, int, int]

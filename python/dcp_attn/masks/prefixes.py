@@ -3,12 +3,14 @@
 import ctypes
 from collections.abc import Sequence
 from ctypes import c_int64, c_void_p
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from .. import _native
-from .forest import Forest, Ints, runs
+from .builders import Mask, from_slices
+from .forest import FAR, Forest, Ints, LayerMask, runs
 
 # Sharing a first token or two would tie all documents into one sequence, for next to no gain.
 MIN_SHARED_TOKENS = 4
@@ -50,3 +52,22 @@ def merge(keys: Ints, lengths: Sequence[int] | Ints, min_tokens: int = MIN_SHARE
 def unmerged(lengths: Sequence[int]) -> Merged:
     everything = np.arange(sum(lengths))
     return Merged(Forest(lengths, [-1] * len(lengths)), everything, everything)
+
+
+def shared_prefixes(rows: Sequence[Any], window: int | None = None) -> tuple[Mask, torch.Tensor, torch.Tensor]:
+    """Merges rows of token ids where they begin alike, to any depth, so that shared tokens are computed once.
+
+    Returns the mask of the merged sequence, `sources` and `indices`. With `x` holding a value for each token of each
+    row, row after row, `x[sources]` is in merged order, and `y[indices]` takes a result back. Each token sees what it
+    would in its own row: all up to itself, or the last `window` keys.
+    """
+    if window is not None and window < 1:
+        raise ValueError(f"window ({window}) must be at least 1")
+    ids = [torch.as_tensor(row, device="cpu") for row in rows]
+    if any(row.dim() != 1 or (len(row) and row.is_floating_point()) for row in ids):
+        raise ValueError("each row must be one list of whole numbers")
+    keys = torch.cat([torch.zeros(0, dtype=torch.int64), *(row.long() for row in ids)])
+    forest, indices, sources = merge(keys.numpy(), [len(row) for row in ids])
+    mask, everything = LayerMask(back=(window or FAR) - 1), range(len(forest.sizes))
+    made = from_slices(list(forest.slices(everything, mask)))
+    return Mask(f"{len(rows)} merged rows", len(sources), made.add_to), torch.tensor(sources), torch.tensor(indices)

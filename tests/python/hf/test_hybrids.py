@@ -2,7 +2,6 @@
 
 import copy
 import pickle
-from unittest import mock
 
 import dcp_attn
 import models
@@ -20,17 +19,15 @@ ROWS = [text(40, 0), text(7, 1), text(19, 2)]
 
 def planners_options(model):
     dcp_attn.hf.enable(model)
-    with mock.patch("dcp_attn._attention.planner.make_plans", wraps=dcp_attn._attention.planner.make_plans) as planner:
-        dcp_attn.shard_batch([models.sample(9)], config=model.config)
-    return planner.call_args.args[3]
+    return dcp_attn.shard_batch([models.sample(9)], config=model.config)[1].layers[0].options
 
 
 def test_the_planner_is_told_what_a_cut_costs():
     state, transition, channels = 4 * 8 * 6, 4 * 8 * 8, 2 * 2 * 8 + 4 * 6
     one_layer = 2 * 4 * (2 * state + transition + 3 * channels)
     layers = {"num_hidden_layers": 5, "layer_types": ["linear_attention"] * 3 + ["full_attention"] * 2}
-    assert planners_options(make("Qwen3.5", **layers)[0])["cut_bytes"] == 3 * one_layer // 2
-    assert planners_options(models.make("llama")[0])["cut_bytes"] == 0
+    assert planners_options(make("Qwen3.5", **layers)[0]).cut_bytes == 3 * one_layer // 2
+    assert planners_options(models.make("llama")[0]).cut_bytes == 0
 
 
 @pytest.mark.parametrize("name", ["Qwen3.5", "Bamba", "LFM2", "BLOOM"])

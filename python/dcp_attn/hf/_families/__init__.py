@@ -8,7 +8,6 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.nn import Module
 from torch.utils._pytree import tree_map_only
@@ -61,10 +60,10 @@ def _mix(
     # A mixer's only mask is that of padding, which the plan knows.
     args, kwargs = each_row(tree_map_only(MaskToken, lambda _: None, (args, kwargs)), call.in_order)
     if call.batch.forest.unseen:
-        real = torch.from_numpy(_gathers.is_seen(call.batch))[call.batch.token_indices].long()
+        real = _gathers.seen(call.batch).on(args[0].device)
         bound = inspect.signature(stock).bind(*args, **kwargs)
         names = [name for name in bound.signature.parameters if name.endswith("_mask")]
-        bound.arguments |= dict.fromkeys(names, _gathers.padded(real, rows)[None].to(args[0].device))
+        bound.arguments |= dict.fromkeys(names, _gathers.padded(real, rows)[None])
         args, kwargs = bound.args, bound.kwargs
     _gathers.agree(call.batch)
     with span(type(module).__name__):

@@ -18,5 +18,5 @@ def convolve(plan: Plan, stock: Any, hidden: Tensor, weight: Tensor, *more: Any,
     rows = halo.gather(hidden[0].T)
     # A rank without tokens runs the kernel on one, so that the weights get gradients.
     outputs = stock(_gathers.padded(rows, max(len(rows), 1)).T[None], weight, *more, **keywords)[0].T
-    own = _gathers.padded(outputs.index_select(0, halo.places.to(outputs.device)), hidden.shape[2])
+    own = _gathers.padded(outputs.index_select(0, halo.places.on(outputs.device)), hidden.shape[2])
     return own.T[None], 2 * reach * hidden.shape[1] * hidden.element_size()

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import Module
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from ...layout.documents import together
+from ...layout.documents import whole_documents
 from .._state import Call
 from .patch import Patch
 from .recurrent import names_in
@@ -35,7 +35,7 @@ def _per_token_outputs(module: Module) -> int:
 
 def _forward(call: Call, module: Module, stock: Callable[..., Any], hidden: Tensor, *args: Any, **kwargs: Any) -> Any:
     """Arguments of shape [1, tokens, ...] go with their tokens."""
-    documents, rows = together(call.batch), hidden.shape[1]
+    documents, rows = whole_documents(call.batch), hidden.shape[1]
     call.note_mixer(module, 0)  # what it sends depends on the documents' lengths, and not on their cuts
     inputs, shape = tree_flatten(((hidden, *args), kwargs))
     batches = [
