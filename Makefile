@@ -40,6 +40,7 @@ format:
 docs:
 	@scripts/setup.sh build test
 	.venv/bin/python scripts/api_reference.py
+	.venv/bin/python scripts/generate_binding.py
 
 # A wheel in dist/ that needs no compiler and no system package. It gets there only if it passes the check.
 wheel:

@@ -114,7 +114,6 @@ def compare(case: Case, dtype: Any, with_flex: bool) -> list[object]:
     s = race(contenders | {"at peak": lambda: work / peak_flops(dtype)}, ROUNDS)
     for each in filter(None, (peer, compiled)):
         each.check(ours)
-    ours.close()
     both = s["forward"] + s["backward"]
     shares = [f"{(s['at peak'] * flops / s[name]).median:.0%}" for name, flops in (("forward", 4), ("backward", 10))]
     rates = f"{s['at peak'] * 14 / both:.0%}", f"{14e-9 * work / both.median:.0f}"

@@ -64,7 +64,7 @@ def block_keys(tokens: Ints, lengths: Ints, block_tokens: int = 16) -> Ints:
     """
     sizes, keys = _array("lengths", lengths), np.empty(_blocks(lengths, block_tokens), np.int64)
     given = _array("tokens", tokens, _blocks(lengths, 1))
-    _native.call("dcp_block_keys", given, sizes, c_int64(len(sizes)), c_int64(block_tokens), _array("keys", keys))
+    _native.call("dcp_block_keys", given, sizes, len(sizes), block_tokens, _array("keys", keys))
     return keys
 
 

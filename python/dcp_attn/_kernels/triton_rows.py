@@ -22,7 +22,8 @@ from .base import Needs
 _VALUES_PER_PROGRAM = 4096  # 32 for each thread of four warps
 _WORKSPACE, _STAGING = tl.constexpr(_native.WORKSPACE), tl.constexpr(_native.STAGING)
 _SINKS = tl.constexpr(_native.BUFFERS.index("sinks"))
-_SUM, _MERGE, _FINISH, _DELTA, _OUTPUT = map(tl.constexpr, range(5))  # dcp_row_op_kind
+_SUM, _MERGE, _FINISH = map(tl.constexpr, (_native.ROWS_SUM, _native.ROWS_MERGE, _native.ROWS_FINISH))
+_DELTA, _OUTPUT = map(tl.constexpr, (_native.ROWS_DELTA, _native.ROWS_OUTPUT))
 
 
 @triton.jit

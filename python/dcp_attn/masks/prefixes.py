@@ -1,6 +1,5 @@
 """Rows of tokens, merged where they begin alike."""
 
-import ctypes
 from collections.abc import Sequence
 from ctypes import c_int64, c_void_p
 from typing import Any, NamedTuple
@@ -15,10 +14,6 @@ from .forest import FAR, Forest, Ints, LayerMask, runs
 # Sharing a first token or two would tie all documents into one sequence, for next to no gain.
 MIN_SHARED_TOKENS = 4
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
-
-
-class Segment(ctypes.Structure):
-    _fields_ = tuple((name, c_int64) for name in ("row", "start", "tokens", "parent"))
 
 
 class Merged(NamedTuple):
@@ -42,7 +37,7 @@ def merge(keys: Ints, lengths: Sequence[int] | Ints, min_tokens: int = MIN_SHARE
         raise ValueError(f"there are {len(keys)} keys for {sizes.sum()} tokens")
     arguments = c_void_p(keys.ctypes.data), c_void_p(sizes.ctypes.data), c_int64(len(sizes)), c_int64(min_tokens)
     trie = _native.Handle("dcp_prefixes_create", "dcp_prefixes_destroy", *arguments)
-    segments = np.frombuffer(bytes(_native.array_of(Segment, "dcp_prefixes_segments", trie)), np.int64)
+    segments = np.frombuffer(bytes(_native.array_of(_native.Segment, "dcp_prefixes_segments", trie)), np.int64)
     indices = np.frombuffer(bytearray(_native.array_of(c_int64, "dcp_prefixes_indices", trie)), np.int64)
     row, start, tokens, parent = segments.reshape(-1, 4).T
     sources = runs((np.cumsum(sizes) - sizes)[row] + start, tokens)
