@@ -6,17 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._batch.samples import IGNORED
-from .._torch.compiler import eager, eager_frame
-from .._torch.trace import span
-from . import _cross_entropy
-from ._experts import balance_term
-from ._head import Head, has_hooks, replaced_forward
-from ._logits import lazy_logits
-from ._planned import with_loss
-from ._pooled import settings_of
-from ._state import Arguments, Forward, State
-from ._targets import Targets, shifted_labels
+from ..._batch.samples import IGNORED
+from ..._torch.compiler import eager, eager_frame
+from ..._torch.trace import span
+from .. import _cross_entropy
+from .._experts import balance_term
+from .._head import Head, has_hooks, replaced_forward
+from .._logits import lazy_logits
+from .._planned import with_loss
+from .._pooled import settings_of
+from .._state import Arguments, Forward, State
+from .._targets import Targets, shifted_labels
 
 _FEW_LOGITS = 1 << 22  # 16 MB in fp32, for which the model's own loss is as good
 
