@@ -141,7 +141,7 @@ def direct_calls(window: int | None, needs: Needs) -> dict[str, Attend]:
         return {"SDPA": partial(by_sdpa, window), "torch": partial(ByOperator.apply, OnCpu(), window)}
     found: dict[str, Attend] = {}
     for each in choice.BACKENDS["cuda"]:
-        if each.name in choice.OWN or each.absent(needs) or each.lacks(needs):
+        if each.name in choice.NATIVE or each.absent(needs) or each.lacks(needs):
             continue
         is_operator = isinstance(each, pytorch.Flash | pytorch.CuDNN)
         found[each.name] = (

@@ -14,7 +14,7 @@ import torch
 from dcp_attn import _native, masks
 from dcp_attn._comm.transport import OverNccl
 from dcp_attn._kernels import flash_attn, varlen
-from dcp_attn._kernels.base import Needs, Scores, Share
+from dcp_attn._kernels.base import Needs, RankPass, Scores
 from harness import Sample
 from torch import Tensor
 
@@ -67,7 +67,7 @@ def lowering_seconds(plan: _native.Handle, rank: int) -> float:
     """From the schedule to both passes' calls, ready to run."""
     start = time.thread_time()
     for which in PASSES:
-        Idle().prepare(NEEDS, Share(plan, rank, which))
+        Idle().prepare(NEEDS, RankPass(plan, rank, which))
     return time.thread_time() - start
 
 
@@ -81,7 +81,7 @@ def seconds_per_round(plan: _native.Handle, rank: int, memory: Tensor, only_mess
         names = heads if which == _native.BACKWARD else "qkvo"
         tensors = {name: torch.empty(tokens, heads[name], HEAD_DIM, dtype=NEEDS.dtype) for name in names}
         tensors["lse"] = torch.empty(tokens, HEADS)
-        prepared = idle.prepare(NEEDS, Share(plan, rank, which))
+        prepared = idle.prepare(NEEDS, RankPass(plan, rank, which))
         launches = [messages for opcode, messages in prepared.steps if opcode == _native.LAUNCH]
         rounds += len(launches) + (not only_messages)
         start = time.thread_time()
@@ -100,7 +100,7 @@ def seconds_per_round(plan: _native.Handle, rank: int, memory: Tensor, only_mess
 def moved_share(plan: _native.Handle, nodes: int) -> float:
     """All ranks' gathers, packs and merges at the memory's rate, over their kernels at the preset's."""
     cluster, pairs = cluster_of(nodes), HEADS * _native.library.dcp_batch_pairs(_native.batch_of(plan))
-    shares = [Share(plan, rank, which) for rank in range(cluster.devices) for which in PASSES]
+    shares = [RankPass(plan, rank, which) for rank in range(cluster.devices) for which in PASSES]
     moved = sum(Idle().prepare(NEEDS, share).moved_bytes for share in shares) / (1e9 * cluster.memory_gbs)
     return float(moved / (1e-12 * pairs * HEAD_DIM * (4 / cluster.forward_tflops + 10 / cluster.backward_tflops)))
 

@@ -12,7 +12,7 @@ import torch
 from dcp_attn import _native, masks
 from dcp_attn._attention.runtime import needs_of
 from dcp_attn._comm.transport import Transport
-from dcp_attn._kernels.base import Scores, Share
+from dcp_attn._kernels.base import RankPass, Scores
 
 STRATEGIES = ("auto", "hypergraph", "ring", "zigzag", "ulysses", "usp", "allgather", "hybrid", "packed", "document")
 TOLERANCES = {torch.float32: 2e-5, torch.bfloat16: 2e-2, torch.float16: 2.5e-3}
@@ -55,7 +55,7 @@ def run_ranks(backend, needs, plan, devices, whole, scores, scratch_bytes=0):
     spans = _native.array_of(_native.Span, "dcp_layout_spans", _native.layout_of(plan))
     owners = torch.tensor([s.device for s in spans for _ in range(s.start, s.end)], device=needs.device)
     queues = {(a, b): queue.Queue() for a in range(devices) for b in range(devices)}
-    shares = [[Share(plan, rank, i, "sinks" in whole, scratch_bytes) for i in range(2)] for rank in range(devices)]
+    shares = [[RankPass(plan, rank, i, "sinks" in whole, scratch_bytes) for i in range(2)] for rank in range(devices)]
     passes = [[backend.prepare(needs, share) for share in each] for each in shares]
     outputs = {"o": whole["d_o"], "lse": whole["d_o"][..., 0].float(), **{f"d{x}": whole[x] for x in "qkv"}}
 

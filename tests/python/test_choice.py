@@ -1,9 +1,12 @@
 """Which kernel runs, and what the real packages make of its calls. No test here needs a GPU."""
 
+import itertools
 import logging
 import random
+import re
 import subprocess
 import sys
+import threading
 import types
 
 import dcp_attn
@@ -13,8 +16,8 @@ import pytest
 import torch
 from conftest import HERE
 from dcp_attn import _native
-from dcp_attn._kernels import base, choice, flash_attn, pytorch, pytorch_cpu, trial, varlen
-from dcp_attn._kernels.own import Own
+from dcp_attn._kernels import base, choice, flash_attn, measure, pytorch, pytorch_cpu, varlen
+from dcp_attn._kernels.native import Native
 from plain import SHAPE
 from torch._subclasses.fake_tensor import FakeTensorMode
 
@@ -32,7 +35,7 @@ def nothing_is_chosen_yet():
 
 
 def time_as(monkeypatch, **rates):
-    monkeypatch.setattr(trial, "tflops", lambda backend, needs: (rates.get(backend.name, 1.0),) * 2)
+    monkeypatch.setattr(measure, "tflops", lambda backend, needs: (rates.get(backend.name, 1.0),) * 2)
 
 
 def alone(key, make):
@@ -84,7 +87,7 @@ class ForgetsAGradient(pytorch_cpu.OnCpu):
 )
 def test_a_kernel_that_fails_its_check_is_dropped_with_a_warning(monkeypatch, kind, words):
     time_as(monkeypatch, torch=9.0)
-    monkeypatch.setitem(choice.BACKENDS, "cpu", [kind(), Own("native", fused=False)])
+    monkeypatch.setitem(choice.BACKENDS, "cpu", [kind(), Native("native", fused=False)])
     with pytest.warns(UserWarning, match=f"will not use the torch kernel.*{words}"):
         assert kernel_of() == "native"
     with pytest.raises(ValueError, match=f"torch failed its check.*{words}"):
@@ -119,6 +122,7 @@ def installed(monkeypatch):
     monkeypatch.setattr(torch.backends.cudnn, "version", lambda: 91900)
     monkeypatch.setattr(flash_attn.importlib.metadata, "distributions", lambda name: packages & {name})
     monkeypatch.setattr(choice, "_fault", lambda *_: None)
+    monkeypatch.setattr(choice, "_advised", threading.Event())
     time_as(monkeypatch, flash_attn_4=6.0, flash_attn_3=7.0, cudnn=5.0, flash_attn_2=3.5, torch=3.4, native_fused=2.0)
     return packages
 
@@ -134,15 +138,41 @@ def installed(monkeypatch):
         (set(), {"mask": "fine", "softcap": True, "deterministic": True}, "native"),
     ],
 )
-def test_on_a_gpu_the_fastest_with_the_features_is_taken(installed, recwarn, packages, features, winner):
+@pytest.mark.filterwarnings("ignore:DCP runs attention")
+def test_on_a_gpu_the_fastest_with_the_features_is_taken(installed, packages, features, winner):
     installed |= packages
     assert choice.choose("auto", LLAMA._replace(**features), alone).name == winner
-    assert not recwarn.list
 
 
-def test_a_slow_fallback_says_what_to_install(installed):
-    with pytest.warns(UserWarning, match=r"on the torch kernel.*dcp-attn\[flash-attn-4\]"):
-        choice.choose("auto", LLAMA._replace(mask="window"), alone)
+@pytest.mark.filterwarnings("ignore:DCP runs attention")
+def test_dcps_own_gpu_kernels_are_tried_only_where_no_other_can_serve(installed, monkeypatch):
+    tried, broken = set(), set()
+    time_as(monkeypatch, native=9.0, native_fused=9.0)
+    monkeypatch.setattr(choice, "_fault", lambda backend, _: tried.add(backend.name) or backend.name in broken)
+    for mask in ("causal", "window", "fine"):
+        choice.choose("auto", LLAMA._replace(mask=mask), alone)
+    assert tried == {"cudnn", "torch"}
+    broken |= tried
+    assert choice.choose("auto", LLAMA._replace(group=1), alone).name == "native_fused"
+    assert tried == {"cudnn", "torch", "native_fused"}
+
+
+@pytest.mark.parametrize(
+    ("packages", "major", "mask", "words"),
+    [
+        (set(), 9, "causal", "the cudnn kernel.*1.2 times"),
+        ({"flash-attn"}, 9, "window", "the flash_attn_2 kernel.*1.8 times"),
+        ({"flash-attn-3"}, 9, "causal", None),
+        ({"flash-attn-4"}, 10, "causal", None),
+        (set(), 8, "causal", None),
+    ],
+)
+def test_a_job_is_told_once_what_a_faster_kernel_gains(installed, monkeypatch, recwarn, packages, major, mask, words):
+    installed |= packages
+    monkeypatch.setattr(base.Needs, "major", major)
+    for group in (1, 4):
+        choice.choose("auto", LLAMA._replace(mask=mask, group=group), alone)
+    assert [bool(re.search(rf"{words}.*pip install", str(each.message))) for each in recwarn] == [True] * bool(words)
 
 
 def test_what_no_kernel_has_is_refused_by_name(installed):
@@ -169,29 +199,61 @@ def test_pytorch_accepts_the_calls_on_fake_gpu_tensors(window):
     assert [x.shape for x in (o, lse, *gradients)] == [q.shape, (4, 30), q.shape, k.shape, k.shape]
 
 
-def test_cudnns_calls_fit_pytorchs_schemas(monkeypatch):
-    """Its operators have no fake form."""
-    calls = []
+@pytest.fixture
+def cudnn_shapes(monkeypatch):
+    """cuDNN's operators have no fake form. These check each call against the schema, and compute it in fp64."""
+    shapes = set()
 
-    def bind(name):
+    def attend(query, key, value, cum_seq_q, cum_seq_k, max_q, max_k, is_causal, scale, **_):
+        o, lse = torch.full_like(query, torch.nan), torch.full(query.shape[1::-1], torch.nan)
+        spans = (itertools.starmap(slice, itertools.pairwise(x.tolist())) for x in (cum_seq_q, cum_seq_k))
+        for rows, keys in zip(*spans, strict=True):
+            seen = torch.ones(len(query[rows]), len(key[keys]), dtype=torch.bool)
+            assert seen.shape[0] <= max_q
+            assert seen.shape[1] <= max_k
+            if len(seen):
+                found = plain.attention(query[rows], key[keys], value[keys], seen.tril() if is_causal else seen, scale)
+                o[rows], lse[:, rows] = found[0], found[1].T
+        return o, lse
+
+    def differentiate(grad_out, out, logsumexp, **given):
+        inputs = {name: given.pop(name).detach().requires_grad_() for name in ("query", "key", "value")}
+        with torch.enable_grad():
+            o, lse = attend(**inputs, **given)
+        real = int(given["cum_seq_q"][-1])
+        plain.assert_close(out[:real], o[:real])
+        plain.assert_close(logsumexp[:, :real], lse[:, :real])
+        assert (out.shape, logsumexp.shape) == (o.shape, lse.shape)
+        return torch.autograd.grad(o, list(inputs.values()), grad_out)
+
+    def bind(name, compute):
         def call(*arguments, **options):
             schema = getattr(torch.ops.aten, name).default._schema
             torch._C._check_schema_allow_fake_script_object(schema, *arguments, **options)
-            calls.append(dict(zip((each.name for each in schema.arguments), arguments, strict=False)))
-            return arguments
+            assert all(x.is_contiguous() for x in arguments if isinstance(x, torch.Tensor))
+            shapes.add((name, *(getattr(x, "shape", x) for x in arguments)))
+            return compute(**dict(zip((each.name for each in schema.arguments), arguments, strict=False)), **options)
 
         return call
 
-    names = "_cudnn_attention_forward", "_cudnn_attention_backward"
-    monkeypatch.setattr(pytorch, "aten", types.SimpleNamespace(**{name: bind(name) for name in names}))
-    saved, starts = varlen.Saved(*(torch.empty(1) for _ in range(6))), (torch.empty(1), torch.empty(1))
-    settings = varlen.Sequences(None, starts, (20, 300), varlen.CAUSAL), base.Scores(0.1, 0.0)
-    pytorch.CuDNN().forward(*saved[1:4], (), *settings)
-    pytorch.CuDNN().backward(saved, (), *settings, None)
-    shared = {"query": saved.q, "key": saved.k, "value": saved.v, "cum_seq_q": starts[0], "cum_seq_k": starts[1]}
-    for call, own in zip(calls, ({}, {"grad_out": saved.d_o, "out": saved.o, "logsumexp": saved.lse}), strict=True):
-        assert all(call[name] is x for name, x in (shared | own).items())
-        assert [call[name] for name in ("max_q", "max_k", "dropout_p", "is_causal")] == [256, 512, 0.0, True]
+    operators = {"_cudnn_attention_forward": attend, "_cudnn_attention_backward": differentiate}
+    monkeypatch.setattr(pytorch, "aten", types.SimpleNamespace(**{x: bind(x, operators[x]) for x in operators}))
+    return shapes
+
+
+def test_cudnn_gets_the_same_shapes_for_batches_of_about_one_size(cudnn_shapes):
+    for lengths in ([270, 9, 40], [301, 1, 77, 5], [400, 30, 2]):
+        inputs = [torch.randn(sum(lengths), heads, 8, requires_grad=True) for heads in (4, 2, 2)]
+        wanted = plain.attention(*inputs, plain.causal(lengths))[0]
+        d_o, starts = torch.randn(wanted.shape), torch.tensor([0, *lengths]).cumsum(0).int()
+        sequences = varlen.Sequences(None, (starts, starts), (max(lengths),) * 2, varlen.CAUSAL)
+        with torch.no_grad():
+            o, lse = pytorch.CuDNN().forward(*inputs, (), sequences, base.Scores(8**-0.5, 0.0))
+            saved = varlen.Saved(d_o, *inputs, o, lse)
+            got = pytorch.CuDNN().backward(saved, (), sequences, base.Scores(8**-0.5, 0.0), None)
+        for pair in zip((o, *got), (wanted, *torch.autograd.grad(wanted, inputs, d_o.double())), strict=True):
+            plain.assert_close(*pair)
+    assert len(cudnn_shapes) == 2
 
 
 def test_attention_traces_on_fake_gpu_tensors():

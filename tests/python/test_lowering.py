@@ -11,7 +11,7 @@ import torch
 from conftest import HERE
 from dcp_attn import _native
 from dcp_attn._kernels import flash_attn, pytorch_cpu, varlen
-from dcp_attn._kernels.base import Share
+from dcp_attn._kernels.base import RankPass
 from plain import SHAPE
 from simulated import check_random_case, native_plan
 
@@ -68,7 +68,7 @@ for seed in range(1000):
 
 def lowered(lengths, mask, which_pass, devices=1, rank=0, **options):
     plan = native_plan(lengths, mask, devices, options=options, **LLAMA)
-    return varlen.lower(Share(plan, rank, which_pass), {"call_bytes": varlen.GPU_CALL_BYTES})
+    return varlen.lower(RankPass(plan, rank, which_pass), {"call_bytes": varlen.GPU_CALL_BYTES})
 
 
 @pytest.mark.parametrize("which_pass", [_native.FORWARD, _native.BACKWARD])

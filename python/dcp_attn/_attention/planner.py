@@ -15,7 +15,7 @@ from .. import _native
 from .._comm.group import Group, group_of
 from .._kernels import choice
 from .._kernels.base import Needs
-from .._kernels.trial import CPU_EDGE_PAIRS
+from .._kernels.measure import CPU_EDGE_PAIRS
 from .._torch.trace import span
 from ..masks.builders import MaskLike, batch_of
 from .options import EFFORTS, Keywords, Options
@@ -99,7 +99,7 @@ def _choices_of(options: Options, backend: str) -> _native.PlanOptions:
         "token_imbalance": options.token_imbalance,
         "token_multiple": 1 if options.token_multiple is None else options.token_multiple,
         # Others' kernels need staging, and allocate for themselves. They get the other half.
-        "scratch_bytes": bound if backend in choice.OWN or bound < 2 else bound // 2,
+        "scratch_bytes": bound if backend in choice.NATIVE or bound < 2 else bound // 2,
         "cut_bytes": options.cut_bytes or 0,
     }
     return _native.plan_options(values)

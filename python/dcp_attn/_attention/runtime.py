@@ -24,7 +24,7 @@ from .._comm import agreement
 from .._comm.group import group_of
 from .._comm.transport import Transport
 from .._kernels import choice
-from .._kernels.base import Needs, Pass, Scores, Share, on_new_thread
+from .._kernels.base import Needs, Pass, RankPass, Scores, on_new_thread
 from .._native import DCPError
 from .._torch.autograd import below_autograd
 from .._torch.trace import span
@@ -128,7 +128,7 @@ class Runtime:
         if key not in self._prepared:
             with span("prepare"), torch.inference_mode(False):
                 backend = choice.choose(self._backend, needs, self.group.agree)
-                share = Share(self.plan, self.group.rank, which_pass, has_sinks, self._options.scratch_bytes)
+                share = RankPass(self.plan, self.group.rank, which_pass, has_sinks, self._options.scratch_bytes)
                 self._prepared[key] = backend.name, backend.prepare(needs, share)
         return self._prepared[key]
 
@@ -192,7 +192,7 @@ class Runtime:
         kernels need to know of a gradient of the LSE."""
         if needs.device.type != "cpu" or not self._first_pass or not self._has_messages:
             return False
-        return which_pass == _native.FORWARD or self._prepare(needs, which_pass, has_sinks)[0] in choice.OWN
+        return which_pass == _native.FORWARD or self._prepare(needs, which_pass, has_sinks)[0] in choice.NATIVE
 
     def run(
         self,

@@ -32,7 +32,7 @@ class Needs(NamedTuple):
         return torch.cuda.get_device_capability(self.device)[0]
 
 
-class Share(NamedTuple):
+class RankPass(NamedTuple):
     """One rank's part of one pass of a plan."""
 
     plan: _native.Handle
@@ -48,7 +48,7 @@ class Scores(NamedTuple):
 
 
 class Pass(Protocol):
-    """A share, made ready for one back end."""
+    """A rank's pass, made ready for one back end."""
 
     scratch_bytes: int  # at its peak, with what a kernel allocates itself
     workspace_bytes: int  # that `run` is given
@@ -66,7 +66,7 @@ class Backend(Hashable, Protocol):
     def lacks(self, needs: Needs) -> str | None:
         """The first feature that it does not have."""
 
-    def prepare(self, needs: Needs, share: Share) -> Pass: ...
+    def prepare(self, needs: Needs, work: RankPass) -> Pass: ...
 
 
 def first_of(conditions: Mapping[str, bool]) -> str | None:

@@ -9,28 +9,30 @@ from collections.abc import Callable
 from functools import cache
 
 import torch
+import torch.distributed as dist
 
-from . import trial
+from . import measure
 from .base import Backend, Needs, on_new_thread
 from .flash_attn import FlashAttention2, FlashAttention3, FlashAttention4
-from .own import Own
+from .native import Native
 from .pytorch import CuDNN, Flash
 from .pytorch_cpu import OnCpu
 
 #: For each type of device. Of two that are about as fast, the earlier one is taken.
 BACKENDS: dict[str, list[Backend]] = {
-    "cpu": [Own("native", fused=False), OnCpu()],
+    "cpu": [Native("native", fused=False), OnCpu()],
     "cuda": [
         *(FlashAttention4(), FlashAttention3(), CuDNN(), FlashAttention2(), Flash()),
-        *(Own("native", fused=False), Own("native_fused", fused=True)),
+        *(Native("native_fused", fused=True), Native("native", fused=False)),
     ],
 }
 NAMES = ("auto", *dict.fromkeys(each.name for kind in BACKENDS.values() for each in kind))
-OWN = ("native", "native_fused")
+NATIVE = ("native", "native_fused")
 
 # How much faster a later back end must be. Within that, noise would change the choice, and so the last bits of results.
 _MARGINS = {"cpu": 1.15, "cuda": 1.05}
-_FAST_ON_HOPPER = ("flash_attn_4", "flash_attn_3", "cudnn")
+# FlashAttention-3's rate over these kernels' on an H100, for long causal sequences, by each project's own charts.
+_GAINS = {"cudnn": 1.2, "flash_attn_2": 1.8, "torch": 1.8}
 
 #: Names with their forward and backward TFLOP/s, fastest first.
 Ranking = list[tuple[str, float, float]]
@@ -38,7 +40,8 @@ Ranking = list[tuple[str, float, float]]
 Agree = Callable[[str, Callable[[], str]], str]
 
 _log = logging.getLogger("dcp_attn")
-_trying = threading.Lock()  # two trials at once would spoil each other's times
+_advised = threading.Event()
+_trying = threading.Lock()  # two measurements at once would spoil each other's times
 
 
 def _renew_lock() -> None:
@@ -53,7 +56,7 @@ os.register_at_fork(after_in_child=_renew_lock)
 def _fault(backend: Backend, needs: Needs) -> str | None:
     try:
         with _trying:
-            fault = on_new_thread(lambda: trial.check(backend, needs))
+            fault = on_new_thread(lambda: measure.check(backend, needs))
     except Exception as error:  # whatever another package's kernel raises
         fault = f"{type(error).__name__}: {error}"
     if fault:
@@ -71,7 +74,7 @@ def _refusal(backend: Backend, needs: Needs) -> str | None:
 
 
 def _candidates(wanted: str, device: torch.device) -> list[Backend]:
-    # "torch" has always stood for flash-attn too, where that alone has a soft cap.
+    # PyTorch's copy of FlashAttention-2 has no soft cap, so the package stands in for it.
     names = NAMES if wanted == "auto" else ("torch", "flash_attn_2") if wanted == "torch" else (wanted,)
     found = [each for each in BACKENDS[device.type] if each.name in names]
     return found if wanted == "auto" else sorted(found, key=lambda each: each.name != wanted)
@@ -84,9 +87,12 @@ def _measure(wanted: str, needs: Needs) -> str:
     if needs.device.type == "cuda" and (needs.dtype == torch.float32 or torch.cuda._is_in_bad_fork()):
         return json.dumps(left)
     for backend in _candidates(wanted, needs.device)[: None if wanted == "auto" else 1]:
+        # DCP's own have never run on a GPU, where an illegal access ends the process. So they are the last resort.
+        if left and needs.device.type == "cuda" and backend.name in NATIVE:
+            break
         if not _refusal(backend, needs):
             with _trying:
-                left.append((backend.name, *on_new_thread(lambda: trial.tflops(backend, needs))))  # noqa: B023
+                left.append((backend.name, *on_new_thread(lambda: measure.tflops(backend, needs))))  # noqa: B023
     ranking = []
     while left:
         seconds = [2 / forward + 5 / backward for _, forward, backward in left]
@@ -131,19 +137,23 @@ def _choose(wanted: str, needs: Needs, ranked: tuple[tuple[str, float, float], .
             *(needs.mask, needs.dtype, needs.device, backend.name, rates or "not timed"),
         )
         if wanted == "auto":
-            _warn_if_slow(backend, needs)
+            _advise(backend, needs)
         return backend
     reasons = "; ".join(refusals) or f"{wanted} is for GPUs"
     raise ValueError(f"no kernel can serve this attention with backend={wanted!r}: {reasons}")
 
 
-def _warn_if_slow(backend: Backend, needs: Needs) -> None:
-    if needs.device.type != "cuda" or needs.mask == "fine" or backend.name in _FAST_ON_HOPPER:
+def _advise(backend: Backend, needs: Needs) -> None:
+    """Once in a job, if a faster kernel could serve these needs."""
+    fastest = FlashAttention4()
+    if _advised.is_set() or (dist.is_initialized() and dist.get_rank()) or needs.device.type != "cuda":
         return
-    if FlashAttention4().absent(needs) == "is not installed" and FlashAttention3().absent(needs):
+    if fastest.absent(needs) == "is not installed" and not fastest.lacks(needs) and FlashAttention3().absent(needs):
+        _advised.set()
+        gain = f"about {_GAINS[backend.name]} times" if backend.name in _GAINS else "probably twice"
         warnings.warn(
-            f"DCP runs attention on the {backend.name} kernel, which leaves about half of this GPU's speed unused. "
-            'For a faster one: pip install "dcp-attn[flash-attn-4]"',
+            f"DCP runs attention on the {backend.name} kernel. By published rates for an H100, FlashAttention-3 or -4 "
+            f'would be {gain} as fast on long sequences. To get one: pip install "dcp-attn[flash-attn-4]"',
             stacklevel=1,
         )
 

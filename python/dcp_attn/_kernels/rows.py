@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import _native
+from .._torch.upload import upload
 from .base import Needs
 
 #: Is given a pass's tensors and workspace. What it returns runs `count` row operations from `first`.
@@ -25,11 +26,6 @@ def table(pointer: Any, size: int, dtype: torch.dtype) -> Tensor:
     if size == 0:
         return torch.empty(0, dtype=dtype, device="cpu")
     return torch.frombuffer(bytearray(ctypes.string_at(pointer, size)), dtype=dtype)
-
-
-def upload(x: Tensor, device: torch.device) -> Tensor:
-    """From pinned memory, so that the host does not wait for the GPU."""
-    return x.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else x
 
 
 def _buffers(tensors: dict[str, Tensor], workspace: Tensor, staging: int) -> bytes:

@@ -13,8 +13,9 @@ from torch.nn.functional import pad
 from .. import _native
 from .._comm.transport import Transport, messages_of
 from .._torch.trace import traced
+from .._torch.upload import upload
 from . import rows
-from .base import Needs, Scores, Share, first_of
+from .base import Needs, RankPass, Scores, first_of
 
 FULL, CAUSAL = (-1, -1), (-1, 0)
 # An H100 moves this much in 5 microseconds, which is about what a launch leaves it idle for.
@@ -105,8 +106,8 @@ class Kernel(abc.ABC):
             }
         )
 
-    def prepare(self, needs: Needs, share: Share) -> "VarlenPass":
-        return VarlenPass(self, needs, share)
+    def prepare(self, needs: Needs, work: RankPass) -> "VarlenPass":
+        return VarlenPass(self, needs, work)
 
 
 def one_width(head_dim: int, value_dim: int, widest: int) -> tuple[int, int] | None:
@@ -115,10 +116,10 @@ def one_width(head_dim: int, value_dim: int, widest: int) -> tuple[int, int] | N
     return (width, width) if width <= widest else None
 
 
-def lower(share: Share, options: dict[str, int]) -> tuple[_native.Handle, _native.VarlenProgram]:
+def lower(work: RankPass, options: dict[str, int]) -> tuple[_native.Handle, _native.VarlenProgram]:
     """The program lives as long as the handle."""
-    values = options | {"has_sinks": share.has_sinks, "scratch_bytes": share.scratch_bytes}
-    arguments = share.plan, share.rank, share.which_pass, byref(_native.sized(_native.VarlenOptions, values))
+    values = options | {"has_sinks": work.has_sinks, "scratch_bytes": work.scratch_bytes}
+    arguments = work.plan, work.rank, work.which_pass, byref(_native.sized(_native.VarlenOptions, values))
     handle = _native.Handle("dcp_varlen_lower", "dcp_varlen_destroy", *arguments)
     return handle, ctypes.cast(handle._as_parameter_, POINTER(_native.VarlenProgram))[0]
 
@@ -161,18 +162,18 @@ def _with_delta_in_columns(d_o: Tensor, delta: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class VarlenPass:
-    def __init__(self, kernel: Kernel, needs: Needs, share: Share) -> None:
-        self._kernel, self._needs, self._is_forward = kernel, needs, share.which_pass == _native.FORWARD
+    def __init__(self, kernel: Kernel, needs: Needs, work: RankPass) -> None:
+        self._kernel, self._needs, self._is_forward = kernel, needs, work.which_pass == _native.FORWARD
         self._widths = kernel.padded(needs) or (0, 0)
         self._is_padded = self._widths != (needs.head_dim, needs.value_dim)
         self._known_views: tuple[Tensor | None, dict[int, list[Any]]] = None, {}
-        self._handle, program = lower(share, self._options(share.which_pass))
+        self._handle, program = lower(work, self._options(work.which_pass))
         self._staging = -(-program.workspace_bytes // _ALIGNMENT) * _ALIGNMENT
         self.workspace_bytes = self._staging + int(program.staging_bytes)
         self.scratch_bytes, self.moved_bytes = int(program.scratch_bytes), int(program.moved_bytes)
         self._rows = rows.runner_for(program, needs, self._staging)
         starts = rows.table(program.starts, 4 * program.start_count, torch.int32)
-        on_device, listed = rows.upload(starts, needs.device), starts.tolist()
+        on_device, listed = upload(starts, needs.device), starts.tolist()
         #: Each instruction's opcode, with its call, messages or range of row operations.
         self.steps: list[tuple[int, Any]] = []
         for each in program.instructions[: program.instruction_count]:
@@ -182,7 +183,7 @@ class VarlenPass:
                 self.steps.append((each.opcode, messages_of(program.messages, each)))
             else:
                 self.steps.append((each.opcode, (each.first, each.count)))
-        self._delta = program.delta if share.has_sinks and program.delta.buffer else None
+        self._delta = program.delta if work.has_sinks and program.delta.buffer else None
 
     def _options(self, which_pass: int) -> dict[str, int]:
         kernel, needs = self._kernel, self._needs

@@ -15,7 +15,7 @@ from torch import Tensor
 from .. import _native
 from .._comm.transport import Transport, messages_of
 from .._torch.trace import span
-from .base import Needs, Scores, Share, describe, first_of, on_new_thread
+from .base import Needs, RankPass, Scores, describe, first_of, on_new_thread
 
 _WIDEST_ON_GPU = 256
 _contexts: "weakref.WeakKeyDictionary[_native.Handle, dict[object, _native.Handle]]" = weakref.WeakKeyDictionary()
@@ -56,7 +56,7 @@ def _cuda_backend(gpu: int, fused: bool) -> _native.Handle:
     return _native.Handle("dcp_backend_cuda_create_with", "dcp_backend_destroy", gpu, byref(options))
 
 
-class Own:
+class Native:
     def __init__(self, name: str, fused: bool) -> None:
         self.name, self._fused = name, fused
 
@@ -74,26 +74,26 @@ class Own:
             }
         )
 
-    def prepare(self, needs: Needs, share: Share) -> "OwnPass":
+    def prepare(self, needs: Needs, work: RankPass) -> "NativePass":
         def create(backend: _native.Handle) -> _native.Handle:
-            return _native.Handle("dcp_context_create_local", "dcp_context_destroy", address, share.rank, backend)
+            return _native.Handle("dcp_context_create_local", "dcp_context_destroy", address, work.rank, backend)
 
         # Both passes use one context. It has a reference of its own to the plan, and must not keep the handle alive.
-        address, contexts = share.plan._as_parameter_, _contexts.setdefault(share.plan, {})
-        key = self.name, needs.device, share.rank
+        address, contexts = work.plan._as_parameter_, _contexts.setdefault(work.plan, {})
+        key = self.name, needs.device, work.rank
         if key not in contexts:
             contexts[key] = (
                 create(_cpu_backend(torch.get_num_threads()))
                 if needs.device.type == "cpu"
                 else on_new_thread(lambda: create(_cuda_backend(needs.device.index, self._fused)))
             )
-        return OwnPass(contexts[key], share)
+        return NativePass(contexts[key], work)
 
 
-class OwnPass:
-    def __init__(self, context: _native.Handle, share: Share) -> None:
-        self._context, self._pass = context, share.which_pass
-        program = _native.library.dcp_plan_program(share.plan, share.rank, share.which_pass)[0]
+class NativePass:
+    def __init__(self, context: _native.Handle, work: RankPass) -> None:
+        self._context, self._pass = context, work.which_pass
+        program = _native.library.dcp_plan_program(work.plan, work.rank, work.which_pass)[0]
         self.scratch_bytes = self.workspace_bytes = int(program.workspace_bytes)
         #: A launch with its messages, a wait, or a run of other instructions.
         self._steps: list[tuple[int, Any]] = []

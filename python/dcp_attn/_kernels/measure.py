@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import _native, masks
 from .._comm.transport import Transport
-from .base import Backend, Needs, Scores, Share
+from .base import Backend, Needs, RankPass, Scores
 
 # Of the largest value: twice what the tests allow, so that only a fault drops a kernel.
 _TOLERANCES = {torch.float32: 1e-4, torch.bfloat16: 4e-2, torch.float16: 5e-3}
@@ -44,7 +44,7 @@ def _tensors(needs: Needs, kv_heads: int, tokens: int) -> dict[str, Tensor]:
 
 
 def _run(backend: Backend, needs: Needs, plan: _native.Handle, which_pass: int, tensors: dict[str, Tensor]) -> None:
-    prepared = backend.prepare(needs, Share(plan, 0, which_pass))
+    prepared = backend.prepare(needs, RankPass(plan, 0, which_pass))
     workspace = torch.empty(prepared.workspace_bytes, dtype=torch.uint8, device=needs.device)
     prepared.run(tensors, workspace, _scores(needs), Transport())
     if needs.device.type == "cuda":
@@ -138,6 +138,8 @@ def tflops(backend: Backend, needs: Needs) -> tuple[float, float]:
             pairs = (_native.library.dcp_batch_pairs(_native.batch_of(plan)) + edges) * kv_heads * needs.group
             flops = 2 * (needs.head_dim + needs.value_dim), 2 * (3 * needs.head_dim + 2 * needs.value_dim)
             for which_pass in (_native.FORWARD, _native.BACKWARD):
+                if on_gpu:  # work that is pending on any stream would share the GPU with this
+                    torch.cuda.synchronize()
                 start = clock()
                 _run(backend, needs, plan, which_pass, tensors)
                 seconds = max(clock() - start, 1e-6)
