@@ -125,7 +125,7 @@ static bool find_form(length_reader *r, dcp_error *error) {
     return begin_npy(r, error);
   }
   r->form = TABLE_FORM;
-  return true;
+  return check_encoding(t, error);
 }
 
 /* The table's reader looks at the comments, which may be headers, and stops if JSON follows them. */

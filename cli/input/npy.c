@@ -34,12 +34,12 @@ static bool parse_order(const char *at, npy_header *h, dcp_error *error) {
 }
 
 static bool parse_shape(const char *at, npy_header *h, dcp_error *error) {
-  const int64_t most = INT64_C(1) << 56;
+  const int64_t max_values = INT64_C(1) << 56;
   if (*at++ != '(') return complain(error, "its header has no shape");
   for (h->values = 1; *(at += strspn(at, ", L")) != ')';) {
     char *end;
     const long long size = strtoll(at, &end, 10);
-    if (end == at || size < 0 || size > most / larger(h->values, 1) || h->axes == NPY_MAX_AXES)
+    if (end == at || size < 0 || size > max_values / larger(h->values, 1) || h->axes == NPY_MAX_AXES)
       return complain(error, "its shape is damaged or too large");
     h->values *= h->shape[h->axes++] = size;
     at = end;

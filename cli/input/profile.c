@@ -45,6 +45,7 @@ static bool read_rates(json_t *object, dcp_cluster *cluster, dcp_error *error) {
 
 bool read_profile(text *t, dcp_cluster *cluster, dcp_error *error) {
   json_t *object;
+  if (!check_encoding(t, error)) return false;
   clear_optional_rates(cluster);
   skip_blank(t);
   const int64_t line = t->line;

@@ -3,7 +3,6 @@
 #define DCP_CLI_INPUT_TEXT_H
 
 #include "common.h"
-#include <iconv.h>
 
 enum { TEXT_BUFFER = 1 << 14, MAX_RECORD_BYTES = 64 << 20 };
 
@@ -12,10 +11,6 @@ typedef struct text {
   const char *name;
   int64_t line; /* of the next character, from 1 */
   int failure;  /* an errno */
-  /* Only for UTF-16: the converter, and the bytes that it has yet to take. */
-  iconv_t converter;
-  char wide[TEXT_BUFFER / 2];
-  size_t wide_bytes;
   char bytes[TEXT_BUFFER];
   size_t next, end;
   /* The latest record: a row of a table, or a JSON object. Ends with NUL. */
@@ -25,6 +20,9 @@ typedef struct text {
 
 void open_text(text *t, FILE *file, const char *name);
 void close_text(text *t);
+
+/* Before anything is read. Digits and separators are the same bytes in UTF-8 and in the older code pages. */
+bool check_encoding(const text *t, dcp_error *error);
 
 /* For binary files: the bytes as they are. */
 bool text_starts_with(const text *t, const char *magic);

@@ -55,7 +55,7 @@ static void fill_row(uint8_t *pixels, int64_t row, int64_t start, int64_t end, i
   if (start < end) memset(pixels + row * SIDE + first, index, (size_t)(end_pixel(end, length) - first));
 }
 
-static void paint_devices(const drawn_plan *s, int32_t sequence, int64_t length, uint8_t *pixels) {
+static void colour_by_device(const drawn_plan *s, int32_t sequence, int64_t length, uint8_t *pixels) {
   int64_t count;
   const dcp_placed_tile *tiles = dcp_plan_placement(s->plan, &count);
   for (const dcp_placed_tile *t = tiles; t < tiles + count; t++)
@@ -90,7 +90,7 @@ static void draw_mask(FILE *out, const drawn_plan *s, int32_t sequence) {
               allocate((int64_t)SIDE * (SIDE + GAP + BAR), 1),
               {WHITE, [COLOURS + 1] = 0xf1f3f6}};
   for (int32_t d = 0; d < s->info.devices; d++) b.palette[palette_index(s, d)] = colour_of(s, d);
-  paint_devices(s, sequence, length, b.pixels);
+  colour_by_device(s, sequence, length, b.pixels);
   blank_masked(batch, sequence, length, b.pixels);
   int64_t count, pairs = 0;
   const dcp_slice *slices = dcp_batch_slices(batch, sequence, &count);

@@ -13,7 +13,7 @@ static const char *const NAMES[TENSORS] = {"o", "lse", "dq", "dk", "dv", "dsinks
 static const double TOLERANCES[] = {2e-5, 2e-2, 2.5e-3};
 /* Pairs times the dimensions of Q and V, on each side: about half a second. */
 static const double BUDGET = 6e7;
-static const int64_t LEAST_SAMPLES = 6;
+static const int64_t MIN_SAMPLES = 6;
 
 typedef struct checker {
   const shard *shard;
@@ -181,7 +181,7 @@ static int64_t count_samples(const shard *s) {
   const double cost =
       (double)dcp_batch_pairs(batch) * (s->op->head_dim + s->op->value_dim + 32) * s->op->heads;
   const double rows = (double)dcp_batch_tokens(batch) * s->op->kv_heads / s->rank->count;
-  return cost <= BUDGET ? 0 : larger((int64_t)(rows * BUDGET / cost), LEAST_SAMPLES);
+  return cost <= BUDGET ? 0 : larger((int64_t)(rows * BUDGET / cost), MIN_SAMPLES);
 }
 
 verdict check_results(const shard *s) {

@@ -51,8 +51,9 @@ void open_world(world *w, const options *o) {
 static void start_nccl(const rank *r, void *context) {
   const world *w = context;
   dcp_error error;
-  require(dcp_transport_nccl_create(r->hosts, r->gpu, r->timeout, &w->ranks[r - w->ranks].transport, &error),
-          &error);
+  require(
+      dcp_transport_nccl_create(r->control, r->gpu, r->timeout, &w->ranks[r - w->ranks].transport, &error),
+      &error);
 }
 
 static void end_nccl(const rank *r, void *context) {
@@ -61,10 +62,10 @@ static void end_nccl(const rank *r, void *context) {
 }
 
 static void dismiss_ranks(world *w) {
-  if (w->ranks && w->ranks->transport != w->ranks->hosts) on_each_rank(w, end_nccl, NULL);
+  if (w->ranks && w->ranks->transport != w->ranks->control) on_each_rank(w, end_nccl, NULL);
   for (int32_t i = 0; w->ranks && i < w->local; i++) {
     dcp_backend_destroy(w->ranks[i].backend);
-    if (!w->job) dcp_transport_destroy(w->ranks[i].hosts);
+    if (!w->job) dcp_transport_destroy(w->ranks[i].control);
   }
   free(w->ranks);
 }

@@ -8,7 +8,7 @@ typedef struct rank {
   int32_t index, count; /* among all ranks of the job */
   int32_t gpu;
   dcp_backend *backend;
-  dcp_transport *transport, *hosts; /* these are one and the same, but for NCCL */
+  dcp_transport *transport, *control; /* these are one and the same, but for NCCL */
   double timeout;
 } rank;
 

@@ -9,7 +9,8 @@
  * Conventions
  *   - A function that can fail returns a dcp_status. Its last argument, if not NULL, receives a message.
  *   - Ranges are half-open. Positions count from the start of their sequence.
- *   - A struct that starts with `size` can grow. Set it up with its _init function.
+ *   - A struct that starts with `size` holds its own sizeof there; any other size is an error. Where it has
+ *     an _init function, that sets the size and the defaults.
  *   - Functions that destroy or release accept NULL.
  *   - The library never prints or exits, and has no mutable global state.
  *

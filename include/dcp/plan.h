@@ -155,7 +155,8 @@ typedef struct dcp_plan_info {
   double token_imbalance;   /* the fullest device's tokens over the mean */
 } dcp_plan_info;
 
-/* Fills `info`, of `size` bytes. Pointers that these accessors give live as long as the plan. */
+/* Fills `info`, or zeroes it if `size` is not its sizeof. Pointers that these accessors give live as long as
+ * the plan. */
 DCP_API void dcp_plan_describe(const dcp_plan *plan, dcp_plan_info *info, size_t size);
 DCP_API const dcp_batch *dcp_plan_batch(const dcp_plan *plan);
 DCP_API const dcp_operator *dcp_plan_operator(const dcp_plan *plan);

@@ -24,10 +24,11 @@ static inline dcp_status dcp_finish(dcp_status status, dcp_error *error) {
   return status;
 }
 
-/* Copies a struct of ours to the caller's, of `size` bytes, and records that size in it. */
+/* Copies a struct of ours to the caller's. One of another size is zeroed, so that its first use is an error.
+ */
 void dcp_sized_export(void *theirs, size_t size, const void *ours, size_t our_size);
 
-/* Lays the caller's struct over ours, which holds the defaults. `what` names it in errors. */
+/* Copies the caller's struct, which must have the size of ours. `what` names it in errors. */
 dcp_status dcp_sized_import(void *ours, size_t our_size, const void *theirs, const char *what,
                             dcp_error *error);
 

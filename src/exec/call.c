@@ -29,7 +29,7 @@ static bool folds_onto_itself(const dcp_tensor *t) {
 
 static dcp_status check_tensor(const expectation *e, int pass, int64_t tokens, dcp_error *error) {
   static const char *const TYPES[] = {"fp32", "bf16", "fp16"};
-  const int64_t most_stride = INT64_C(1) << 34;
+  const int64_t max_stride = INT64_C(1) << 34;
   const dcp_tensor *t = e->given;
   if ((tokens == 0 && t->tokens == 0) || (e->in[pass] == OPTIONAL && !t->data)) return DCP_OK;
   if (t->tokens != tokens || t->heads != e->heads || t->dim != e->dim)
@@ -40,8 +40,8 @@ static dcp_status check_tensor(const expectation *e, int pass, int64_t tokens, d
     return DCP_FAIL(error, DCP_ERR_ARGUMENT, "%s must be %s", e->name, TYPES[e->dtype]);
   if (!t->data || (uintptr_t)t->data % (uintptr_t)dcp_dtype_bytes(t->dtype) != 0)
     return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the data of %s is NULL, or not aligned to its type", e->name);
-  if (t->token_stride < 0 || t->head_stride < 0 || t->token_stride > most_stride ||
-      t->head_stride > most_stride || (e->in[pass] == WRITTEN && folds_onto_itself(t)))
+  if (t->token_stride < 0 || t->head_stride < 0 || t->token_stride > max_stride ||
+      t->head_stride > max_stride || (e->in[pass] == WRITTEN && folds_onto_itself(t)))
     return DCP_FAIL(error, DCP_ERR_ARGUMENT,
                     "the strides of %s (%" PRId64 ", %" PRId64 ") are out of range, or make its rows overlap",
                     e->name, t->token_stride, t->head_stride);

@@ -7,21 +7,21 @@
 static bool stages(const dcp_context *c) { return c->backend.transfer && !c->transport.takes_device_memory; }
 
 dcp_status dcp_transfers_reserve(dcp_context *c, const dcp_program *programs, dcp_error *error) {
-  int64_t messages = 0, most_bytes = 0;
+  int64_t messages = 0, max_bytes = 0;
   for (const dcp_program *p = programs; p < programs + 2; p++)
     for (const dcp_instruction *in = p->instructions; in < p->instructions + p->instruction_count; in++) {
       if (in->opcode != DCP_OP_LAUNCH) continue;
       int64_t bytes = 0;
       for (int32_t i = 0; i < in->count; i++) bytes += p->messages[in->first + i].bytes;
       messages = dcp_max(messages, in->count);
-      most_bytes = dcp_max(most_bytes, bytes);
+      max_bytes = dcp_max(max_bytes, bytes);
     }
   if (messages == 0) return DCP_OK;
   if (stages(c)) {
-    DCP_TRY(DCP_NEW(&c->arena, c->staged.memory, most_bytes));
+    DCP_TRY(DCP_NEW(&c->arena, c->staged.memory, max_bytes));
     DCP_TRY(DCP_NEW(&c->arena, c->staged.messages, messages));
   }
-  return c->transport.reserve(c->transport.self, messages, most_bytes, error);
+  return c->transport.reserve(c->transport.self, messages, max_bytes, error);
 }
 
 /* Also with nothing in flight, so that another rank's failure ends a long computation. */

@@ -3,10 +3,11 @@
 #ifndef DCP_PLAN_PLAN_H
 #define DCP_PLAN_PLAN_H
 
+#include "plan/program.h"
 #include "plan/schedule/schedule.h"
 #include <stdatomic.h>
 
-enum { DCP_STRATEGY_CHARS = 24, DCP_TABLES = 7 };
+enum { DCP_STRATEGY_CHARS = 24 };
 
 /* The instructions of one device. */
 typedef struct dcp_programs {
@@ -39,24 +40,6 @@ void dcp_plan_set_balance(dcp_plan *plan, double max_pairs);
 uint64_t dcp_plan_hash(const dcp_plan *plan);
 
 dcp_status dcp_plan_check_tiles(const dcp_plan *plan, dcp_error *error);
-
-/* A program's tables as plain bytes, in the order of its fields. */
-typedef struct dcp_table {
-  const void *items;
-  int64_t count, item_bytes;
-} dcp_table;
-
-void dcp_program_tables(const dcp_program *program, dcp_table tables[DCP_TABLES]);
-
-/* Gives a program copies of `tables`, which need not be aligned. */
-dcp_status dcp_program_store(dcp_arena *arena, dcp_program *program, const dcp_table tables[DCP_TABLES]);
-
-/* A launch's messages are sorted by this. */
-static inline int64_t dcp_message_order(const dcp_message *m) { return 2 * (int64_t)m->peer + m->is_send; }
-
-/* The index of the message in a peer's launch that is the other end of one of `device`, or -1. */
-int64_t dcp_find_counterpart(const dcp_program *peer, const dcp_instruction *launch, int32_t device,
-                             const dcp_message *message);
 
 static inline const dcp_program *dcp_program_of(const dcp_plan *plan, int64_t device, int pass) {
   return dcp_plan_program(plan, (int32_t)device, (dcp_pass)pass);

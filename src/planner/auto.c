@@ -1,4 +1,5 @@
-/* "auto" enters the placements of its search in the contest, and those of all other strategies. */
+#include "planner/auto.h"
+
 #include "planner/cost/links.h"
 #include "planner/search/search.h"
 #include "planner/strategies.h"

@@ -1,36 +1,10 @@
 /* The planner's public functions. */
-#include "core/names.h"
+#include "planner/auto.h"
 #include "planner/cost/bound.h"
 #include "planner/search/search.h"
 #include "planner/strategies.h"
 #include <assert.h>
-
-static const char *const NAMES[DCP_STRATEGIES + 1] = {"auto",    "hypergraph", "ring",      "zigzag",
-                                                      "ulysses", "usp",        "allgather", "hybrid",
-                                                      "packed",  "document",   NULL};
-
-const char *dcp_strategy_name(int32_t index) {
-  return index >= 0 && index < DCP_STRATEGIES ? NAMES[index] : NULL;
-}
-
-static dcp_status find_strategy(const dcp_problem *p, dcp_strategy *strategy, dcp_error *error) {
-  const int index = dcp_find_name(NAMES, p->options.strategy, strlen(p->options.strategy), "strategy", error);
-  if (index < 0) return DCP_ERR_ARGUMENT;
-  *strategy = (dcp_strategy)index;
-  return DCP_OK;
-}
-
-dcp_status dcp_enter_strategy(dcp_contest *c, dcp_strategy strategy) {
-  c->method = NAMES[strategy];
-  switch (strategy) {
-  case DCP_AUTO: return dcp_enter_auto(c);
-  case DCP_HYPERGRAPH: return dcp_enter_hypergraph(c);
-  case DCP_HYBRID: return dcp_enter_hybrid(c);
-  case DCP_PACKED: return dcp_enter_packed(c);
-  case DCP_DOCUMENT: return dcp_enter_document(c);
-  default: return dcp_enter_static(c, strategy);
-  }
-}
+#include <stdio.h>
 
 /* Whatever the plan, a device keeps fp32 gradients of its own tokens, and rowsum(dO * O). */
 static dcp_status check_scratch_bound(const dcp_problem *p, dcp_error *error) {
@@ -49,22 +23,23 @@ static dcp_status check_scratch_bound(const dcp_problem *p, dcp_error *error) {
 static dcp_status make_plan(const dcp_problem *p, dcp_plan **made, dcp_error *error) {
   dcp_strategy strategy;
   dcp_error why = {""};
-  DCP_TRY(find_strategy(p, &strategy, error));
+  DCP_TRY(dcp_find_strategy(p, &strategy, error));
   dcp_contest contest = {p, &why, strategy == DCP_AUTO,
                          strategy == DCP_AUTO || p->options.scratch_bytes ? p->scratch_bytes : INT64_MAX};
   DCP_TRY(check_scratch_bound(p, error));
-  dcp_status status = dcp_enter_strategy(&contest, strategy);
+  dcp_status status =
+      strategy == DCP_AUTO ? dcp_enter_auto(&contest) : dcp_enter_strategy(&contest, strategy);
   *made = contest.best;
   if (status == DCP_OK && !contest.best) status = contest.refusal;
   assert(status != DCP_OK || contest.best);
   if (status != DCP_OK)
-    return DCP_FAIL(error, status, "%s cannot plan this batch: %s", NAMES[strategy], why.message);
+    return DCP_FAIL(error, status, "%s cannot plan this batch: %s", dcp_strategy_name(strategy), why.message);
   dcp_plan *plan = *made;
   if (p->options.scratch_bytes && plan->info.scratch_bytes > p->options.scratch_bytes)
     return DCP_FAIL(error, DCP_ERR_LIMIT,
                     "%s needs %" PRId64 " bytes of scratch, and scratch_bytes allows %" PRId64,
-                    NAMES[strategy], plan->info.scratch_bytes, p->options.scratch_bytes);
-  snprintf(plan->strategy, sizeof plan->strategy, "%s", NAMES[strategy]);
+                    dcp_strategy_name(strategy), plan->info.scratch_bytes, p->options.scratch_bytes);
+  snprintf(plan->strategy, sizeof plan->strategy, "%s", dcp_strategy_name(strategy));
   plan->info.hash = dcp_plan_hash(plan);
   DCP_TRY(dcp_batch_clone(p->batch, &plan->batch));
   plan->schedule.batch = plan->batch;
@@ -89,13 +64,14 @@ dcp_status dcp_plan_create(const dcp_batch *batch, const dcp_operator *op, const
 static dcp_status estimate(const dcp_problem *p, double *seconds, dcp_error *error) {
   dcp_strategy strategy;
   dcp_error why = {"only the static schemes that split every sequence alike have a closed form"};
-  DCP_TRY(find_strategy(p, &strategy, error));
+  DCP_TRY(dcp_find_strategy(p, &strategy, error));
   if (strategy == DCP_AUTO) return *seconds = dcp_lower_bound(p), DCP_OK;
   const dcp_status status = strategy >= DCP_RING && strategy <= DCP_ALLGATHER
                                 ? dcp_estimate_static(p, strategy, seconds, &why)
                                 : DCP_ERR_UNSUPPORTED;
-  return status == DCP_OK ? DCP_OK
-                          : DCP_FAIL(error, status, "%s has no estimate: %s", NAMES[strategy], why.message);
+  return status == DCP_OK
+             ? DCP_OK
+             : DCP_FAIL(error, status, "%s has no estimate: %s", dcp_strategy_name(strategy), why.message);
 }
 
 dcp_status dcp_plan_estimate(const dcp_batch *batch, const dcp_operator *op, const dcp_cluster *cluster,
@@ -151,7 +127,7 @@ static dcp_status search_layout(dcp_problem *p, const dcp_batch *const *batches,
 static dcp_status choose_layout(dcp_problem *p, const dcp_batch *const *batches, const double *layers,
                                 int32_t count, dcp_layout **layout, dcp_error *error) {
   dcp_strategy strategy;
-  DCP_TRY(find_strategy(p, &strategy, error));
+  DCP_TRY(dcp_find_strategy(p, &strategy, error));
   if (strategy == DCP_AUTO && count > 1) return search_layout(p, batches, layers, count, layout, error);
   int32_t heaviest = 0;
   for (int32_t m = 1; m < count; m++)

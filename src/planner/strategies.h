@@ -18,9 +18,12 @@ typedef enum dcp_strategy {
   DCP_STRATEGIES
 } dcp_strategy;
 
+/* The one that the options name. */
+dcp_status dcp_find_strategy(const dcp_problem *problem, dcp_strategy *strategy, dcp_error *error);
+
+/* Any but DCP_AUTO, which is built on this. */
 dcp_status dcp_enter_strategy(dcp_contest *contest, dcp_strategy strategy);
 
-dcp_status dcp_enter_auto(dcp_contest *contest);
 dcp_status dcp_enter_hypergraph(dcp_contest *contest);
 /* From DCP_RING to DCP_ALLGATHER. */
 dcp_status dcp_enter_static(dcp_contest *contest, dcp_strategy strategy);

@@ -52,7 +52,7 @@ dcp_status dcp_transport_nccl_create(dcp_transport *host, int32_t gpu, double ti
   dcp_transport table = {0};
   DCP_TRY(dcp_sized_import(&table, sizeof table, host, "dcp_transport", error));
   if (!table.allgather || !table.abort)
-    return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the hosts' transport lacks a function");
+    return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the host transport lacks a function");
   dcp_error why;
   dcp_status status = check_transport(transport, timeout, &why);
   if (status == DCP_OK) status = find(&NCCL, "dcp_nccl_open", &create, &why);

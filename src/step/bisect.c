@@ -7,7 +7,7 @@
 
 /* Consecutive members that go to one side. Its load leaves out what it shares with its neighbours. */
 typedef struct run {
-  dcp_load load;
+  dcp_step_load load;
   int32_t first, count, side;
 } run;
 
@@ -25,13 +25,13 @@ typedef struct dcp_bisection {
   const int32_t *members;
   int64_t count;
   dcp_sides sides;
-  int32_t *links; /* [count + 1] with the member before; `base` at both ends */
-  dcp_load *sums; /* [count + 1] of the members before each, without the base */
-  dcp_load base;  /* what all members share, and so every bin repeats */
+  int32_t *links;      /* [count + 1] with the member before; `base` at both ends */
+  dcp_step_load *sums; /* [count + 1] of the members before each, without the base */
+  dcp_step_load base;  /* what all members share, and so every bin repeats */
   run *runs;
   dcp_keyed *order;
   int64_t run_count;
-  dcp_load loads[2]; /* of the runs on each side */
+  dcp_step_load loads[2]; /* of the runs on each side */
   uint8_t *side_of, *best;
   int32_t *spare;
   double best_cost, free_cost; /* of what meets the counts, and of anything */
@@ -52,7 +52,7 @@ dcp_status dcp_bisector_init(dcp_bisector *bisector, dcp_arena *arena, const dcp
   return DCP_NEW(arena, b->spare, groups->count);
 }
 
-double dcp_bisection_cost(const dcp_bisector *b, const int64_t bins[2], const dcp_load loads[2]) {
+double dcp_bisection_cost(const dcp_bisector *b, const int64_t bins[2], const dcp_step_load loads[2]) {
   double cost = b->evenness * dcp_fmax(loads[0].work, loads[1].work) * (double)(bins[0] + bins[1]);
   const double overflow_cost = STEP_OVERFLOW_COST * (1 + b->groups->pair_cost * b->capacity);
   for (int s = 0; s < 2; s++)
@@ -61,27 +61,27 @@ double dcp_bisection_cost(const dcp_bisector *b, const int64_t bins[2], const dc
   return cost;
 }
 
-static dcp_load per_bin(const bisection *b, dcp_load load, int64_t bins) {
-  return dcp_load_add(b->base, (dcp_load){load.tokens / (double)bins, load.work / (double)bins});
+static dcp_step_load per_bin(const bisection *b, dcp_step_load load, int64_t bins) {
+  return dcp_step_load_add(b->base, (dcp_step_load){load.tokens / (double)bins, load.work / (double)bins});
 }
 
-static double price(const bisection *b, dcp_load front, dcp_load back) {
+static double price(const bisection *b, dcp_step_load front, dcp_step_load back) {
   const int64_t *bins = b->sides.bins;
   return dcp_bisection_cost(b->owner, bins,
-                            (dcp_load[]){per_bin(b, front, bins[0]), per_bin(b, back, bins[1])});
+                            (dcp_step_load[]){per_bin(b, front, bins[0]), per_bin(b, back, bins[1])});
 }
 
-static dcp_load prefix(const bisection *b, int32_t tokens) {
+static dcp_step_load prefix(const bisection *b, int32_t tokens) {
   return dcp_prefix_load(b->owner->groups, tokens);
 }
 
 /* Of members [first, end), past their first `shared` tokens. */
-static dcp_load range_load(const bisection *b, int64_t first, int64_t end, int32_t shared) {
-  return dcp_load_add(dcp_load_sub(b->sums[end], b->sums[first]),
-                      dcp_load_sub(prefix(b, b->links[first]), prefix(b, shared)));
+static dcp_step_load range_load(const bisection *b, int64_t first, int64_t end, int32_t shared) {
+  return dcp_step_load_add(dcp_step_load_sub(b->sums[end], b->sums[first]),
+                           dcp_step_load_sub(prefix(b, b->links[first]), prefix(b, shared)));
 }
 
-static double weight(dcp_load load, recipe r) { return r.by_tokens ? load.tokens : load.work; }
+static double weight(dcp_step_load load, recipe r) { return r.by_tokens ? load.tokens : load.work; }
 
 /* Returns their weight. Where counts are fixed, a run of many members is large too. */
 static double list_runs(bisection *b, recipe r) {
@@ -90,7 +90,7 @@ static double list_runs(bisection *b, recipe r) {
   b->run_count = 0;
   for (int32_t first = 0, end = 1; first < b->count; first = end++) {
     while (b->links[end] > r.depth) end++;
-    const dcp_load load = range_load(b, first, end, (int32_t)dcp_max(b->links[first], b->links[end]));
+    const dcp_step_load load = range_load(b, first, end, (int32_t)dcp_max(b->links[first], b->links[end]));
     const double size = dcp_fmax(0, weight(load, r) + per_member * (end - first));
     b->order[b->run_count] = (dcp_keyed){dcp_falling_key(size) >> STEP_IGNORED_BITS, b->run_count};
     b->runs[b->run_count++] = (run){load, first, end - first};
@@ -101,23 +101,23 @@ static double list_runs(bisection *b, recipe r) {
 
 static void put(bisection *b, run *x, int side) {
   x->side = side;
-  b->loads[side] = dcp_load_add(b->loads[side], x->load);
+  b->loads[side] = dcp_step_load_add(b->loads[side], x->load);
 }
 
 /* Cuts the run where that costs least. Side 0 must get `wanted` of its members, unless that is ANY_COUNT. */
 static void cut(bisection *b, run *x, int64_t wanted) {
   const int32_t end = x->first + x->count, shared = (int32_t)dcp_max(b->links[x->first], b->links[end]);
   run best[2] = {*x, *x};
-  double least = -1;
+  double min_cost = -1;
   for (int32_t at = x->first + 1; at < end; at++)
     for (int side = 0; side < 2; side++) {
       if (wanted != ANY_COUNT && wanted != (side ? end - at : at - x->first)) continue;
       const run parts[] = {{range_load(b, x->first, at, shared), x->first, at - x->first},
                            {range_load(b, at, end, shared), at, end - at}};
-      const double cost =
-          price(b, dcp_load_add(b->loads[0], parts[side].load), dcp_load_add(b->loads[1], parts[!side].load));
-      if (least >= 0 && cost >= least) continue;
-      least = cost;
+      const double cost = price(b, dcp_step_load_add(b->loads[0], parts[side].load),
+                                dcp_step_load_add(b->loads[1], parts[!side].load));
+      if (min_cost >= 0 && cost >= min_cost) continue;
+      min_cost = cost;
       best[0] = parts[side];
       best[1] = parts[!side];
     }
@@ -134,7 +134,7 @@ static void deal_runs(bisection *b, recipe r, double total) {
   const bool is_free = r.front == ANY_COUNT;
   int64_t places[] = {is_free ? b->count : r.front, is_free ? b->count : b->count - r.front};
   run *left_over = NULL;
-  b->loads[0] = b->loads[1] = (dcp_load){0};
+  b->loads[0] = b->loads[1] = (dcp_step_load){0};
   for (int64_t i = 0; i < b->run_count; i++) {
     run *x = &b->runs[b->order[i].index];
     const double w = weight(x->load, r), has[] = {weight(b->loads[0], r), weight(b->loads[1], r)};
@@ -164,22 +164,23 @@ static void deal_runs(bisection *b, recipe r, double total) {
 static void exchange_runs(bisection *b, recipe r) {
   run nothing = {0}, *const end = b->runs + b->run_count;
   for (int64_t round = 0; round < b->run_count; round++) {
-    double least = price(b, b->loads[0], b->loads[1]);
+    double min_cost = price(b, b->loads[0], b->loads[1]);
     run *best[2] = {NULL, NULL};
     for (run *i = b->runs; i <= end; i++)
       for (run *j = b->runs; j <= end && (i == end || i->side == 0); j++) {
         run *x = i < end ? i : &nothing, *y = j < end ? j : &nothing;
         if ((j < end && y->side == 0) || (r.front != ANY_COUNT && x->count != y->count)) continue;
-        const dcp_load moved = dcp_load_sub(x->load, y->load);
-        const double cost = price(b, dcp_load_sub(b->loads[0], moved), dcp_load_add(b->loads[1], moved));
-        if (cost >= least) continue;
-        least = cost;
+        const dcp_step_load moved = dcp_step_load_sub(x->load, y->load);
+        const double cost =
+            price(b, dcp_step_load_sub(b->loads[0], moved), dcp_step_load_add(b->loads[1], moved));
+        if (cost >= min_cost) continue;
+        min_cost = cost;
         best[0] = x;
         best[1] = y;
       }
     if (!best[0]) return;
     for (int side = 0; side < 2; side++) {
-      b->loads[side] = dcp_load_sub(b->loads[side], best[side]->load);
+      b->loads[side] = dcp_step_load_sub(b->loads[side], best[side]->load);
       put(b, best[side], !side);
     }
   }
@@ -187,15 +188,15 @@ static void exchange_runs(bisection *b, recipe r) {
 
 /* Prices the sides with all that they share, and keeps them if they are the best so far. */
 static void judge(bisection *b) {
-  dcp_load loads[2] = {0};
+  dcp_step_load loads[2] = {0};
   int32_t links[] = {b->links[0], b->links[0]};
   int64_t front = 0;
   for (const run *x = b->runs; x < b->runs + b->run_count; x++)
     for (int32_t i = x->first; i < x->first + x->count; i++) b->side_of[i] = (uint8_t)x->side;
   for (int64_t i = 0; i < b->count; i++) {
     const int side = b->side_of[i];
-    const dcp_load own = b->owner->groups->loads[b->members[i]];
-    loads[side] = dcp_load_add(loads[side], dcp_load_sub(own, prefix(b, links[side])));
+    const dcp_step_load own = b->owner->groups->loads[b->members[i]];
+    loads[side] = dcp_step_load_add(loads[side], dcp_step_load_sub(own, prefix(b, links[side])));
     links[side] = b->links[i + 1];
     links[!side] = (int32_t)dcp_min(links[!side], b->links[i + 1]);
     front += !side;
@@ -216,8 +217,8 @@ static void judge(bisection *b) {
 /* Whether the best is close to two even sides that repeat nothing but the base. */
 static bool is_good(const bisection *b, double tolerance) {
   const int64_t *bins = b->sides.bins;
-  const dcp_load mean = per_bin(b, b->sums[b->count], bins[0] + bins[1]);
-  const double ideal = dcp_bisection_cost(b->owner, bins, (dcp_load[]){mean, mean});
+  const dcp_step_load mean = per_bin(b, b->sums[b->count], bins[0] + bins[1]);
+  const double ideal = dcp_bisection_cost(b->owner, bins, (dcp_step_load[]){mean, mean});
   return b->best_cost >= 0 && b->best_cost <= ideal * (1 + tolerance * b->owner->evenness);
 }
 
@@ -259,20 +260,21 @@ dcp_status dcp_bisect_groups(dcp_bisector *bisector, int32_t *members, int64_t c
   b->sides = sides;
   b->best_cost = -1;
   b->overflows = false;
-  int32_t least = INT32_MAX, second = INT32_MAX, most = 0;
+  int32_t min_link = INT32_MAX, second = INT32_MAX, max_link = 0;
   for (int64_t i = 1; i < count; i++) {
     b->links[i] = dcp_groups_link(g, members[i - 1], members[i]);
-    if (b->links[i] != least) second = (int32_t)dcp_min(second, dcp_max(least, b->links[i]));
-    least = (int32_t)dcp_min(least, b->links[i]);
-    most = (int32_t)dcp_max(most, b->links[i]);
+    if (b->links[i] != min_link) second = (int32_t)dcp_min(second, dcp_max(min_link, b->links[i]));
+    min_link = (int32_t)dcp_min(min_link, b->links[i]);
+    max_link = (int32_t)dcp_max(max_link, b->links[i]);
   }
-  b->links[0] = b->links[count] = least;
-  b->base = prefix(b, least);
+  b->links[0] = b->links[count] = min_link;
+  b->base = prefix(b, min_link);
   for (int64_t i = 0; i < count; i++)
-    b->sums[i + 1] = dcp_load_add(b->sums[i], dcp_load_sub(g->loads[members[i]], prefix(b, b->links[i])));
-  DCP_TRY(try_depth(b, least));
-  if (second < most && !is_good(b, STEP_FAR)) DCP_TRY(try_depth(b, second));
-  if (least < most && !is_good(b, STEP_FAR)) DCP_TRY(try_depth(b, most));
+    b->sums[i + 1] =
+        dcp_step_load_add(b->sums[i], dcp_step_load_sub(g->loads[members[i]], prefix(b, b->links[i])));
+  DCP_TRY(try_depth(b, min_link));
+  if (second < max_link && !is_good(b, STEP_FAR)) DCP_TRY(try_depth(b, second));
+  if (min_link < max_link && !is_good(b, STEP_FAR)) DCP_TRY(try_depth(b, max_link));
   int64_t back = *front = 0;
   for (int64_t i = 0; i < count; i++) *(b->best[i] ? &b->spare[back++] : &members[(*front)++]) = members[i];
   memcpy(members + *front, b->spare, (size_t)back * sizeof *members);

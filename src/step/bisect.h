@@ -23,7 +23,7 @@ dcp_status dcp_bisect_groups(dcp_bisector *bisector, int32_t *members, int64_t c
                              int64_t *front);
 
 /* What a bisection minimises, for the loads of one bin of each side. */
-double dcp_bisection_cost(const dcp_bisector *bisector, const int64_t bins[2], const dcp_load loads[2]);
+double dcp_bisection_cost(const dcp_bisector *bisector, const int64_t bins[2], const dcp_step_load loads[2]);
 
 /* `parts` parts of `pools` bins each. A part gets a multiple of `step` groups, which its bins share equally.
  * With a step of 0, any bin gets any number. */

@@ -33,7 +33,7 @@ static void give(dealer *d, int64_t i, int64_t rank) {
 
 /* Groups stay at home while that has at most `home_tokens`. Returns the tokens of the fullest rank, and sets
  * those of the emptiest. */
-static int64_t deal(dealer *d, int64_t home_tokens, int64_t *least) {
+static int64_t deal(dealer *d, int64_t home_tokens, int64_t *emptiest) {
   for (int64_t rank = 0; rank < d->pool_ranks; rank++) {
     d->room[rank] = d->quota[rank];
     d->tokens[rank] = 0;
@@ -51,12 +51,12 @@ static int64_t deal(dealer *d, int64_t home_tokens, int64_t *least) {
       if (d->room[rank] > 0 && (best < 0 || d->tokens[rank] < d->tokens[best])) best = rank;
     give(d, i, best);
   }
-  int64_t most = *least = d->tokens[0];
+  int64_t fullest = *emptiest = d->tokens[0];
   for (int64_t rank = 1; rank < d->pool_ranks; rank++) {
-    most = dcp_max(most, d->tokens[rank]);
-    *least = dcp_min(*least, d->tokens[rank]);
+    fullest = dcp_max(fullest, d->tokens[rank]);
+    *emptiest = dcp_min(*emptiest, d->tokens[rank]);
   }
-  return most;
+  return fullest;
 }
 
 /* A turn goes to ranks that have not made this call, and first to those that are home to its groups. */
@@ -73,13 +73,13 @@ static void choose_turn(dealer *d, int64_t call) {
 
 /* `call` is the first of the pass. */
 static void deal_bin(dealer *d, int64_t call) {
-  int64_t least, least_at_home;
+  int64_t emptiest, emptiest_at_home;
   for (int64_t rank = 0; rank < d->pool_ranks; rank++)
     d->quota[rank] = d->batch_size ? d->count / d->pool_ranks : d->count;
   if (d->batch_size && d->count < d->pool_ranks * d->batch_size) choose_turn(d, call);
-  const int64_t most = deal(d, d->batch_size ? INT64_MAX : -1, &least);
+  const int64_t fullest = deal(d, d->batch_size ? INT64_MAX : -1, &emptiest);
   if (d->batch_size || !d->homes) return;
-  if (deal(d, most, &least_at_home) > most || least_at_home < least) deal(d, -1, &least);
+  if (deal(d, fullest, &emptiest_at_home) > fullest || emptiest_at_home < emptiest) deal(d, -1, &emptiest);
 }
 
 static dcp_status describe_bin(dealer *d, const int32_t *members, int64_t pass) {

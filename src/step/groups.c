@@ -9,15 +9,15 @@ void dcp_list_bins(const int32_t *bin_of, int32_t count, int64_t bins, int32_t *
   for (int32_t i = count - 1; i >= 0; i--) members[--first[bin_of[i]]] = i;
 }
 
-dcp_load dcp_groups_load(const dcp_groups *g, const int32_t *members, int64_t count) {
+dcp_step_load dcp_groups_load(const dcp_groups *g, const int32_t *members, int64_t count) {
   const dcp_tree_node *nodes = g->tree->nodes;
-  dcp_load load = {0};
+  dcp_step_load load = {0};
   dcp_tree_start_set(g->tree);
   for (int64_t i = 0; i < count; i++)
     for (int32_t at = g->first_row[members[i]]; at < g->first_row[members[i] + 1]; at++) {
       const int32_t row = g->rows[at], shared = nodes[dcp_tree_add(g->tree, row)].shared;
-      load =
-          dcp_load_add(load, dcp_load_sub(dcp_prefix_load(g, nodes[row].depth), dcp_prefix_load(g, shared)));
+      load = dcp_step_load_add(
+          load, dcp_step_load_sub(dcp_prefix_load(g, nodes[row].depth), dcp_prefix_load(g, shared)));
     }
   return load;
 }

@@ -5,15 +5,15 @@
 #include "step/tree.h"
 
 /* Work is tokens plus the price of their query-key pairs. */
-typedef struct dcp_load {
+typedef struct dcp_step_load {
   double tokens, work;
-} dcp_load;
+} dcp_step_load;
 
-static inline dcp_load dcp_load_add(dcp_load a, dcp_load b) {
-  return (dcp_load){a.tokens + b.tokens, a.work + b.work};
+static inline dcp_step_load dcp_step_load_add(dcp_step_load a, dcp_step_load b) {
+  return (dcp_step_load){a.tokens + b.tokens, a.work + b.work};
 }
-static inline dcp_load dcp_load_sub(dcp_load a, dcp_load b) {
-  return (dcp_load){a.tokens - b.tokens, a.work - b.work};
+static inline dcp_step_load dcp_step_load_sub(dcp_step_load a, dcp_step_load b) {
+  return (dcp_step_load){a.tokens - b.tokens, a.work - b.work};
 }
 
 typedef struct dcp_groups {
@@ -23,9 +23,9 @@ typedef struct dcp_groups {
   int32_t *id;        /* [count] the caller's number of each */
   int32_t *first_row; /* [count + 1] into `rows` */
   int32_t *rows;
-  dcp_load *loads; /* [count] of each by itself */
-  int32_t *links;  /* [level][count]: the least that neighbours share, over 2^level of them from each on */
-  dcp_load total;  /* of all together */
+  dcp_step_load *loads; /* [count] of each by itself */
+  int32_t *links; /* [level][count]: the least that neighbours share, over 2^level of them from each on */
+  dcp_step_load total; /* of all together */
   double largest_tokens, largest_work;
 } dcp_groups;
 
@@ -34,8 +34,8 @@ dcp_status dcp_groups_build(dcp_groups *groups, dcp_arena *arena, dcp_tree *tree
                             int64_t count, double pair_cost);
 
 /* Of the first `tokens` of a row. */
-static inline dcp_load dcp_prefix_load(const dcp_groups *g, double tokens) {
-  return (dcp_load){tokens, tokens + g->pair_cost * tokens * (tokens + 1) / 2};
+static inline dcp_step_load dcp_prefix_load(const dcp_groups *g, double tokens) {
+  return (dcp_step_load){tokens, tokens + g->pair_cost * tokens * (tokens + 1) / 2};
 }
 
 /* The tokens that groups a < b share at least. It looks at one row of each. */
@@ -46,7 +46,7 @@ static inline int32_t dcp_groups_link(const dcp_groups *g, int32_t a, int32_t b)
 }
 
 /* Of the groups together, with each prefix once. */
-dcp_load dcp_groups_load(const dcp_groups *groups, const int32_t *members, int64_t count);
+dcp_step_load dcp_groups_load(const dcp_groups *groups, const int32_t *members, int64_t count);
 
 /* Lists the members of each bin: bin i has members[first[i], first[i + 1]), rising. */
 void dcp_list_bins(const int32_t *bin_of, int32_t count, int64_t bins, int32_t *first, int32_t *members);

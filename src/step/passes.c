@@ -20,9 +20,9 @@ typedef struct search {
   /* The trial's own: */
   dcp_arena arena;
   int64_t bins;
-  int32_t *first;   /* [bins + 1] into `members` */
-  dcp_load *loads;  /* [bins] */
-  dcp_keyed *order; /* [bins] */
+  int32_t *first;       /* [bins + 1] into `members` */
+  dcp_step_load *loads; /* [bins] */
+  dcp_keyed *order;     /* [bins] */
 } search;
 
 static int32_t *members_of(const search *s, int64_t bin) { return s->members + s->first[bin]; }
@@ -70,9 +70,9 @@ static dcp_status refine_pair(search *s, const int64_t bin[2], int64_t step) {
   const dcp_sides sides = {{1, 1}, step ? step : sizes[0], step ? count - step : sizes[0], dcp_max(step, 1)};
   int64_t front;
   DCP_TRY(dcp_bisect_groups(&s->bisector, s->spare, count, sides, &front));
-  const dcp_load before[] = {s->loads[bin[0]], s->loads[bin[1]]};
-  const dcp_load after[] = {dcp_groups_load(s->groups, s->spare, front),
-                            dcp_groups_load(s->groups, s->spare + front, count - front)};
+  const dcp_step_load before[] = {s->loads[bin[0]], s->loads[bin[1]]};
+  const dcp_step_load after[] = {dcp_groups_load(s->groups, s->spare, front),
+                                 dcp_groups_load(s->groups, s->spare + front, count - front)};
   if (dcp_bisection_cost(&s->bisector, one, after) >= dcp_bisection_cost(&s->bisector, one, before))
     return DCP_OK;
   for (int64_t i = 0; i < count; i++) s->bin_of[s->spare[i]] = (int32_t)bin[i >= front];
@@ -163,17 +163,17 @@ static dcp_status take_turns(search *s, int64_t *calls_in_turns) {
     if (overflows(s, bin) && size_of(s, bin) != s->pool_ranks * s->options->batch_size) return DCP_OK;
   int64_t passes = 0, calls = 0;
   for (int64_t first = 0; first < s->bins; first += s->pools) {
-    int64_t most = 1;
+    int64_t max_turns = 1;
     for (int64_t bin = first; bin < first + s->pools; bin++) {
       int64_t turns = 1;
       if (overflows(s, bin)) DCP_TRY(divide_call(s, bin, &turns));
       if (turns == 0) return DCP_OK;
-      most = dcp_max(most, turns);
+      max_turns = dcp_max(max_turns, turns);
       for (const int32_t *m = members_of(s, bin); m < members_of(s, bin + 1); m++)
         s->bin_of[*m] = (int32_t)((passes + (turns > 1 ? s->turn_of[*m] : 0)) * s->pools + bin - first);
     }
-    passes += most;
-    calls += most > 1;
+    passes += max_turns;
+    calls += max_turns > 1;
   }
   *calls_in_turns = calls;
   return weigh(s, passes * s->pools);
@@ -286,17 +286,19 @@ static int64_t passes_in_order(const search *s) {
 /* Finds a count of passes that fits, then fewer, then more for as long as they could save what they cost. */
 static dcp_status search_passes(search *s) {
   const double full_pass = s->bisector.capacity * (double)s->pools;
-  const int64_t asked = s->options->passes, most = s->calls ? s->calls : dcp_max(s->groups->count, asked);
+  const int64_t asked = s->options->passes,
+                max_passes = s->calls ? s->calls : dcp_max(s->groups->count, asked);
   const int64_t needed = dcp_ceil_div((int64_t)s->groups->total.tokens, (int64_t)full_pass);
-  int64_t low = dcp_clamp(dcp_max(needed, asked), 1, most), high = dcp_clamp(passes_in_order(s), low, most);
+  int64_t low = dcp_clamp(dcp_max(needed, asked), 1, max_passes),
+          high = dcp_clamp(passes_in_order(s), low, max_passes);
   int64_t trials = dcp_min(STEP_MAX_TRIALS, STEP_EFFORT / s->groups->count);
   bool fits;
   for (int64_t more = 1 + high / 8;; more *= 2, trials--) {
     s->bisector.evenness = s->pools > 1 || high == asked ? STEP_EVENNESS : STEP_ONE_POOL_EVENNESS;
     DCP_TRY(try_passes(s, high, &fits));
-    if (fits || high == most) break;
+    if (fits || high == max_passes) break;
     low = high + 1;
-    high = dcp_min(most, high + more);
+    high = dcp_min(max_passes, high + more);
   }
   int64_t above = high + 1;
   for (; fits && low < high && trials > 0; trials--) {
@@ -309,11 +311,11 @@ static dcp_status search_passes(search *s) {
     else
       low = middle + 1;
   }
-  for (; high != asked && above <= most && trials > 0; trials--, above += 1 + above / 8) {
+  for (; high != asked && above <= max_passes && trials > 0; trials--, above += 1 + above / 8) {
     if (s->waste <= STEP_PASS_COST * full_pass * (double)(above - s->best->count)) break;
     DCP_TRY(try_passes(s, above, &fits));
   }
-  return try_staying(s, s->best->count > 0 ? dcp_min(s->best->count, most) : most);
+  return try_staying(s, s->best->count > 0 ? dcp_min(s->best->count, max_passes) : max_passes);
 }
 
 static int64_t next_divisor(int64_t ranks, int64_t after) {
@@ -348,12 +350,12 @@ static int64_t larger_pool(const search *s, int64_t smallest) {
       s->groups->total.tokens <= s->bisector.capacity * (double)(s->pools * s->calls))
     return size;
   const double work = s->groups->total.work;
-  double least = (work + s->waste) * pool_factor(best->pool_ranks, smallest);
+  double min_cost = (work + s->waste) * pool_factor(best->pool_ranks, smallest);
   for (; size <= dcp_min(o->ranks, STEP_LARGE_POOL); size = next_divisor(o->ranks, size)) {
     const double cost =
         (work + s->waste * (double)best->pool_ranks / (double)size) * pool_factor(size, smallest);
-    if (cost >= least) continue;
-    least = cost;
+    if (cost >= min_cost) continue;
+    min_cost = cost;
     chosen = size;
   }
   return chosen;

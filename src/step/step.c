@@ -54,7 +54,6 @@ dcp_status dcp_block_keys(const int64_t *tokens, const int64_t *lengths, int64_t
 }
 
 static dcp_status read_rows(dcp_step_rows *r, const dcp_step_rows *given, dcp_error *error) {
-  *r = default_rows;
   DCP_TRY(dcp_sized_import(r, sizeof *r, given, "dcp_step_rows", error));
   if (!r->groups) r->group_count = r->count;
   DCP_TRY(check_lengths(r->lengths, r->count, r->block_tokens, error));
@@ -65,7 +64,6 @@ static dcp_status read_rows(dcp_step_rows *r, const dcp_step_rows *given, dcp_er
 
 static dcp_status read_options(dcp_step_options *o, const dcp_step_options *given, const dcp_step_rows *r,
                                dcp_error *error) {
-  *o = default_options;
   DCP_TRY(dcp_sized_import(o, sizeof *o, given, "dcp_step_options", error));
   DCP_TRY(check_range("ranks", o->ranks, 1, DCP_MAX_DEVICES, error));
   DCP_TRY(check_range("ranks_per_node", o->ranks_per_node, 1, DCP_MAX_DEVICES, error));

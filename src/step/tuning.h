@@ -1,4 +1,4 @@
-/* The step planner's constants. None was fitted: all were chosen by trial, on the work of bench/steps.py. */
+/* The step planner's constants. None was fitted: they are round values, checked with bench/steps.py. */
 #ifndef DCP_STEP_TUNING_H
 #define DCP_STEP_TUNING_H
 

@@ -64,7 +64,7 @@ static double dot(int dtype, const char *a, const char *b, int64_t width) {
 }
 
 /* out[0] = the sum of the parts' in[0], each times `scale`, and if `most` is not NULL, exp(lse - *most). */
-static void weigh(const cell *c, float scale, const float *most) {
+static void weigh(const cell *c, float scale, const float *max_lse) {
   const int64_t width = c->op->width;
   for (int64_t first = 0; first < width; first += CHUNK) {
     const int64_t count = dcp_min(CHUNK, width - first);
@@ -73,7 +73,7 @@ static void weigh(const cell *c, float scale, const float *most) {
     for (const dcp_row_part *p = c->parts; p < c->parts + c->op->parts; p++)
       if (covers(c, p))
         add_scaled(sums, p->in[0].dtype, input(c, p, 0, width), first, count,
-                   most ? scale * expf(scalar(c, p, 1) - *most) : scale);
+                   max_lse ? scale * expf(scalar(c, p, 1) - *max_lse) : scale);
     store(sums, c->op->out[0].dtype, output(c, 0, width), first, count);
   }
 }
@@ -90,15 +90,15 @@ static void add(const cell *c) {
 static void merge(const cell *c) {
   const float *sinks = c->buffers[DCP_BUFFER_SINKS].data;
   const float sink = c->op->kind == DCP_ROWS_FINISH ? sinks[c->op->first_sink + c->head] : -INFINITY;
-  float most = sink;
+  float max_lse = sink;
   for (const dcp_row_part *p = c->parts; p < c->parts + c->op->parts; p++)
-    if (covers(c, p)) most = fmaxf(most, scalar(c, p, 1));
-  if (most == -INFINITY) most = 0; /* the row has no key, and -inf - -inf would be NaN */
-  float total = expf(sink - most);
+    if (covers(c, p)) max_lse = fmaxf(max_lse, scalar(c, p, 1));
+  if (max_lse == -INFINITY) max_lse = 0; /* the row has no key, and -inf - -inf would be NaN */
+  float total = expf(sink - max_lse);
   for (const dcp_row_part *p = c->parts; p < c->parts + c->op->parts; p++)
-    if (covers(c, p)) total += expf(scalar(c, p, 1) - most);
-  weigh(c, total == 0 ? 0 : 1 / total, &most);
-  dcp_store_value(DCP_FP32, output(c, 1, 1), 0, most + logf(total));
+    if (covers(c, p)) total += expf(scalar(c, p, 1) - max_lse);
+  weigh(c, total == 0 ? 0 : 1 / total, &max_lse);
+  dcp_store_value(DCP_FP32, output(c, 1, 1), 0, max_lse + logf(total));
 }
 
 static void compute_delta(const cell *c) {

@@ -106,14 +106,14 @@ static dcp_status lower(lowering *l) {
 }
 
 static dcp_status import_options(const dcp_varlen_options *theirs, dcp_varlen_options *o, dcp_error *error) {
-  const int64_t most_per_head = INT64_C(1) << 20;
+  const int64_t max_per_head = INT64_C(1) << 20;
   if (theirs) DCP_TRY(dcp_sized_import(o, sizeof *o, theirs, "dcp_varlen_options", error));
   if (o->call_bytes < 0 || o->scratch_bytes < 0)
     return DCP_FAIL(error, DCP_ERR_ARGUMENT, "call_bytes and scratch_bytes must not be negative");
   if (dcp_min(o->kernel_query_bytes, o->kernel_key_bytes) < 0 ||
-      dcp_max(o->kernel_query_bytes, o->kernel_key_bytes) > most_per_head)
+      dcp_max(o->kernel_query_bytes, o->kernel_key_bytes) > max_per_head)
     return DCP_FAIL(error, DCP_ERR_ARGUMENT,
-                    "kernel_query_bytes and kernel_key_bytes must be from 0 to %" PRId64, most_per_head);
+                    "kernel_query_bytes and kernel_key_bytes must be from 0 to %" PRId64, max_per_head);
   return DCP_OK;
 }
 

@@ -578,14 +578,19 @@ TEST(the_partitioner_finds_a_planted_partition) {
   end_scenario(&s);
 }
 
-TEST(an_older_callers_shorter_options_still_work) {
+TEST(a_struct_of_another_size_is_an_error) {
   scenario s;
+  dcp_plan *plan;
+  dcp_error error;
   begin_real(&s, 1, 1, 2, 3000, "causal");
-  const uint64_t hash = plan_info(&s, "hypergraph").hash;
   memset(&s.options, 0xff, sizeof s.options);
   dcp_plan_options_init(&s.options, offsetof(dcp_plan_options, block_tokens));
   assert_int_equal(s.options.block_tokens, -1);
-  assert_int_equal(plan_info(&s, "hypergraph").hash, hash);
+  assert_int_equal(dcp_plan_create(s.batch, &s.op, &s.cluster, &s.options, &plan, &error), DCP_ERR_ARGUMENT);
+  assert_mentions(error, "the dcp_plan_options has size");
+  s.op.size += sizeof(size_t);
+  assert_int_equal(dcp_plan_create(s.batch, &s.op, &s.cluster, NULL, &plan, &error), DCP_ERR_ARGUMENT);
+  assert_mentions(error, "the dcp_operator has size");
   end_scenario(&s);
 }
 
@@ -615,7 +620,7 @@ int main(void) {
       cmocka_unit_test(what_cannot_be_done_is_refused_with_the_reason),
       cmocka_unit_test(one_layout_serves_two_masks_and_follows_their_layers),
       cmocka_unit_test(the_partitioner_finds_a_planted_partition),
-      cmocka_unit_test(an_older_callers_shorter_options_still_work),
+      cmocka_unit_test(a_struct_of_another_size_is_an_error),
   };
   return cmocka_run_group_tests(tests, NULL, NULL);
 }

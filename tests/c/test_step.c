@@ -101,10 +101,10 @@ static bool check_calls(void) {
   }
   for (int64_t call = 0; call < calls; call++) {
     int64_t low = INT64_MAX, high = 0;
-    for (int64_t rank = 0; rank < ranks; rank++) {
-      assert_int_equal(count[call][rank], size);
-      low = dcp_min(low, pass[call][rank]);
-      high = dcp_max(high, pass[call][rank]);
+    for (int64_t r = 0; r < ranks; r++) {
+      assert_int_equal(count[call][r], size);
+      low = dcp_min(low, pass[call][r]);
+      high = dcp_max(high, pass[call][r]);
     }
     assert_true(low == last + 1 || (low == last && low == high && !was_turn));
     has_turns |= was_turn = low < high;

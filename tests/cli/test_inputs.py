@@ -26,8 +26,6 @@ FORMS = {
     "no last line end": "4096\n512\n77",
     "windows": "\ufeff4096\r\n512\r\n\r\n77\r\n",
     "old mac": "4096\r512\r77\r",
-    "utf-16": "length\r\n4096\r\n512\r\n77\r\n".encode("utf-16"),
-    "utf-16 unmarked": "4096\n512\n77\n".encode("utf-16-be"),
     "comments": "# lengths, in tokens\n4096 # the longest\n\n  512\n// short\n77\n",
     "reals": '4096.0\n"512"\n7.700000000000000000e+01\n',
     "csv": 'id,text,Seq Len\n1,"a, ""b""\nc",4096\n#2,x,512\n3,5" disk,77\n',
@@ -36,8 +34,7 @@ FORMS = {
     "excel hint": "sep=;\nlength;name\n4096;a\n512;b\n77;c\n",
     "tsv": "name\tlength\na, b\t4096\nc\t512\nd\t77\n",
     "latin-1": "name;length\ncafé;4096\nÿ;512\nÜ;77\n".encode("latin-1"),
-    "long utf-16": ("text,length\n" + "".join(f"{'⬊😀' * 3001},{n}\r\n" for n in LENGTHS)).encode("utf-16"),
-    "utf-16 with half a pair": "a,length\n\ud800,4096\nb,512\n\udc00,77".encode("utf-16", "surrogatepass"),
+    "long utf-8": "text,length\n" + "".join(f"{'⬊😀' * 3001},{n}\r\n" for n in LENGTHS),
     "text that was never quoted": 'text\tlength\n"Hi" she said\t4096\nb\t512\nc\t77\n',
     "excel formulas": 'length\n="4096"\n="512"\n\'77\n',
     "empty text between spaces": 'name length id\n"" 4096 1\n"a b"  512 2\nc 77 3\n',
@@ -73,9 +70,9 @@ def test_a_column_can_be_chosen(dcp, tmp_path, content, column):
     [
         ("512\n1,024\n", "input:2: '1,024' is ambiguous"),
         *(
-            (text.encode(code, "surrogatepass"), "input:2: ")
-            for text in ("512\n12\ud8003\n", "512\n12\udc003\n", "512\n12\ud800")
-            for code in ("utf-16", "utf-16-be")
+            (text.encode(code), "save it as UTF-8")
+            for text in ("512\n", "length\r\n512\r\n", "\ufeff[512]", '\ufeff{"length": 512}')
+            for code in ("utf-16-le", "utf-16-be", "utf-32")
         ),
         ("1,024\n512\n", "input:1: '1,024' is ambiguous"),
         ('length,id\n"1,024",1\n', "input:2: '1,024' is ambiguous"),

@@ -43,7 +43,7 @@ def plans(build):
 
 def seeds(target, build):
     if target == "lengths":
-        return [*(text.encode(code) for text in LENGTHS for code in ("utf-8", "utf-16")), *arrays()]
+        return [*(text.encode() for text in LENGTHS), *arrays()]
     if target == "masks":
         return [
             *(b"\x28\0" + name.encode() for name in MASKS),

@@ -44,10 +44,10 @@ int64_t dcp_cpu_list_items(const dcp_kernels *kernels, const dcp_operator *op, c
     /* Chunks of about equal size, in whole panels where the heads allow. Later rows tend to have more keys,
      * so they go first and the short items fill the end. */
     const int64_t heads = dcp_min(block->heads, group),
-                  most = dcp_max(kernels->attention.chunk_lanes[pass] / heads, 1);
+                  max_rows = dcp_max(kernels->attention.chunk_lanes[pass] / heads, 1);
     const int64_t grain = DCP_PANEL / dcp_min(heads & -heads, DCP_PANEL);
-    const int64_t rows =
-        dcp_min(dcp_round_up(dcp_ceil_div(end - start, dcp_ceil_div(end - start, most)), grain), most);
+    const int64_t rows = dcp_min(
+        dcp_round_up(dcp_ceil_div(end - start, dcp_ceil_div(end - start, max_rows)), grain), max_rows);
     for (int64_t row = start + (end - start - 1) / rows * rows; row >= start; row -= rows)
       for (int32_t kv_head = block->head / group; kv_head * group < block->head + block->heads;
            kv_head++, count++)
@@ -136,13 +136,14 @@ static dcp_window make_window(const dcp_frame *f, const dcp_block *block, int32_
 }
 
 /* Moves [*start, *end) on to the next keys that any slice reads. False if there are none. */
-static bool next_window(const dcp_slice *slices, int64_t count, int64_t most, int64_t *start, int64_t *end) {
+static bool next_window(const dcp_slice *slices, int64_t count, int64_t max_rows, int64_t *start,
+                        int64_t *end) {
   const int64_t done = *end;
   *start = DCP_FAR;
   for (const dcp_slice *s = slices; s < slices + count; s++)
     if (s->k1 > done) *start = dcp_min(*start, dcp_max(s->k0, done));
   for (const dcp_slice *s = slices; s < slices + count; s++)
-    if (s->k0 < *start + most) *end = dcp_max(*end, dcp_min(s->k1, *start + most));
+    if (s->k0 < *start + max_rows) *end = dcp_max(*end, dcp_min(s->k1, *start + max_rows));
   return *start < DCP_FAR;
 }
 

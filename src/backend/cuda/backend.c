@@ -9,7 +9,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-enum { LEAST_CAPABILITY = 8, TABLE_ALIGNMENT = 256 };
+enum { MIN_CAPABILITY = 8, TABLE_ALIGNMENT = 256 };
 
 typedef struct prepared {
   dcp_arena arena;
@@ -312,10 +312,10 @@ dcp_status dcp_cuda_count(int32_t *count, dcp_error *error) {
 static dcp_status open_gpu(gpu *g, dcp_error *error) {
   struct cudaDeviceProp properties;
   CUDA(cudaGetDeviceProperties(&properties, g->number));
-  if (properties.major < LEAST_CAPABILITY)
+  if (properties.major < MIN_CAPABILITY)
     return DCP_FAIL(error, DCP_ERR_UNSUPPORTED,
                     "GPU %d (%s) has compute capability %d.%d, and DCP needs %d.0", g->number,
-                    properties.name, properties.major, properties.minor, LEAST_CAPABILITY);
+                    properties.name, properties.major, properties.minor, MIN_CAPABILITY);
   snprintf(g->name, sizeof g->name, "cuda: %s", properties.name);
   g->multiprocessors = properties.multiProcessorCount;
   CUDA(cudaSetDevice(g->number));

@@ -1,5 +1,5 @@
 #include "plan/lower/emitter.h"
-#include "plan/plan.h"
+#include "plan/program.h"
 #include <assert.h>
 
 static dcp_status add_block(dcp_emitter *e, int32_t buffer) {

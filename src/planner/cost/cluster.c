@@ -23,7 +23,7 @@ void dcp_cluster_init(dcp_cluster *cluster, size_t size) {
 }
 
 dcp_status dcp_cluster_preset(dcp_cluster *cluster, const char *name, dcp_error *error) {
-  dcp_cluster old = PRESETS[0];
+  dcp_cluster old;
   DCP_TRY(dcp_sized_import(&old, sizeof old, cluster, "dcp_cluster", error));
   if (!name) return DCP_FAIL(error, DCP_ERR_ARGUMENT, "the preset's name is NULL");
   const int index = dcp_find_name(PRESET_NAMES, name, strlen(name), "preset", error);
@@ -32,14 +32,11 @@ dcp_status dcp_cluster_preset(dcp_cluster *cluster, const char *name, dcp_error 
   fresh.devices = old.devices;
   fresh.devices_per_node = old.devices_per_node;
   fresh.nodes = old.nodes;
-  dcp_sized_export(cluster, cluster->size, &fresh, sizeof fresh);
+  *cluster = fresh;
   return DCP_OK;
 }
 
 dcp_status dcp_cluster_import(const dcp_cluster *theirs, dcp_cluster *c, dcp_error *error) {
-  *c = PRESETS[0];
-  /* A caller whose struct ends before these keeps the model that it knows. */
-  c->round_seconds = c->fill_rows = 0;
   DCP_TRY(dcp_sized_import(c, sizeof *c, theirs, "dcp_cluster", error));
   if (c->devices < 1 || c->devices > DCP_MAX_DEVICES)
     return DCP_FAIL(error, c->devices < 1 ? DCP_ERR_ARGUMENT : DCP_ERR_LIMIT,

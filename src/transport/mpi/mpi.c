@@ -11,7 +11,7 @@
 /* Messages go in segments. Over TCP, a large send needs handshakes that queue behind the peer's own data, so
  * that the two directions take turns; segments below Open MPI's eager limit need none. Very long messages
  * have longer segments, to keep the requests few, but within what an int can count. */
-static const int64_t LEAST_SEGMENT = 60 << 10, MOST_SEGMENT = 1 << 30, MOST_SEGMENTS = 1024;
+static const int64_t MIN_SEGMENT = 60 << 10, MAX_SEGMENT = 1 << 30, MAX_SEGMENTS = 1024;
 enum { TAGS = 32767, DATA = 0, ALARMS = 1 };
 
 typedef struct expected {
@@ -105,10 +105,10 @@ static dcp_status poll_once(endpoint *e, dcp_error *error) {
 /* One poll moves about one fragment per connection. A poll that takes longer than an idle one has moved
  * something, and is followed by another. */
 static dcp_status progress(void *self, int32_t *done, dcp_error *error) {
-  const double idle_seconds = 8e-6, most_seconds = 2e-3;
+  const double idle_seconds = 8e-6, max_seconds = 2e-3;
   endpoint *e = self;
   double now = dcp_now(), before;
-  const double deadline = now + most_seconds;
+  const double deadline = now + max_seconds;
   do {
     before = now;
     DCP_TRY(poll_once(e, error));
@@ -144,7 +144,7 @@ static dcp_status wait_for_group(void *self, void *stream, double timeout, dcp_e
 static dcp_status reserve(void *self, int64_t messages, int64_t bytes, dcp_error *error) {
   endpoint *e = self;
   const int64_t count =
-      messages + dcp_min(bytes / LEAST_SEGMENT, messages * MOST_SEGMENTS + bytes / MOST_SEGMENT);
+      messages + dcp_min(bytes / MIN_SEGMENT, messages * MAX_SEGMENTS + bytes / MAX_SEGMENT);
   const bool short_of_memory =
       /* NOLINTNEXTLINE(bugprone-sizeof-expression): a request is a pointer in Open MPI */
       DCP_RESERVE(&e->arena, e->requests, count) || DCP_RESERVE(&e->arena, e->expectations, count) ||
@@ -166,7 +166,7 @@ static MPI_Request *add_request(endpoint *e, int peer, int bytes) {
 
 /* The first segment is synchronous, so that a sender cannot run ahead and fill its peer's memory. */
 static dcp_status post(endpoint *e, char *data, const dcp_message *m, dcp_error *error) {
-  const int64_t segment = dcp_clamp(dcp_ceil_div(m->bytes, MOST_SEGMENTS), LEAST_SEGMENT, MOST_SEGMENT);
+  const int64_t segment = dcp_clamp(dcp_ceil_div(m->bytes, MAX_SEGMENTS), MIN_SEGMENT, MAX_SEGMENT);
   for (int64_t at = 0; at < m->bytes; at += segment) {
     const int bytes = (int)dcp_min(m->bytes - at, segment);
     MPI_Request *request = add_request(e, m->peer, m->is_send ? -1 : bytes);
@@ -197,7 +197,7 @@ static dcp_status launch(void *self, void *stream, void *base, const dcp_message
 static dcp_status allgather(void *self, const void *mine, void *all, int64_t bytes, double timeout,
                             dcp_error *error) {
   endpoint *e = self;
-  if (bytes < 1 || bytes > MOST_SEGMENT)
+  if (bytes < 1 || bytes > MAX_SEGMENT)
     return DCP_FAIL(error, DCP_ERR_LIMIT, "cannot gather %" PRId64 " bytes per rank", bytes);
   DCP_TRY(begin_group(e, error));
   DCP_TRY(dcp_finish(DCP_RESERVE(&e->arena, e->gathered, bytes * e->table.ranks), error));

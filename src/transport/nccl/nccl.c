@@ -14,7 +14,7 @@
 
 /* NCCL connects two ranks at their first message, and the host must then wait for the peer. Up to this many
  * ranks, all do so at the start. Beyond it, buffers for all pairs would take too much memory. */
-enum { MOST_EAGER_RANKS = 64, MARKS = 32 };
+enum { MAX_EAGER_RANKS = 64, MARKS = 32 };
 static const double WATCH_SECONDS = 0.02;
 
 typedef struct endpoint {
@@ -261,10 +261,10 @@ static dcp_status join(endpoint *e) {
 /* Exchanges a byte with every other rank. */
 static void connect_all(endpoint *e) {
   const int32_t ranks = e->table.ranks;
-  dcp_message messages[2 * MOST_EAGER_RANKS];
+  dcp_message messages[2 * MAX_EAGER_RANKS];
   void *memory = NULL;
   int64_t count = 0;
-  if (ranks == 1 || ranks > MOST_EAGER_RANKS) return;
+  if (ranks == 1 || ranks > MAX_EAGER_RANKS) return;
   for (int32_t i = 0; i < 2 * ranks; i++)
     if (i / 2 != e->table.rank) messages[count++] = (dcp_message){16 * (int64_t)i, 1, i / 2, i % 2};
   if (check_cuda(e, cudaMallocAsync(&memory, 32 * (size_t)ranks, e->stream)) != DCP_OK) return;

@@ -192,8 +192,9 @@ INLINE bool rewrites_scores(const dcp_chunk *c) { return c->softcap != 0 || !(c-
 INLINE float late_scale(const dcp_chunk *c) { return rewrites_scores(c) ? 1 : c->scale; }
 
 /* Merges a lane's softmax into the block's LSE, and gives the weights of the old output and the new sum. */
-static void merge_lane(const dcp_chunk *c, float most, float sum, float *lse, float *keep, float *weight) {
-  const float mine = most * late_scale(c);
+static void merge_lane(const dcp_chunk *c, float max_score, float sum, float *lse, float *keep,
+                       float *weight) {
+  const float mine = max_score * late_scale(c);
   if (c->fresh || *lse == -INFINITY || sum == 0) {
     *keep = !c->fresh && sum == 0 ? 1 : 0;
     *weight = sum == 0 ? 0 : 1 / sum;

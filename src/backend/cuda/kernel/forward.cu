@@ -6,7 +6,7 @@ namespace {
 
 /* The largest of a row's scores so far, and this thread's part of the sum of their exponentials. */
 struct running {
-  float most = -FLT_MAX, sum = 0;
+  float max_score = -FLT_MAX, sum = 0;
 };
 
 template <int TYPE, int D, int DV> struct forward {
@@ -31,27 +31,28 @@ template <int TYPE, int D, int DV> struct forward {
     }
   }
 
-  static DEVICE void softmax(scores &s, outputs &o, running (&rows)[2 * M], float to_bits) {
-    float most[2 * M];
+  static DEVICE void softmax(scores &s, outputs &o, running (&rows)[2 * M], float log2_scale) {
+    float max_score[2 * M];
     bool rises = false;
     UNROLL for (int r = 0; r < 2 * M; r++) {
-      most[r] = rows[r].most;
-      UNROLL for (int i = 0; i < KEYS / 4; i++) most[r] = fmaxf(most[r], s[r / 2][i / 2][r % 2 * 2 + i % 2]);
-      most[r] = fmaxf(most[r], exchange(most[r], 1));
-      most[r] = fmaxf(most[r], exchange(most[r], 2));
-      rises |= most[r] > rows[r].most;
+      max_score[r] = rows[r].max_score;
+      UNROLL for (int i = 0; i < KEYS / 4; i++) max_score[r] =
+          fmaxf(max_score[r], s[r / 2][i / 2][r % 2 * 2 + i % 2]);
+      max_score[r] = fmaxf(max_score[r], exchange(max_score[r], 1));
+      max_score[r] = fmaxf(max_score[r], exchange(max_score[r], 2));
+      rises |= max_score[r] > rows[r].max_score;
     }
     if (rises) { /* seldom, after the first few steps */
       UNROLL for (int r = 0; r < 2 * M; r++) {
-        const float shrink = power_of_two((rows[r].most - most[r]) * to_bits);
-        rows[r] = {most[r], rows[r].sum * shrink};
-        UNROLL for (int i = 0; i < DV / 4; i++) o[r / 2][i / 2][r % 2 * 2 + i % 2] *= shrink;
+        const float rescale = power_of_two((rows[r].max_score - max_score[r]) * log2_scale);
+        rows[r] = {max_score[r], rows[r].sum * rescale};
+        UNROLL for (int i = 0; i < DV / 4; i++) o[r / 2][i / 2][r % 2 * 2 + i % 2] *= rescale;
       }
     }
     UNROLL for (int i = 0; i < M * KEYS / 2; i++) {
       running &row = rows[i / (KEYS / 2) * 2 + i % 4 / 2];
       float &score = s[i / (KEYS / 2)][i / 4 % (KEYS / 8)][i % 4];
-      score = power_of_two((score - row.most) * to_bits);
+      score = power_of_two((score - row.max_score) * log2_scale);
       row.sum += score;
     }
   }
@@ -68,15 +69,15 @@ template <int TYPE, int D, int DV> struct forward {
       const float old = fresh || !lane.exists ? -INFINITY : load(lse.floats(lane.row, lane.head));
       float sum = rows[r].sum + exchange(rows[r].sum, 1);
       sum += exchange(sum, 2);
-      const float own = sum == 0 ? -INFINITY : rounded_product(rows[r].most, late_scale);
-      const float most = fmaxf(fmaxf(old, own), -FLT_MAX), old_weight = expf(old - most),
-                  weight = expf(own - most), total = old_weight + weight * sum;
+      const float own = sum == 0 ? -INFINITY : rounded_product(rows[r].max_score, late_scale);
+      const float max_score = fmaxf(fmaxf(old, own), -FLT_MAX), old_weight = expf(old - max_score),
+                  weight = expf(own - max_score), total = old_weight + weight * sum;
       const float inverse = total == 0 ? 0 : 1 / total;
       warp_barrier(); /* four threads read each LSE, and one writes it */
       if (!lane.exists) continue;
       store_row(out.floats(lane.row, lane.head), l.value_dim, fresh, old_weight * inverse, weight * inverse,
                 o[r / 2], r % 2);
-      if (sum_column() == 0) store(lse.floats(lane.row, lane.head), most + logf(total));
+      if (sum_column() == 0) store(lse.floats(lane.row, lane.head), max_score + logf(total));
     }
   }
 

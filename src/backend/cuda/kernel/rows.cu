@@ -42,19 +42,19 @@ DEVICE void sum_parts(const dcp_cuda_launch &l, const place &at, int field, int 
 
 /* Without a sink, `sink` is minus infinity. */
 DEVICE void merge_parts(const dcp_cuda_launch &l, const place &at, float sink) {
-  float most = fmaxf(sink, -FLT_MAX), sums[PER_LANE] = {};
+  float max_lse = fmaxf(sink, -FLT_MAX), sums[PER_LANE] = {};
   for (const dcp_part *p = at.parts; p < at.end; p++)
-    if (at.is_in(p)) most = fmaxf(most, at.part(l, p, 1, 1).read(0, 0, 0));
-  float total = expf(sink - most);
+    if (at.is_in(p)) max_lse = fmaxf(max_lse, at.part(l, p, 1, 1).read(0, 0, 0));
+  float total = expf(sink - max_lse);
   for (const dcp_part *p = at.parts; p < at.end; p++) {
     if (!at.is_in(p)) continue;
-    const float weight = expf(at.part(l, p, 1, 1).read(0, 0, 0) - most);
+    const float weight = expf(at.part(l, p, 1, 1).read(0, 0, 0) - max_lse);
     total += weight;
     add_row(sums, weight, at.part(l, p, 0, l.value_dim), l.value_dim);
   }
   write_row(at.out(l, 0, l.value_dim), l.value_dim, total == 0 ? 0 : 1 / total, sums);
   warp_barrier(); /* the LSE that all have read may be the one that is written */
-  if (lane_index() == 0) at.out(l, 1, 1).write(0, 0, 0, most + logf(total));
+  if (lane_index() == 0) at.out(l, 1, 1).write(0, 0, 0, max_lse + logf(total));
 }
 
 DEVICE void write_delta(const dcp_cuda_launch &l, const place &at) {
