@@ -9,7 +9,7 @@
 enum { O, LSE, DQ, DK, DV, DSINKS, TENSORS };
 static const char *const NAMES[TENSORS] = {"o", "lse", "dq", "dk", "dv", "dsinks"};
 
-/* By dcp_dtype. docs/kernels.md gives the reasons. */
+/* By dcp_dtype. docs/attention-kernels.md gives the reasons. */
 static const double TOLERANCES[] = {2e-5, 2e-2, 2.5e-3};
 /* Pairs times the dimensions of Q and V, on each side: about half a second. */
 static const double BUDGET = 6e7;

@@ -1,4 +1,4 @@
-"""Where a loader is in its epoch, and that as plain data. docs/loader.md has the format."""
+"""Where a loader is in its epoch, and that as plain data. docs/formats.md has the format."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
