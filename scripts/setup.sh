@@ -1,6 +1,6 @@
 #!/bin/sh
 # Installs what is missing: system packages with apt, and Python ones into .venv.
-# usage: setup.sh build [emulated] [test] [package] [bench]
+# usage: setup.sh build [emulated] [test] [package] [frameworks] [bench]
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -61,6 +61,21 @@ case " $* " in *" test "*)
       -r scripts/requirements-flash-attn-4.txt
     cp scripts/requirements-flash-attn-4.txt .venv/flash-attn-4/requirements.txt
   fi
+  ;;
+esac
+
+# Each in a folder of its own, since each pins its own transformers. All use the PyTorch of .venv.
+# Axolotl declares Python 3.12, but what the tests use of it also runs on the 3.11 of Debian 12.
+case " $* " in *" frameworks "*)
+  for file in scripts/frameworks/*.txt; do
+    folder=.venv/frameworks/$(basename "$file" .txt)
+    cmp -s "$file" "$folder/requirements.txt" && continue
+    echo "Installing $file into $folder"
+    rm -rf "$folder"
+    DS_ACCELERATOR=cpu .venv/bin/pip install -q --disable-pip-version-check --no-deps --no-compile \
+      --ignore-requires-python --target "$folder" -r "$file"
+    cp "$file" "$folder/requirements.txt"
+  done
   ;;
 esac
 
