@@ -24,8 +24,8 @@ typedef struct options {
 
   const char *strategy, *effort;
   bool estimate;
-  int64_t threads, token_multiple, scratch_bytes, block_size, divisions;
-  double token_imbalance, inter_node_imbalance, intra_node_imbalance;
+  int64_t threads, max_tokens, token_multiple, scratch_bytes, block_size, divisions;
+  double token_flops, token_imbalance, inter_node_imbalance, intra_node_imbalance;
 
   char planning_flags[1024]; /* the names of those given above that say how to make plans */
 

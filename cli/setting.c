@@ -55,6 +55,8 @@ static void read_planner(const options *o, dcp_plan_options *p) {
   if (o->effort) p->effort = choose_name("--effort", o->effort, EFFORTS);
   p->threads = (int32_t)or_else(o->threads, p->threads);
   p->token_imbalance = real_or_else(o->token_imbalance, p->token_imbalance);
+  p->token_flops = real_or_else(o->token_flops, p->token_flops);
+  p->max_tokens = or_else(o->max_tokens, p->max_tokens);
   p->token_multiple = or_else(o->token_multiple, p->token_multiple);
   p->scratch_bytes = or_else(o->scratch_bytes, p->scratch_bytes);
   p->block_tokens = or_else(o->block_size, p->block_tokens);

@@ -13,6 +13,7 @@ static void put_plan(json_t *o, const dcp_plan_info *i) {
   json_object_set_new(o, "plan_hash", json_string(hash));
   put_real(o, "predicted_forward_seconds", i->predicted_seconds[DCP_FORWARD]);
   put_real(o, "predicted_backward_seconds", i->predicted_seconds[DCP_BACKWARD]);
+  put_real(o, "layer_seconds", i->layer_seconds);
   json_object_set_new(o, "bytes", json_integer(i->bytes[0] + i->bytes[1]));
   json_object_set_new(o, "inter_node_bytes", json_integer(i->inter_node_bytes[0] + i->inter_node_bytes[1]));
   json_object_set_new(o, "messages", json_integer(i->messages[0] + i->messages[1]));

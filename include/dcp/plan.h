@@ -97,6 +97,11 @@ typedef struct dcp_plan_options {
    * on on another device. For both passes and each layer of attention; default 0. It counts in the choice
    * of a layout, and not in a plan's figures. */
   int64_t cut_bytes;
+  /* The FLOPs of the model's other layers for each token and layer of attention, in both passes. They run at
+   * `forward_tflops`. If not 0, "auto" minimises `layer_seconds`, and leaves tokens uneven where that is
+   * faster: up to `max_tokens`, and up to `token_imbalance` unless that is 0. Default 0. */
+  double token_flops;
+  int64_t max_tokens; /* that a device may hold; 0, the default, sets no bound */
 } dcp_plan_options;
 
 DCP_API void dcp_plan_options_init(dcp_plan_options *options, size_t size);
@@ -153,6 +158,7 @@ typedef struct dcp_plan_info {
   int64_t scratch_bytes;    /* the largest workspace */
   double compute_imbalance; /* the busiest device's pairs over the mean */
   double token_imbalance;   /* the fullest device's tokens over the mean */
+  double layer_seconds;     /* both passes and `token_flops`, which a saved plan does not keep */
 } dcp_plan_info;
 
 /* Fills `info`, or zeroes it if `size` is not its sizeof. Pointers that these accessors give live as long as

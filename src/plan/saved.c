@@ -181,6 +181,7 @@ static dcp_status take_shape(reader *r, const header *h, dcp_plan **out) {
     if (!(h->predicted_seconds[pass] >= 0 && h->predicted_seconds[pass] < 1e100))
       return damaged(r, "its predicted time is not a time");
     plan->info.predicted_seconds[pass] = h->predicted_seconds[pass];
+    plan->info.layer_seconds += h->predicted_seconds[pass];
   }
   return DCP_OK;
 }

@@ -95,13 +95,45 @@ static dcp_status enter_all(dcp_contest *c, const dcp_search_result *found) {
   return wants_hypergraph(c, found->level.summaries) ? dcp_enter_strategy(c, DCP_HYPERGRAPH) : DCP_OK;
 }
 
+/* A second search, with a price on uneven tokens, is worth its time if the best plan is far from even
+ * compute. */
+static bool wants_uneven_search(const dcp_contest *c) {
+  const dcp_problem *p = c->problem;
+  if (p->token_seconds == 0 || p->options.layout || p->options.token_multiple > 1 ||
+      p->max_tokens <= p->quota[0])
+    return false;
+  for (int32_t node = 1; node < p->nodes; node++)
+    if (dcp_node_size(&p->topology, node) != dcp_node_size(&p->topology, 0)) return false;
+  const double compute = (double)p->batch->pairs * p->op.heads * dcp_pair_seconds(p) / p->devices;
+  return dcp_may_win(c, compute + DCP_UNEVEN_GAIN[p->options.effort] * (compute + dcp_even_token_seconds(p)));
+}
+
+static dcp_status enter_uneven(dcp_contest *c, const dcp_summaries *summaries) {
+  dcp_search_result found;
+  dcp_status status = dcp_search(summaries, true, &found, c->error);
+  for (int i = 0; i < found.count && status == DCP_OK; i++)
+    status = enter_solution(c, &found.level, &found.best[i]);
+  dcp_arena_clear(&found.arena);
+  return status;
+}
+
+/* If tokens have a price, a layout that keeps sequences whole is fastest with no message at all. */
+static dcp_status enter_given_layout(dcp_contest *c) {
+  const dcp_layout *layout = c->problem->options.layout;
+  if (!layout || c->problem->token_seconds == 0 || layout->spans.count > layout->sequences) return DCP_OK;
+  c->method = dcp_strategy_name(DCP_PACKED);
+  return enter_in_place(c, &layout->spans, DCP_PIPELINED);
+}
+
 dcp_status dcp_enter_auto(dcp_contest *c) {
   dcp_arena arena = {0};
   dcp_summaries summaries = {.problem = c->problem};
   dcp_search_result found = {0};
   dcp_status status = dcp_summaries_add(&summaries, &arena, c->problem->batch, 1);
-  if (status == DCP_OK) status = dcp_search(&summaries, &found, c->error);
+  if (status == DCP_OK) status = dcp_search(&summaries, false, &found, c->error);
+  if (status == DCP_OK) status = enter_given_layout(c);
   if (status == DCP_OK) status = enter_all(c, &found);
+  if (status == DCP_OK && wants_uneven_search(c)) status = enter_uneven(c, &summaries);
   dcp_arena_clear(&found.arena);
   dcp_arena_clear(&arena);
   return status;

@@ -16,7 +16,7 @@ typedef struct dcp_contest {
   dcp_status refusal;    /* why the last placement could not enter */
 } dcp_contest;
 
-/* False if a plan that takes at least this long cannot win. */
+/* False if a plan with even tokens, whose attention takes at least this long, cannot win. */
 bool dcp_may_win(const dcp_contest *contest, double seconds);
 
 /* False, and the refusal is noted, if the contest takes no layout with these counts by device. */

@@ -4,6 +4,7 @@
 #include "planner/search/search.h"
 #include "planner/strategies.h"
 #include <assert.h>
+#include <math.h>
 #include <stdio.h>
 
 /* Whatever the plan, a device keeps fp32 gradients of its own tokens, and rowsum(dO * O). */
@@ -106,19 +107,26 @@ static dcp_status copy_layout(const dcp_problem *p, const dcp_layout *from, dcp_
   return dcp_layout_create(p->batch, p->devices, from->spans.items, from->spans.count, layout, error);
 }
 
-static dcp_status search_layout(dcp_problem *p, const dcp_batch *const *batches, const double *layers,
-                                int32_t count, dcp_layout **layout, dcp_error *error) {
+/* The search's layout or, if tokens have a price and it is estimated to be faster, that of "packed". */
+static dcp_status search_layout(dcp_problem *p, const dcp_mask_set *masks, dcp_layout **layout,
+                                dcp_error *error) {
   dcp_summaries summaries = {.problem = p};
-  for (int32_t m = 0; m < count; m++)
-    DCP_TRY(dcp_summaries_add(&summaries, &p->arena, batches[m], layers[m]));
+  double packed_seconds = INFINITY, layers = 0;
+  for (int32_t m = 0; m < masks->count; layers += masks->layers[m++])
+    DCP_TRY(dcp_summaries_add(&summaries, &p->arena, masks->batches[m], masks->layers[m]));
   dcp_search_result found;
-  dcp_placement placement = {0};
-  dcp_status status = dcp_search(&summaries, &found, error);
-  if (status == DCP_OK) status = dcp_place_on_devices(&found.level, found.best, &placement);
+  dcp_placement searched = {0}, packed = {0};
+  dcp_status status = dcp_search(&summaries, false, &found, error);
+  if (status == DCP_OK && p->token_seconds > 0 && !p->options.layout)
+    status = dcp_pack_sequences(p, masks, &packed, &packed_seconds);
+  const bool is_packed = packed_seconds - layers * dcp_even_token_seconds(p) <
+                         DCP_SEARCH_OPTIMISM * found.best->estimate.seconds;
+  if (status == DCP_OK && !is_packed) status = dcp_place_on_devices(&found.level, found.best, &searched);
+  const dcp_spans *spans = is_packed ? &packed.spans : &searched.spans;
   if (status == DCP_OK)
-    status =
-        dcp_layout_create(p->batch, p->devices, placement.spans.items, placement.spans.count, layout, error);
-  dcp_arena_clear(&placement.arena);
+    status = dcp_layout_create(p->batch, p->devices, spans->items, spans->count, layout, error);
+  dcp_arena_clear(&searched.arena);
+  dcp_arena_clear(&packed.arena);
   dcp_arena_clear(&found.arena);
   return status;
 }
@@ -128,7 +136,8 @@ static dcp_status choose_layout(dcp_problem *p, const dcp_batch *const *batches,
                                 int32_t count, dcp_layout **layout, dcp_error *error) {
   dcp_strategy strategy;
   DCP_TRY(dcp_find_strategy(p, &strategy, error));
-  if (strategy == DCP_AUTO && count > 1) return search_layout(p, batches, layers, count, layout, error);
+  if (strategy == DCP_AUTO && count > 1)
+    return search_layout(p, &(dcp_mask_set){batches, layers, count}, layout, error);
   int32_t heaviest = 0;
   for (int32_t m = 1; m < count; m++)
     if (layers[m] * (double)batches[m]->pairs > layers[heaviest] * (double)batches[heaviest]->pairs)

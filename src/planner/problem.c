@@ -29,6 +29,8 @@ static dcp_status import_options(const dcp_plan_options *theirs, dcp_plan_option
                 {"token_multiple", (double)o->token_multiple, 1, (double)DCP_MAX_TOKENS},
                 {"scratch_bytes", (double)o->scratch_bytes, 0, (double)INT64_MAX},
                 {"cut_bytes", (double)o->cut_bytes, 0, (double)INT64_MAX},
+                {"token_flops", o->token_flops, 0, 1e18},
+                {"max_tokens", (double)o->max_tokens, 0, (double)INT64_MAX},
                 {"block_tokens", (double)o->block_tokens, 1, (double)DCP_MAX_TOKENS},
                 {"divisions", (double)o->divisions, 1, 1024},
                 {"inter_node_imbalance", o->inter_node_imbalance, 0, DCP_MAX_DEVICES},
@@ -57,13 +59,25 @@ static dcp_status check_layout(const dcp_problem *p, const dcp_layout *layout, d
   return DCP_OK;
 }
 
-static void share_tokens(dcp_problem *p) {
-  const int64_t tokens = p->batch->tokens, multiple = p->options.token_multiple, units = tokens / multiple;
+static dcp_status share_tokens(dcp_problem *p, dcp_error *error) {
+  const dcp_plan_options *o = &p->options;
+  const int64_t tokens = p->batch->tokens, multiple = o->token_multiple, units = tokens / multiple;
   for (int32_t d = 0; d < p->devices; d++)
     p->quota[d] = (units / p->devices + (d < units % p->devices)) * multiple;
   p->quota[p->devices - 1] += tokens % multiple;
-  const int64_t max_tokens = (int64_t)((1 + p->options.token_imbalance) * (double)tokens / p->devices);
-  p->spare_tokens = multiple > 1 ? 0 : dcp_max(max_tokens - p->quota[0], 0);
+  const int64_t even = dcp_max(p->quota[0], p->quota[p->devices - 1]);
+  const int64_t needed = o->layout ? dcp_layout_fullest(o->layout) : even;
+  const int64_t bound = o->max_tokens ? o->max_tokens : DCP_MAX_TOKENS;
+  if (needed > bound)
+    return DCP_FAIL(error, DCP_ERR_LIMIT,
+                    "%" PRId64 " tokens on %d devices put %" PRId64 " on one, and max_tokens allows %" PRId64
+                    "; raise it, or use fewer tokens",
+                    tokens, p->devices, needed, bound);
+  const int64_t loose = dcp_min((int64_t)((1 + o->token_imbalance) * (double)tokens / p->devices), bound);
+  p->spare_tokens = multiple > 1 ? 0 : dcp_max(loose - even, 0);
+  const bool is_priced = o->token_flops > 0 && o->token_imbalance == 0 && multiple == 1;
+  p->max_tokens = is_priced ? dcp_min(bound, tokens) : even + p->spare_tokens;
+  return DCP_OK;
 }
 
 static void derive_costs(dcp_problem *p) {
@@ -79,6 +93,7 @@ static void derive_costs(dcp_problem *p) {
   p->pair_seconds[DCP_BACKWARD] =
       2.0 * (3 * op->head_dim + 2 * op->value_dim) / (1e12 * p->cluster.backward_tflops);
   const dcp_cluster *c = &p->cluster;
+  p->token_seconds = p->options.token_flops / (1e12 * c->forward_tflops);
   p->intra_byte_seconds = 1 / (1e9 * c->intra_node_gbs);
   p->node_byte_seconds = dcp_fmax(c->link_groups, 1) / (1e9 * c->inter_node_gbs);
   p->nic_byte_seconds = dcp_fmax(c->nics_per_node, 1) / (1e9 * c->inter_node_gbs);
@@ -103,7 +118,7 @@ dcp_status dcp_problem_init(dcp_problem *p, const dcp_batch *batch, const dcp_op
       dcp_topology_init(&p->topology, &p->arena, p->devices, p->cluster.nodes, p->cluster.devices_per_node));
   p->nodes = p->topology.nodes;
   DCP_TRY(DCP_NEW(&p->arena, p->quota, p->devices));
-  share_tokens(p);
+  DCP_TRY(share_tokens(p, error));
   derive_costs(p);
   return DCP_OK;
 }
@@ -111,13 +126,13 @@ dcp_status dcp_problem_init(dcp_problem *p, const dcp_batch *batch, const dcp_op
 bool dcp_problem_allows(const dcp_problem *p, const int64_t *tokens) {
   const dcp_plan_options *o = &p->options;
   if (o->layout) return memcmp(tokens, o->layout->tokens, (size_t)p->devices * sizeof *tokens) == 0;
-  int64_t allowed = 0, fullest = 0, emptiest = INT64_MAX, odd = 0;
+  int64_t fullest = 0, emptiest = INT64_MAX, odd = 0;
   for (int32_t d = 0; d < p->devices; d++) {
-    allowed = dcp_max(allowed, p->quota[d] + p->spare_tokens);
     fullest = dcp_max(fullest, tokens[d]);
     emptiest = dcp_min(emptiest, tokens[d]);
     odd += tokens[d] % o->token_multiple != 0;
   }
-  const bool even = o->token_imbalance > 0 || o->token_multiple > 1 || emptiest + 1 >= allowed;
-  return fullest <= allowed && even && odd <= (p->batch->tokens % o->token_multiple != 0);
+  const bool may_differ = o->token_imbalance > 0 || o->token_flops > 0 || o->token_multiple > 1;
+  return fullest <= p->max_tokens && (may_differ || emptiest + 1 >= p->max_tokens) &&
+         odd <= (p->batch->tokens % o->token_multiple != 0);
 }

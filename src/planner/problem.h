@@ -16,6 +16,8 @@ typedef struct dcp_problem {
   dcp_topology topology;
   int64_t *quota;        /* [devices] tokens, when they are spread evenly */
   int64_t spare_tokens;  /* that a device may hold beyond its quota */
+  int64_t max_tokens;    /* of a device, in a plan of "auto" */
+  double token_seconds;  /* of the other layers */
   int64_t scratch_bytes; /* the bound for "auto" */
   /* By pass and side, for one token and head: what a device that borrows it receives, and sends back. */
   double fetch_bytes[2][2], return_bytes[2][2];
@@ -65,6 +67,11 @@ static inline double dcp_memory_seconds(const dcp_problem *p, double bytes) {
 
 static inline double dcp_plan_seconds(const dcp_plan *plan) {
   return plan->info.predicted_seconds[DCP_FORWARD] + plan->info.predicted_seconds[DCP_BACKWARD];
+}
+
+/* What the other layers take if tokens are even. */
+static inline double dcp_even_token_seconds(const dcp_problem *p) {
+  return p->token_seconds * (double)p->batch->tokens / p->devices;
 }
 
 /* Of two plans the faster is better; or the smaller, if one needs more scratch than `bound`. */

@@ -32,6 +32,7 @@ static const double DCP_SLOW_LINK_RATIO = 32;             /* a device's rate in 
 enum { DCP_THIN_DEVICES = 64 };                           /* most on which it partitions a thinly spread batch; budget */
 static const double DCP_THIN_SLOWDOWN = 1.5;              /* time over even compute, past which it does; chosen */
 static const double DCP_HYPERGRAPH_COARSE_SHARE = 0.25;   /* of the pairs, past which it does; chosen */
+static const double DCP_UNEVEN_GAIN[] = {0.2, 0.05, 0};   /* share of a layer to be won, for a search with uneven tokens; budget */
 
 /* ---- The cost model ---- */
 static const double DCP_MAX_FILL_SLOWDOWN = 3;  /* times; chosen: past it, kernels split their rows */

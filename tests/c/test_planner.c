@@ -80,6 +80,84 @@ TEST(auto_lies_between_the_lower_bound_and_every_rival_with_even_tokens) {
   assert_true(tight_bounds >= 12);
 }
 
+/* A model's other layers, as heavy as the attention of a token 256 to 32,768 places into its sequence. */
+static void price_tokens(scenario *s) {
+  s->options.token_flops = 14.0 * s->op.heads * s->op.head_dim * (256 << draw(s, 0, 7));
+}
+
+static int64_t fullest_of(const dcp_plan *plan) { return dcp_layout_fullest(dcp_plan_layout(plan)); }
+
+TEST(with_priced_tokens_no_rival_within_the_budget_has_a_faster_layer) {
+  int uneven = 0, searched = 0, compared = 0;
+  for (uint64_t seed = 0; seed < 48; seed++) {
+    scenario s;
+    begin_random_real(&s, 200 + seed);
+    price_tokens(&s);
+    const int64_t mean = dcp_batch_tokens(s.batch) / s.cluster.devices;
+    s.options.effort = seed % 2 ? DCP_EFFORT_LOW : DCP_EFFORT_DEFAULT;
+    s.options.scratch_bytes = INT64_C(8) << 30;
+    s.options.max_tokens = seed % 4 < 2 ? mean + draw(&s, 0, mean / 4) : 0;
+    dcp_plan *ours = plan_scenario(&s), *plan;
+    const dcp_plan_info info = info_of(ours);
+    assert_true(!s.options.max_tokens || fullest_of(ours) <= s.options.max_tokens);
+    uneven += fullest_of(ours) > mean;
+    searched += fullest_of(ours) > mean && strcmp(info.method, "search") == 0;
+    for (int32_t i = 2; (s.options.strategy = dcp_strategy_name(i)); i++) {
+      if (dcp_plan_create(s.batch, &s.op, &s.cluster, &s.options, &plan, NULL) != DCP_OK) continue;
+      assert_true(!s.options.max_tokens || fullest_of(plan) <= s.options.max_tokens);
+      if (info_of(plan).layer_seconds < info.layer_seconds)
+        fail_msg("seed %" PRIu64 ": %s is faster", seed, s.options.strategy);
+      compared++;
+      dcp_plan_release(plan);
+    }
+    dcp_plan_release(ours);
+    end_scenario(&s);
+  }
+  assert_true(uneven >= 6 && searched >= 2 && compared >= 250);
+}
+
+/* A second for a token, and for 1,000 pairs. The long sequence has more pairs, and the short ones more
+ * tokens. */
+TEST(a_layer_takes_the_time_worked_out_by_hand) {
+  scenario s;
+  begin_real(&s, 0, 2, 1, 0, NULL);
+  const double tflops = 1000 * 8 * 14 * 128 / 1e12;
+  s.cluster = (dcp_cluster){sizeof s.cluster, 2, 1, NULL, tflops, tflops, 1e9, 1e9, 1e9};
+  s.options.token_flops = 1e12 * tflops;
+  for (int i = 0; i < 5; i++) MUST(dcp_batch_add(s.batch, i ? 400 : 1000, "full", NULL));
+  assert_true(fabs(plan_info(&s, "packed").layer_seconds - (1600 + 4 * 160)) < 0.01);
+  assert_true(fabs(plan_info(&s, "ring").layer_seconds - (1300 + (1000 + 4 * 160) / 2.0)) < 0.01);
+  end_scenario(&s);
+}
+
+TEST(tokens_stay_uneven_where_moving_them_costs_more_and_the_budget_allows) {
+  const struct {
+    double gbs, token_flops;
+    int64_t max_tokens, min_fullest, max_fullest;
+  } cases[] = {{0.01, 1e8, 0, 9000, 9000},
+               {0.01, 1e8, 8600, 8000, 8600},
+               {0.01, 0, 9000, 8000, 8000},
+               {1e3, 1e8, 0, 8000, 8100}};
+  for (int i = 0; i < DCP_COUNT(cases); i++) {
+    scenario s;
+    begin_real(&s, 0, 2, 1, 0, NULL);
+    s.cluster.inter_node_gbs = cases[i].gbs;
+    s.options.token_flops = cases[i].token_flops;
+    s.options.max_tokens = cases[i].max_tokens;
+    for (int64_t length = 7000; length <= 9000; length += 2000)
+      MUST(dcp_batch_add(s.batch, length, NULL, NULL));
+    dcp_plan *plan = plan_scenario(&s);
+    assert_in_range(fullest_of(plan), cases[i].min_fullest, cases[i].max_fullest);
+    dcp_plan_release(plan);
+    dcp_layout *layout;
+    const dcp_batch *const batches[] = {s.batch, s.batch};
+    MUST(dcp_layout_search(batches, (double[]){3, 1}, 2, &s.op, &s.cluster, &s.options, &layout, NULL));
+    assert_in_range(dcp_layout_fullest(layout), cases[i].min_fullest, cases[i].max_fullest);
+    dcp_layout_destroy(layout);
+    end_scenario(&s);
+  }
+}
+
 typedef struct transfer_hash {
   int32_t device;
   uint64_t hash;
@@ -139,7 +217,9 @@ TEST(one_rank_alone_gets_its_part_of_the_whole_plan) {
       assert_int_equal(mine.hash, among_all.hash);
       transfers += mine.count;
       const dcp_plan_info priced = info_of(alone), counted = info_of(whole);
-      assert_memory_equal(&priced.hash, &counted.hash, sizeof priced - offsetof(dcp_plan_info, hash));
+      assert_memory_equal(&priced.hash, &counted.hash,
+                          offsetof(dcp_plan_info, layer_seconds) - offsetof(dcp_plan_info, hash));
+      assert_true(s.options.token_flops > 0 || priced.layer_seconds == counted.layer_seconds);
       dcp_plan_release(whole);
       dcp_plan_release(alone);
     }
@@ -597,6 +677,9 @@ TEST(a_struct_of_another_size_is_an_error) {
 int main(void) {
   const struct CMUnitTest tests[] = {
       cmocka_unit_test(auto_lies_between_the_lower_bound_and_every_rival_with_even_tokens),
+      cmocka_unit_test(with_priced_tokens_no_rival_within_the_budget_has_a_faster_layer),
+      cmocka_unit_test(a_layer_takes_the_time_worked_out_by_hand),
+      cmocka_unit_test(tokens_stay_uneven_where_moving_them_costs_more_and_the_budget_allows),
       cmocka_unit_test(one_rank_alone_gets_its_part_of_the_whole_plan),
       cmocka_unit_test(a_saved_ring_grows_with_its_devices_and_not_their_square),
       cmocka_unit_test(the_baselines_that_know_documents_send_only_their_keys),

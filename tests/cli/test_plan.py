@@ -35,6 +35,15 @@ def test_the_table_compares_with_static_schemes_unasked(dcp):
     assert [r["strategy"] for r in dcp.json("plan", "--lengths", "30000,2000,500", *CLUSTER)] == ["auto"]
 
 
+def test_priced_tokens_stay_uneven_on_a_slow_link(dcp):
+    flags = ["run", "--lengths", "300,200", "--nodes", 2, "--inter-node-gbs", 1e-4, "--token-flops", 2e8]
+    (free,), (bounded,) = dcp.json(*flags), dcp.json(*flags, "--max-tokens", 275)
+    assert (free["bytes"], free["token_imbalance"]) == (0, 1.2)
+    assert free["layer_seconds"] == pytest.approx(free["predicted_seconds"] + 300 * 2e8 / 200e12)
+    assert bounded["token_imbalance"] <= 1.1
+    assert bounded["layer_seconds"] > free["layer_seconds"]
+
+
 def test_saved_plans_load_run_and_show(dcp, tmp_path):
     (tmp_path / "lengths").write_text("300\n200\n400\n")
     made = dcp.json("plan", "lengths", "--batch-tokens", 500, "--strategy", "auto,ring", "--save", "p.dcp", *CLUSTER)
@@ -109,6 +118,9 @@ def test_a_bad_profile_is_refused(dcp, tmp_path, text, words):
         ("--devices 8 --nodes 3", "must divide"),
         ("--heads 8 --kv-heads 3", "must divide"),
         ("--devices 3 --strategy ulysses", "to divide the heads"),
+        ("--devices 2 --max-tokens 49", "100 tokens on 2 devices put 50 on one, and max_tokens allows 49"),
+        ("--devices 2 --max-tokens 99 --strategy packed", "gives a device 100 tokens, and max_tokens allows 99"),
+        ("--token-flops -1", "--token-flops"),
         ("--repeat 2", "not a flag of dcp plan"),
         ("--lengths 1,024", "separators"),
         ("--lengths 5,-1", "negative"),

@@ -30,9 +30,9 @@ class Cluster(c.Structure):
 class Span(c.Structure):
     _fields_ = (("start", c.c_int64), ("end", c.c_int64), ("row", c.c_int64), ("sequence", c.c_int32), ("device", c.c_int32),)
 class PlanOptions(c.Structure):
-    _fields_ = (("size", c.c_size_t), ("strategy", c.c_char_p), ("layout", c.c_void_p), ("effort", c.c_int32), ("threads", c.c_int32), ("token_imbalance", c.c_double), ("token_multiple", c.c_int64), ("scratch_bytes", c.c_int64), ("block_tokens", c.c_int64), ("divisions", c.c_int64), ("inter_node_imbalance", c.c_double), ("intra_node_imbalance", c.c_double), ("cut_bytes", c.c_int64),)
+    _fields_ = (("size", c.c_size_t), ("strategy", c.c_char_p), ("layout", c.c_void_p), ("effort", c.c_int32), ("threads", c.c_int32), ("token_imbalance", c.c_double), ("token_multiple", c.c_int64), ("scratch_bytes", c.c_int64), ("block_tokens", c.c_int64), ("divisions", c.c_int64), ("inter_node_imbalance", c.c_double), ("intra_node_imbalance", c.c_double), ("cut_bytes", c.c_int64), ("token_flops", c.c_double), ("max_tokens", c.c_int64),)
 class PlanInfo(c.Structure):
-    _fields_ = (("size", c.c_size_t), ("strategy", c.c_char_p), ("method", c.c_char_p), ("hash", c.c_uint64), ("devices", c.c_int32), ("nodes", c.c_int32), ("predicted_seconds", c.c_double * 2), ("bytes", c.c_int64 * 2), ("inter_node_bytes", c.c_int64 * 2), ("messages", c.c_int64 * 2), ("scratch_bytes", c.c_int64), ("compute_imbalance", c.c_double), ("token_imbalance", c.c_double),)
+    _fields_ = (("size", c.c_size_t), ("strategy", c.c_char_p), ("method", c.c_char_p), ("hash", c.c_uint64), ("devices", c.c_int32), ("nodes", c.c_int32), ("predicted_seconds", c.c_double * 2), ("bytes", c.c_int64 * 2), ("inter_node_bytes", c.c_int64 * 2), ("messages", c.c_int64 * 2), ("scratch_bytes", c.c_int64), ("compute_imbalance", c.c_double), ("token_imbalance", c.c_double), ("layer_seconds", c.c_double),)
 class PlacedTile(c.Structure):
     _fields_ = (("q0", c.c_int64), ("q1", c.c_int64), ("k0", c.c_int64), ("k1", c.c_int64), ("sequence", c.c_int32), ("device", c.c_int32), ("h0", c.c_int32), ("h1", c.c_int32),)
 class Ref(c.Structure):

@@ -16,6 +16,7 @@ typedef struct pricer {
   double *link_seconds;     /* [rounds] of the messages, if all start together */
   double *length;           /* [rounds] the longer of that and any device's remote work */
   double *now;              /* [devices] */
+  double *ends[2];          /* by pass: [devices] */
   int64_t *next_step;       /* [devices] */
   double *shares;           /* [rounds] of one device's local work */
   dcp_round_memory *memory; /* [rounds] of one device */
@@ -205,6 +206,8 @@ static dcp_status time_pass(pricer *p, dcp_local_order order, dcp_price *price) 
                                                      : DCP_LOCAL_FIRST,
                              &steps[i]));
     seconds[i] = run_pass(p, &steps[i]);
+    if (i == 0 || seconds[1] < seconds[0])
+      memcpy(p->ends[p->pass], p->now, (size_t)p->problem->devices * sizeof *p->now);
   }
   const int best = seconds[1] < seconds[0];
   price->seconds[p->pass] = seconds[best];
@@ -230,6 +233,40 @@ static dcp_status count_pass(pricer *p, dcp_price *price) {
   return DCP_OK;
 }
 
+static int32_t find_root(int32_t *parent, int32_t device) {
+  while (parent[device] != device) {
+    parent[device] = parent[parent[device]];
+    device = parent[device];
+  }
+  return device;
+}
+
+/* Devices that messages connect wait for each other twice in a layer: for the one with the most tokens, and
+ * for the slowest attention. A device that has neither to wait for can make up for one with the other. */
+static dcp_status price_layer(pricer *p, dcp_price *price) {
+  const dcp_problem *problem = p->problem;
+  price->layer_seconds = price->seconds[DCP_FORWARD] + price->seconds[DCP_BACKWARD];
+  if (problem->token_seconds == 0) return DCP_OK;
+  int32_t *parent;
+  double(*slowest)[3]; /* by root: both passes, and the other layers */
+  DCP_TRY(DCP_NEW(&p->arena, parent, problem->devices));
+  DCP_TRY(DCP_NEW(&p->arena, slowest, problem->devices));
+  for (int32_t d = 0; d < problem->devices; d++) parent[d] = d;
+  for (int32_t r = 0; r < p->traffic.rounds; r++)
+    DCP_EACH (f, p->traffic.flows[DCP_FORWARD][r]) {
+      const int32_t root = find_root(parent, f->ports[0] / 2);
+      parent[find_root(parent, f->ports[1] / 2)] = root;
+    }
+  price->layer_seconds = 0;
+  for (int32_t d = 0; d < problem->devices; d++) {
+    double *max = slowest[find_root(parent, d)];
+    for (int pass = 0; pass < 2; pass++) max[pass] = dcp_fmax(max[pass], p->ends[pass][d]);
+    max[2] = dcp_fmax(max[2], problem->token_seconds * (double)p->schedule->layout->tokens[d]);
+    price->layer_seconds = dcp_fmax(price->layer_seconds, max[0] + max[1] + max[2]);
+  }
+  return DCP_OK;
+}
+
 static dcp_status price_passes(pricer *p, dcp_local_order order, dcp_price *price, dcp_error *error) {
   DCP_TRY(dcp_traffic_count(&p->traffic, p->schedule, error));
   const int64_t devices = p->problem->devices, rounds = p->traffic.rounds;
@@ -246,10 +283,11 @@ static dcp_status price_passes(pricer *p, dcp_local_order order, dcp_price *pric
   price->transfers = p->traffic.transfers;
   for (int32_t d = 0; d < devices; d++) spread_remote_pairs(p, d);
   for (p->pass = 0; p->pass < 2; p->pass++) {
+    DCP_TRY(DCP_NEW(&p->arena, p->ends[p->pass], devices));
     DCP_TRY(count_pass(p, price));
     DCP_TRY(time_pass(p, order, price));
   }
-  return DCP_OK;
+  return price_layer(p, price);
 }
 
 dcp_status dcp_price_schedule(const dcp_problem *problem, const dcp_schedule *schedule, dcp_local_order order,
@@ -272,6 +310,14 @@ double dcp_compute_floor(const dcp_problem *p, const dcp_schedule *s) {
   return max_pairs(s) * dcp_pair_seconds(p);
 }
 
+double dcp_layer_floor(const dcp_problem *p, const dcp_schedule *s) {
+  double seconds = 0;
+  for (int32_t d = 0; d < p->devices; d++)
+    seconds = dcp_fmax(seconds, dcp_device_pairs(&s->work[d]) * dcp_pair_seconds(p) +
+                                    p->token_seconds * (double)s->layout->tokens[d]);
+  return seconds;
+}
+
 dcp_status dcp_plan_adopt(dcp_plan *plan, const dcp_price *price) {
   dcp_schedule *s = &plan->schedule;
   dcp_plan_info *info = &plan->info;
@@ -281,6 +327,7 @@ dcp_status dcp_plan_adopt(dcp_plan *plan, const dcp_price *price) {
     info->inter_node_bytes[pass] = price->inter_node_bytes[pass];
     info->messages[pass] = price->messages[pass];
   }
+  info->layer_seconds = price->layer_seconds;
   info->scratch_bytes = price->scratch_bytes;
   memcpy(plan->workspace_bytes, price->workspace_bytes,
          (size_t)info->devices * sizeof *plan->workspace_bytes);

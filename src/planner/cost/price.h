@@ -14,7 +14,7 @@ typedef enum dcp_local_order {
 /* Zero is empty. */
 typedef struct dcp_price {
   dcp_arena arena;
-  double seconds[2];
+  double seconds[2], layer_seconds;
   int64_t bytes[2], inter_node_bytes[2], messages[2];
   int64_t transfers, scratch_bytes;
   int64_t *workspace_bytes; /* [devices] */
@@ -34,6 +34,8 @@ dcp_status dcp_plan_price(const dcp_problem *problem, dcp_plan *plan, dcp_local_
 
 /* Both passes' compute on the busiest device. No schedule of this placement is faster. */
 double dcp_compute_floor(const dcp_problem *problem, const dcp_schedule *schedule);
+/* The same for the whole layer. */
+double dcp_layer_floor(const dcp_problem *problem, const dcp_schedule *schedule);
 
 static inline double dcp_device_pairs(const dcp_device_work *work) {
   return work->local.pairs + work->remote_pairs[0] + work->remote_pairs[1];

@@ -60,7 +60,7 @@ static void share_tokens(placer *p) {
     const int64_t even = p->problem->quota[p->jobs.devices[i]],
                   quota = dcp_max(even + surplus / (size - i), 0);
     surplus -= quota - even;
-    p->members[i] = (dcp_group){1, quota, even + p->problem->spare_tokens, 0};
+    p->members[i] = (dcp_group){1, quota, even + p->level->spare_tokens, 0};
   }
   for (int32_t i = 0; surplus < 0; i = (i + 1) % size)
     if (p->members[i].quota > 0) p->members[i].quota--, surplus++;
@@ -189,8 +189,12 @@ static dcp_status place(placer *p, const dcp_estimate *estimate) {
   p->jobs = (dcp_jobs){
       .arena = &p->arena, .summaries = p->level->summaries, .devices = p->problem->topology.by_node};
   DCP_TRY(DCP_NEW(&p->arena, p->jobs.work, devices));
-  p->inside = (dcp_level){
-      .summaries = p->level->summaries, .groups = p->members, .fixed_owners = p->level->fixed_owners};
+  p->inside = (dcp_level){.summaries = p->level->summaries,
+                          .groups = p->members,
+                          .fixed_owners = p->level->fixed_owners,
+                          .spare_tokens = p->level->spare_tokens,
+                          .token_seconds = p->level->token_seconds,
+                          .tokens_elsewhere = estimate->fullest};
   memcpy(p->inside.elsewhere, estimate->busiest, sizeof estimate->busiest);
   for (int m = 0; m < DCP_MAX_MASKS; m++) p->inside.elsewhere[m][DCP_COMPUTE] *= DCP_INSIDE_AIM;
   return place_groups(p);

@@ -35,6 +35,7 @@ enum { DCP_COMPUTE, DCP_FORWARD_LINK, DCP_BACKWARD_LINK, DCP_RESOURCES };
 /* The search's own estimate of a solution. */
 typedef struct dcp_estimate {
   double seconds;
+  double fullest;                               /* tokens for each device of a group, if they are priced */
   double busiest[DCP_MAX_MASKS][DCP_RESOURCES]; /* seconds, of the group that uses most of each */
 } dcp_estimate;
 
@@ -44,6 +45,10 @@ typedef struct dcp_level {
   const dcp_group *groups;
   bool between_nodes;
   bool fixed_owners;
+  int64_t spare_tokens;    /* that a device may hold beyond its quota */
+  double token_seconds;    /* of a device's token in all layers, if uneven tokens are priced; groups are then
+                              alike */
+  double tokens_elsewhere; /* as many on a device cost nothing, since a device outside has them */
   double elsewhere[DCP_MAX_MASKS][DCP_RESOURCES]; /* what takes this long outside need not be shorter here */
 } dcp_level;
 

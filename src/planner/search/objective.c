@@ -4,12 +4,15 @@
 #include "planner/tuning.h"
 #include <math.h>
 
+enum { TOKENS = DCP_RESOURCES };
+
 /* The kinds of load [first, end) that use each resource. */
 static const struct {
   int first, end;
-} KINDS[DCP_RESOURCES] = {[DCP_COMPUTE] = {DCP_WORK, DCP_WORK + 1},
-                          [DCP_FORWARD_LINK] = {DCP_FORWARD_IN, DCP_FORWARD_OUT + 1},
-                          [DCP_BACKWARD_LINK] = {DCP_BACKWARD_IN, DCP_BACKWARD_OUT + 1}};
+} KINDS[] = {[DCP_COMPUTE] = {DCP_WORK, DCP_WORK + 1},
+             [DCP_FORWARD_LINK] = {DCP_FORWARD_IN, DCP_FORWARD_OUT + 1},
+             [DCP_BACKWARD_LINK] = {DCP_BACKWARD_IN, DCP_BACKWARD_OUT + 1},
+             [TOKENS] = {DCP_TOKENS, DCP_TOKENS + 1}};
 
 static dcp_account *accounts_of(const dcp_objective *o, int32_t mask) {
   return o->accounts + (int64_t)mask * o->level->count;
@@ -32,7 +35,7 @@ dcp_status dcp_objective_init(dcp_objective *o, const dcp_level *level, dcp_aren
   for (int32_t g = 0; g < level->count; g++)
     o->accounts[g].load.of[DCP_WORK] =
         (float)(level->groups[g].work * p->op.heads * dcp_pair_seconds(p) / level->groups[g].devices);
-  o->min_excess.of[DCP_TOKENS] = p->spare_tokens > 0 ? 0 : -INFINITY;
+  o->min_excess.of[DCP_TOKENS] = level->spare_tokens > 0 ? 0 : -INFINITY;
   return DCP_OK;
 }
 
@@ -83,6 +86,13 @@ dcp_estimate dcp_objective_estimate(const dcp_objective *o, int64_t cuts) {
     find_busiest(o, mask, estimate.busiest[mask]);
     estimate.seconds += all->layers[mask] * layer_seconds(o, mask, estimate.busiest[mask], weights);
   }
+  if (o->level->token_seconds == 0) return estimate;
+  estimate.fullest = o->level->tokens_elsewhere;
+  for (int32_t g = 0; g < o->level->count; g++)
+    estimate.fullest =
+        dcp_fmax(estimate.fullest, (double)o->accounts[g].load.of[DCP_TOKENS] / o->level->groups->devices);
+  const double mean = (double)all->problem->batch->tokens / all->problem->devices;
+  estimate.seconds += o->level->token_seconds * dcp_fmax(estimate.fullest - mean, 0);
   return estimate;
 }
 
@@ -144,8 +154,17 @@ void dcp_objective_update(dcp_objective *o, dcp_softness softness) {
   if (level->fixed_owners) return;
   for (int32_t g = 0; g < level->count; g++) tokens += o->accounts[g].load.of[DCP_TOKENS];
   /* At an excess of `softness.tokens`, one more token costs the mean time per token. */
-  o->stiffness->of[DCP_TOKENS] = (float)(seconds * level->count / (2 * softness.tokens * tokens * tokens));
+  double stiffness = seconds * level->count / (2 * softness.tokens * tokens * tokens), bound = INFINITY;
+  /* Priced tokens are one more resource, until the bound that they would take is past the limit. */
+  if (level->token_seconds > 0) {
+    const double price = level->token_seconds / level->groups->devices;
+    const double excess = level->count * softness.loads * dcp_fmin(seconds / price, tokens / level->count);
+    bound = dcp_fmax(find_bound(o->accounts, level->count, TOKENS, excess / price, excess),
+                     level->tokens_elsewhere * level->groups->devices);
+    stiffness = dcp_fmax(price / (2 * excess), bound < (double)level->groups->max_tokens ? 0 : stiffness);
+  }
+  o->stiffness->of[DCP_TOKENS] = (float)stiffness;
   for (int32_t g = 0; g < level->count; g++)
-    set_threshold(o, &o->accounts[g], DCP_TOKENS, (double)level->groups[g].max_tokens,
+    set_threshold(o, &o->accounts[g], DCP_TOKENS, dcp_fmin(bound, (double)level->groups[g].max_tokens),
                   DCP_TOKEN_MULTIPLIER_STEP);
 }

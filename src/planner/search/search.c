@@ -25,12 +25,14 @@ typedef struct searcher {
   int32_t *group_of; /* by device */
   DCP_LIST(candidate) starts, runs;
   uint64_t seed;
+  bool prices_tokens;
 } searcher;
 
 static dcp_status form_groups(searcher *s, const dcp_summaries *summaries) {
   const dcp_problem *p = s->problem;
   dcp_group *groups;
   const int32_t count = p->nodes > 1 ? p->nodes : p->devices;
+  const int64_t spare = s->prices_tokens ? p->max_tokens - p->quota[0] : p->spare_tokens;
   DCP_TRY(DCP_NEW(s->arena, groups, count));
   DCP_TRY(DCP_NEW(s->arena, s->group_of, p->devices));
   for (int32_t d = 0; d < p->devices; d++) {
@@ -38,9 +40,11 @@ static dcp_status form_groups(searcher *s, const dcp_summaries *summaries) {
     dcp_group *g = &groups[s->group_of[d]];
     g->devices++;
     g->quota += p->quota[d];
-    g->max_tokens += p->quota[d] + p->spare_tokens;
+    g->max_tokens += p->quota[d] + spare;
   }
-  *s->level = (dcp_level){summaries, count, groups, p->nodes > 1, p->options.layout != NULL};
+  *s->level = (dcp_level){summaries, count, groups, p->nodes > 1, p->options.layout != NULL, spare};
+  for (int32_t m = 0; s->prices_tokens && m < summaries->masks; m++)
+    s->level->token_seconds += summaries->layers[m] * p->token_seconds;
   return DCP_OK;
 }
 
@@ -209,9 +213,10 @@ static dcp_status search(searcher *s, const dcp_summaries *summaries, dcp_search
   return has_second ? keep(&second->solution, result) : DCP_OK;
 }
 
-dcp_status dcp_search(const dcp_summaries *summaries, dcp_search_result *result, dcp_error *error) {
+dcp_status dcp_search(const dcp_summaries *summaries, bool prices_tokens, dcp_search_result *result,
+                      dcp_error *error) {
   *result = (dcp_search_result){0};
-  searcher s = {&result->arena, summaries->problem, &result->level};
+  searcher s = {&result->arena, summaries->problem, &result->level, .prices_tokens = prices_tokens};
   const dcp_status status = search(&s, summaries, result, error);
   DCP_EACH (run, s.runs) dcp_arena_clear(&run->arena);
   return status;

@@ -27,8 +27,10 @@ typedef struct dcp_search_result {
   dcp_solution best[DCP_MAX_SOLUTIONS]; /* the most promising first */
 } dcp_search_result;
 
-/* Clear `result->arena` afterwards, also if this fails. */
-dcp_status dcp_search(const dcp_summaries *summaries, dcp_search_result *result, dcp_error *error);
+/* If it `prices_tokens`, it moves them only where that is worth its cost; all nodes must then have one size.
+ * Clear `result->arena` afterwards, also if this fails. */
+dcp_status dcp_search(const dcp_summaries *summaries, bool prices_tokens, dcp_search_result *result,
+                      dcp_error *error);
 
 /* Turns the pieces of groups into the tokens of their devices, and into tiles for the first mask. A group has
  * consecutive devices in the topology's `by_node`. */

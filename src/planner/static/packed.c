@@ -2,33 +2,62 @@
 #include "core/heap.h"
 #include "core/sort.h"
 #include "planner/strategies.h"
+#include <math.h>
 
-/* Longest processing time first: each sequence, the heaviest first, goes whole to the idlest device. */
-static dcp_status pack_by_work(const dcp_problem *p, dcp_placement *out) {
+/* In pairs of one head. Sequences are sorted without their edges, which are small. */
+static double sequence_work(const dcp_problem *p, const dcp_mask_set *masks, int64_t sequence,
+                            bool has_edges) {
+  const double token_pairs = p->token_seconds / (p->op.heads * dcp_pair_seconds(p)) +
+                             (has_edges ? dcp_fmax(2 * p->cluster.edge_pairs, 1) : 0);
+  double work = 0;
+  for (int32_t m = 0; m < masks->count; m++) {
+    const dcp_sequence *s = &masks->batches[m]->sequences.items[sequence];
+    work += masks->layers[m] * ((double)s->pairs + token_pairs * (double)s->length);
+  }
+  return work;
+}
+
+/* Longest processing time first: each sequence, the heaviest first, goes whole to the idlest device, or if
+ * that has no room under `max_tokens`, to the one with the fewest tokens. */
+dcp_status dcp_pack_sequences(const dcp_problem *p, const dcp_mask_set *masks, dcp_placement *out,
+                              double *seconds) {
   const int64_t count = p->batch->sequences.count;
   dcp_keyed *order;
-  dcp_heap idlest;
-  double *work;
+  dcp_heap idlest, emptiest;
+  double *work, busiest = 0;
+  int64_t *tokens;
   DCP_TRY(DCP_NEW(&out->arena, order, count));
   DCP_TRY(DCP_NEW(&out->arena, work, p->devices));
+  DCP_TRY(DCP_NEW(&out->arena, tokens, p->devices));
   DCP_TRY(dcp_heap_init(&idlest, &out->arena, p->devices));
+  DCP_TRY(dcp_heap_init(&emptiest, &out->arena, p->devices));
   for (int64_t s = 0; s < count; s++)
-    order[s] = (dcp_keyed){dcp_falling_key((double)p->batch->sequences.items[s].pairs), s};
+    order[s] = (dcp_keyed){dcp_falling_key(sequence_work(p, masks, s, false)), s};
   DCP_TRY(dcp_sort(order, count));
-  for (int32_t d = 0; d < p->devices; d++) dcp_heap_set(&idlest, d, 0);
-  for (int64_t i = 0; i < count; i++) {
-    const dcp_sequence *s = &p->batch->sequences.items[order[i].index];
-    const int32_t device = dcp_heap_pop(&idlest);
-    work[device] += (double)s->pairs + dcp_fmax(2 * p->cluster.edge_pairs, 1) * (double)s->length;
-    dcp_heap_set(&idlest, device, -work[device]);
-    DCP_TRY(dcp_place_rows(p, out, order[i].index, 0, s->length, device));
+  for (int32_t d = 0; d < p->devices; d++) {
+    dcp_heap_set(&idlest, d, 0);
+    dcp_heap_set(&emptiest, d, 0);
   }
+  for (int64_t i = 0; i < count; i++) {
+    const int64_t length = p->batch->sequences.items[order[i].index].length, bound = p->options.max_tokens;
+    const bool is_full = bound && tokens[idlest.entries[1].id] + length > bound;
+    const int32_t device = is_full ? emptiest.entries[1].id : dcp_heap_pop(&idlest);
+    work[device] += sequence_work(p, masks, order[i].index, true);
+    tokens[device] += length;
+    busiest = dcp_fmax(busiest, work[device]);
+    dcp_heap_set(&idlest, device, -work[device]);
+    if (bound) dcp_heap_set(&emptiest, device, -(double)tokens[device]);
+    DCP_TRY(dcp_place_rows(p, out, order[i].index, 0, length, device));
+  }
+  *seconds = dcp_problem_allows(p, tokens) ? busiest * p->op.heads * dcp_pair_seconds(p) : INFINITY;
   return DCP_OK;
 }
 
 dcp_status dcp_enter_packed(dcp_contest *c) {
   dcp_placement placement = {0};
-  dcp_status status = pack_by_work(c->problem, &placement);
+  double seconds;
+  const dcp_mask_set mask = {&c->problem->batch, &(double){1}, 1};
+  dcp_status status = dcp_pack_sequences(c->problem, &mask, &placement, &seconds);
   if (status == DCP_OK) status = dcp_enter(c, &placement, DCP_PIPELINED);
   dcp_arena_clear(&placement.arena);
   return status;

@@ -156,6 +156,7 @@ void random_scenario(scenario *s, uint64_t seed, dcp_dtype dtype, int32_t most_d
   s->threads = draw(s, 0, 2) ? 1 : (int32_t)draw(s, 2, 3);
   draw_cluster(s);
   draw_options(s);
+  s->options.token_flops = seed % 5 == 3 ? 500.0 * s->op.heads * s->op.head_dim : 0;
   add_causal(s, draw(s, 8, 40));
   for (int64_t left = draw(s, 0, 3); left > 0; left--)
     add_random_sequence(s, draw(s, 0, draw(s, 0, 2) ? 90 : wide ? 130 : 330));
