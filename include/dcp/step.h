@@ -28,7 +28,7 @@ typedef struct dcp_step_rows {
   int64_t min_tokens;     /* as the passes will give to dcp_prefixes_create; default 4 */
   const int64_t *groups;  /* [count] the group of each row; NULL if each row is a group */
   int64_t group_count;    /* read only with `groups` */
-  const int64_t *homes;   /* NULL, or the rank that has each group now, where it stays if that is free */
+  const int64_t *owners;  /* NULL, or the rank that has each group now, where it stays if that is free */
 } dcp_step_rows;
 
 DCP_API void dcp_step_rows_init(dcp_step_rows *rows, size_t size);

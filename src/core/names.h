@@ -31,13 +31,13 @@ static inline size_t dcp_name_distance(const char *a, size_t a_length, const cha
 static inline int dcp_find_name(const char *const *names, const char *name, size_t length, const char *kind,
                                 dcp_error *error) {
   const char *nearest = NULL;
-  size_t least = length < 4 ? 2 : 3;
+  size_t min_distance = length < 4 ? 2 : 3;
   for (int i = 0; names[i]; i++) {
     const int starts_alike = strncmp(names[i], name, length) == 0;
     if (starts_alike && !names[i][length]) return i;
     const size_t distance = starts_alike && length >= 4 ? 2 : dcp_name_distance(name, length, names[i]);
-    if (distance < least) {
-      least = distance;
+    if (distance < min_distance) {
+      min_distance = distance;
       nearest = names[i];
     }
   }

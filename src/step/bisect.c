@@ -21,7 +21,7 @@ typedef struct recipe {
 } recipe;
 
 typedef struct dcp_bisection {
-  const dcp_bisector *owner;
+  const dcp_bisector *bisector;
   const int32_t *members;
   int64_t count;
   dcp_sides sides;
@@ -67,12 +67,12 @@ static dcp_step_load per_bin(const bisection *b, dcp_step_load load, int64_t bin
 
 static double price(const bisection *b, dcp_step_load front, dcp_step_load back) {
   const int64_t *bins = b->sides.bins;
-  return dcp_bisection_cost(b->owner, bins,
+  return dcp_bisection_cost(b->bisector, bins,
                             (dcp_step_load[]){per_bin(b, front, bins[0]), per_bin(b, back, bins[1])});
 }
 
 static dcp_step_load prefix(const bisection *b, int32_t tokens) {
-  return dcp_prefix_load(b->owner->groups, tokens);
+  return dcp_prefix_load(b->bisector->groups, tokens);
 }
 
 /* Of members [first, end), past their first `shared` tokens. */
@@ -130,7 +130,7 @@ static void cut(bisection *b, run *x, int64_t wanted) {
 /* A run goes to the side that then looks lighter, counting its free places as filled with average members. */
 static void deal_runs(bisection *b, recipe r, double total) {
   const double bins[] = {(double)b->sides.bins[0], (double)b->sides.bins[1]};
-  const double share = total / (bins[0] + bins[1]), room = b->owner->capacity - b->base.tokens;
+  const double share = total / (bins[0] + bins[1]), room = b->bisector->capacity - b->base.tokens;
   const bool is_free = r.front == ANY_COUNT;
   int64_t places[] = {is_free ? b->count : r.front, is_free ? b->count : b->count - r.front};
   run *left_over = NULL;
@@ -195,7 +195,7 @@ static void judge(bisection *b) {
     for (int32_t i = x->first; i < x->first + x->count; i++) b->side_of[i] = (uint8_t)x->side;
   for (int64_t i = 0; i < b->count; i++) {
     const int side = b->side_of[i];
-    const dcp_step_load own = b->owner->groups->loads[b->members[i]];
+    const dcp_step_load own = b->bisector->groups->loads[b->members[i]];
     loads[side] = dcp_step_load_add(loads[side], dcp_step_load_sub(own, prefix(b, links[side])));
     links[side] = b->links[i + 1];
     links[!side] = (int32_t)dcp_min(links[!side], b->links[i + 1]);
@@ -210,7 +210,7 @@ static void judge(bisection *b) {
   if (b->best_cost >= 0 && cost >= b->best_cost) return;
   b->best_cost = cost;
   b->overflows = dcp_fmax(per_bin(b, loads[0], b->sides.bins[0]).tokens,
-                          per_bin(b, loads[1], b->sides.bins[1]).tokens) > b->owner->capacity;
+                          per_bin(b, loads[1], b->sides.bins[1]).tokens) > b->bisector->capacity;
   memcpy(b->best, b->side_of, (size_t)b->count);
 }
 
@@ -218,8 +218,8 @@ static void judge(bisection *b) {
 static bool is_good(const bisection *b, double tolerance) {
   const int64_t *bins = b->sides.bins;
   const dcp_step_load mean = per_bin(b, b->sums[b->count], bins[0] + bins[1]);
-  const double ideal = dcp_bisection_cost(b->owner, bins, (dcp_step_load[]){mean, mean});
-  return b->best_cost >= 0 && b->best_cost <= ideal * (1 + tolerance * b->owner->evenness);
+  const double ideal = dcp_bisection_cost(b->bisector, bins, (dcp_step_load[]){mean, mean});
+  return b->best_cost >= 0 && b->best_cost <= ideal * (1 + tolerance * b->bisector->evenness);
 }
 
 static dcp_status follow(bisection *b, recipe r) {
@@ -228,7 +228,7 @@ static dcp_status follow(bisection *b, recipe r) {
   deal_runs(b, r, total);
   if (b->run_count <= STEP_FEW_RUNS) exchange_runs(b, r);
   judge(b);
-  if (!b->overflows || r.by_tokens || b->owner->groups->pair_cost == 0) return DCP_OK;
+  if (!b->overflows || r.by_tokens || b->bisector->groups->pair_cost == 0) return DCP_OK;
   r.by_tokens = true;
   return follow(b, r);
 }
@@ -254,7 +254,7 @@ dcp_status dcp_bisect_groups(dcp_bisector *bisector, int32_t *members, int64_t c
   if (count < 2) return DCP_OK;
   const dcp_groups *g = bisector->groups;
   bisection *b = bisector->scratch;
-  b->owner = bisector;
+  b->bisector = bisector;
   b->members = members;
   b->count = count;
   b->sides = sides;

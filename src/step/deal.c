@@ -3,7 +3,7 @@
 
 typedef struct dealer {
   const dcp_groups *groups;
-  const int64_t *homes;
+  const int64_t *owners;
   dcp_step_place *places;
   int64_t pool_ranks, batch_size;
   int64_t *sizes; /* by group: its rows' tokens, before any sharing */
@@ -20,9 +20,9 @@ static dcp_step_place *place_of(const dealer *d, int64_t i) {
 }
 
 /* In the pool, or -1. */
-static int64_t home_of(const dealer *d, int64_t i) {
-  const int64_t home = d->homes ? d->homes[d->groups->id[d->order[i].index]] - d->first_rank : -1;
-  return home >= 0 && home < d->pool_ranks ? home : -1;
+static int64_t owner_of(const dealer *d, int64_t i) {
+  const int64_t owner = d->owners ? d->owners[d->groups->id[d->order[i].index]] - d->first_rank : -1;
+  return owner >= 0 && owner < d->pool_ranks ? owner : -1;
 }
 
 static void give(dealer *d, int64_t i, int64_t rank) {
@@ -31,22 +31,22 @@ static void give(dealer *d, int64_t i, int64_t rank) {
   d->tokens[rank] += d->sizes[d->order[i].index];
 }
 
-/* Groups stay at home while that has at most `home_tokens`. Returns the tokens of the fullest rank, and sets
- * those of the emptiest. */
-static int64_t deal(dealer *d, int64_t home_tokens, int64_t *emptiest) {
+/* Groups stay with their owner while that has at most `kept_tokens`. Returns the tokens of the fullest rank,
+ * and sets those of the emptiest. */
+static int64_t deal(dealer *d, int64_t kept_tokens, int64_t *emptiest) {
   for (int64_t rank = 0; rank < d->pool_ranks; rank++) {
     d->room[rank] = d->quota[rank];
     d->tokens[rank] = 0;
   }
   for (int64_t i = 0; i < d->count; i++) {
-    const int64_t home = home_of(d, i);
+    const int64_t owner = owner_of(d, i);
     place_of(d, i)->rank = -1;
-    if (home >= 0 && d->room[home] > 0 && d->tokens[home] + d->sizes[d->order[i].index] <= home_tokens)
-      give(d, i, home);
+    if (owner >= 0 && d->room[owner] > 0 && d->tokens[owner] + d->sizes[d->order[i].index] <= kept_tokens)
+      give(d, i, owner);
   }
   for (int64_t i = 0; i < d->count; i++) {
     if (place_of(d, i)->rank >= 0) continue;
-    int64_t best = home_of(d, i) >= 0 && d->room[home_of(d, i)] > 0 ? home_of(d, i) : -1;
+    int64_t best = owner_of(d, i) >= 0 && d->room[owner_of(d, i)] > 0 ? owner_of(d, i) : -1;
     for (int64_t rank = 0; rank < d->pool_ranks; rank++)
       if (d->room[rank] > 0 && (best < 0 || d->tokens[rank] < d->tokens[best])) best = rank;
     give(d, i, best);
@@ -59,12 +59,12 @@ static int64_t deal(dealer *d, int64_t home_tokens, int64_t *emptiest) {
   return fullest;
 }
 
-/* A turn goes to ranks that have not made this call, and first to those that are home to its groups. */
+/* A turn goes to ranks that have not made this call, and first to those that own its groups. */
 static void choose_turn(dealer *d, int64_t call) {
   int64_t wanted = d->count / d->batch_size;
   for (int64_t rank = 0; rank < d->pool_ranks; rank++) d->quota[rank] = 0;
   for (int64_t i = 0; wanted > 0; i++) {
-    const int64_t rank = i < d->count ? home_of(d, i) : i - d->count;
+    const int64_t rank = i < d->count ? owner_of(d, i) : i - d->count;
     if (rank < 0 || d->quota[rank] || d->dealt[d->first_rank + rank] != call * d->batch_size) continue;
     d->quota[rank] = d->batch_size;
     wanted--;
@@ -73,13 +73,13 @@ static void choose_turn(dealer *d, int64_t call) {
 
 /* `call` is the first of the pass. */
 static void deal_bin(dealer *d, int64_t call) {
-  int64_t emptiest, emptiest_at_home;
+  int64_t emptiest, emptiest_if_kept;
   for (int64_t rank = 0; rank < d->pool_ranks; rank++)
     d->quota[rank] = d->batch_size ? d->count / d->pool_ranks : d->count;
   if (d->batch_size && d->count < d->pool_ranks * d->batch_size) choose_turn(d, call);
   const int64_t fullest = deal(d, d->batch_size ? INT64_MAX : -1, &emptiest);
-  if (d->batch_size || !d->homes) return;
-  if (deal(d, fullest, &emptiest_at_home) > fullest || emptiest_at_home < emptiest) deal(d, -1, &emptiest);
+  if (d->batch_size || !d->owners) return;
+  if (deal(d, fullest, &emptiest_if_kept) > fullest || emptiest_if_kept < emptiest) deal(d, -1, &emptiest);
 }
 
 static dcp_status describe_bin(dealer *d, const int32_t *members, int64_t pass) {
@@ -107,8 +107,8 @@ static dcp_status number_calls(dealer *d) {
 }
 
 dcp_status dcp_passes_deal(const dcp_passes *passes, dcp_arena *arena, const dcp_groups *groups,
-                           const dcp_step_options *o, const int64_t *homes, dcp_step_place *places) {
-  dealer d = {groups, homes, places, passes->pool_ranks, o->batch_size};
+                           const dcp_step_options *o, const int64_t *owners, dcp_step_place *places) {
+  dealer d = {groups, owners, places, passes->pool_ranks, o->batch_size};
   const int64_t pools = o->ranks / d.pool_ranks, bins = passes->count * pools;
   int32_t *first, *members;
   DCP_TRY(DCP_NEW(arena, first, bins + 1));

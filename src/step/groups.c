@@ -26,14 +26,16 @@ dcp_step_load dcp_groups_load(const dcp_groups *g, const int32_t *members, int64
 static dcp_status choose_rows(const dcp_tree *t, dcp_arena *arena, const int32_t *group_of, int32_t count,
                               int32_t *chosen) {
   enum { NONE = 0, SEVERAL = -1 };
-  int32_t *owner, *reach; /* by node: 1 + its only group; the depth to which several groups pass through it */
-  DCP_TRY(DCP_NEW(arena, owner, t->count));
+  int32_t *only_group,
+      *reach; /* by node: 1 + its only group; the depth to which several groups pass through it */
+  DCP_TRY(DCP_NEW(arena, only_group, t->count));
   DCP_TRY(DCP_NEW(arena, reach, t->count));
   for (int32_t row = 0; row < t->rows; row++)
-    for (int32_t at = row; owner[at] != SEVERAL && owner[at] != group_of[row] + 1; at = t->nodes[at].parent)
-      owner[at] = owner[at] == NONE ? group_of[row] + 1 : SEVERAL;
+    for (int32_t at = row; only_group[at] != SEVERAL && only_group[at] != group_of[row] + 1;
+         at = t->nodes[at].parent)
+      only_group[at] = only_group[at] == NONE ? group_of[row] + 1 : SEVERAL;
   for (int32_t node = t->rows + 1; node < t->count; node++)
-    reach[node] = owner[node] == SEVERAL ? t->nodes[node].shared : reach[t->nodes[node].parent];
+    reach[node] = only_group[node] == SEVERAL ? t->nodes[node].shared : reach[t->nodes[node].parent];
   for (int32_t group = 0; group < count; group++) chosen[group] = -1;
   for (int32_t row = 0; row < t->rows; row++) {
     int32_t *best = &chosen[group_of[row]];

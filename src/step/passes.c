@@ -9,7 +9,7 @@
 typedef struct search {
   const dcp_groups *groups;
   const dcp_step_options *options;
-  const int64_t *homes;
+  const int64_t *owners;
   dcp_bisector bisector;
   dcp_passes *best;
   int64_t calls;             /* of each rank; 0 without a batch size */
@@ -100,15 +100,15 @@ static dcp_status refine(search *s, int64_t step) {
   return DCP_OK;
 }
 
-/* The pool that is home to the most of a bin's groups, among those not taken. */
+/* The pool that owns the most of a bin's groups, among those not taken. */
 static int64_t choose_pool(const search *s, int64_t bin, const bool *taken, int32_t *votes, int64_t best) {
   const int32_t *members = members_of(s, bin);
-  for (int64_t i = 0; s->homes && i < size_of(s, bin); i++) {
-    const int64_t pool = s->homes[s->groups->id[members[i]]] / s->pool_ranks;
+  for (int64_t i = 0; s->owners && i < size_of(s, bin); i++) {
+    const int64_t pool = s->owners[s->groups->id[members[i]]] / s->pool_ranks;
     if (!taken[pool] && ++votes[pool] > votes[best]) best = pool;
   }
-  for (int64_t i = 0; s->homes && i < size_of(s, bin); i++)
-    votes[s->homes[s->groups->id[members[i]]] / s->pool_ranks] = 0;
+  for (int64_t i = 0; s->owners && i < size_of(s, bin); i++)
+    votes[s->owners[s->groups->id[members[i]]] / s->pool_ranks] = 0;
   return best;
 }
 
@@ -220,18 +220,18 @@ static dcp_status try_passes(search *s, int64_t passes, bool *fits) {
   const int64_t step = !s->calls ? 1 : s->pools == 1 ? call_groups(s) : 0;
   DCP_TRY(divide_all(s, (dcp_division){passes, s->pools, call_groups(s)}, step));
   DCP_TRY(form_passes(s));
-  return judge(s, 1 + STEP_MOVE_COST * (s->homes != NULL), fits);
+  return judge(s, 1 + STEP_MOVE_COST * (s->owners != NULL), fits);
 }
 
-/* With a batch size: the groups in their given order, on the ranks that it implies or on their homes. */
-static dcp_status try_given_calls(search *s, int64_t passes, const int64_t *homes, bool *fits) {
+/* With a batch size: the groups in their given order, on the ranks that it implies or with their owners. */
+static dcp_status try_given_calls(search *s, int64_t passes, const int64_t *owners, bool *fits) {
   const int64_t size = s->options->batch_size, ranks = s->options->ranks;
   int64_t *made;
   *fits = false;
   dcp_arena_clear(&s->arena);
   DCP_TRY(DCP_NEW(&s->arena, made, ranks));
   for (int64_t id = 0; id < s->groups->count; id++) {
-    const int64_t rank = homes ? homes[id] : id / size % ranks, call = made[rank]++ / size;
+    const int64_t rank = owners ? owners[id] : id / size % ranks, call = made[rank]++ / size;
     if (call == s->calls) return DCP_OK;
     s->spare[id] = (int32_t)(call * passes / s->calls * s->pools + rank / s->pool_ranks);
   }
@@ -242,11 +242,11 @@ static dcp_status try_given_calls(search *s, int64_t passes, const int64_t *home
 }
 
 /* Without a batch size: each pool keeps its groups. */
-static dcp_status try_home_pools(search *s, int64_t passes) {
+static dcp_status try_owners_pools(search *s, int64_t passes) {
   bool fits;
   dcp_arena_clear(&s->arena);
   for (int32_t group = 0; group < s->groups->count; group++)
-    s->bin_of[group] = (int32_t)(s->homes[s->groups->id[group]] / s->pool_ranks);
+    s->bin_of[group] = (int32_t)(s->owners[s->groups->id[group]] / s->pool_ranks);
   DCP_TRY(weigh(s, s->pools));
   for (int64_t pool = 0; pool < s->pools; pool++) {
     if (s->loads[pool].tokens > s->bisector.capacity * (double)passes) return DCP_OK;
@@ -260,11 +260,11 @@ static dcp_status try_home_pools(search *s, int64_t passes) {
 }
 
 static dcp_status try_staying(search *s, int64_t passes) {
-  if (!s->calls) return s->homes && s->pools > 1 ? try_home_pools(s, passes) : DCP_OK;
-  for (int by_homes = s->homes != NULL; by_homes >= 0; by_homes--) {
+  if (!s->calls) return s->owners && s->pools > 1 ? try_owners_pools(s, passes) : DCP_OK;
+  for (int by_owners = s->owners != NULL; by_owners >= 0; by_owners--) {
     bool fits = false;
-    if (passes < s->calls) DCP_TRY(try_given_calls(s, passes, by_homes ? s->homes : NULL, &fits));
-    if (!fits) DCP_TRY(try_given_calls(s, s->calls, by_homes ? s->homes : NULL, &fits));
+    if (passes < s->calls) DCP_TRY(try_given_calls(s, passes, by_owners ? s->owners : NULL, &fits));
+    if (!fits) DCP_TRY(try_given_calls(s, s->calls, by_owners ? s->owners : NULL, &fits));
   }
   return DCP_OK;
 }
@@ -370,11 +370,11 @@ static dcp_status start(search *s, dcp_arena *arena) {
 }
 
 dcp_status dcp_passes_search(dcp_passes *passes, dcp_arena *arena, const dcp_groups *groups,
-                             const dcp_step_options *o, const int64_t *homes) {
+                             const dcp_step_options *o, const int64_t *owners) {
   const int64_t smallest = o->pool_ranks ? o->pool_ranks : smallest_pool(o);
   *passes = (dcp_passes){.pool_ranks = smallest};
   if (groups->count == 0) return DCP_OK;
-  search s = {groups, o, homes, .best = passes};
+  search s = {groups, o, owners, .best = passes};
   s.calls = o->batch_size ? groups->count / call_groups(&s) : 0;
   DCP_TRY(DCP_NEW(arena, passes->bin_of, groups->count));
   dcp_status status = start(&s, arena);

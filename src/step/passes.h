@@ -13,10 +13,10 @@ typedef struct dcp_passes {
   int32_t *bin_of; /* by group */
 } dcp_passes;
 
-/* `homes` is NULL, or by the caller's numbers. If nothing fits, `pool_ranks` is the largest that was tried.
+/* `owners` is NULL, or by the caller's numbers. If nothing fits, `pool_ranks` is the largest that was tried.
  */
 dcp_status dcp_passes_search(dcp_passes *passes, dcp_arena *arena, const dcp_groups *groups,
-                             const dcp_step_options *options, const int64_t *homes);
+                             const dcp_step_options *options, const int64_t *owners);
 
 /* Forms micro-batches that are as even as it can make them. `batch_of` is by the caller's numbers. */
 dcp_status dcp_even_batches(dcp_arena *arena, const dcp_groups *groups, const dcp_step_options *options,
@@ -24,6 +24,6 @@ dcp_status dcp_even_batches(dcp_arena *arena, const dcp_groups *groups, const dc
 
 /* `places` is by the caller's numbers. */
 dcp_status dcp_passes_deal(const dcp_passes *passes, dcp_arena *arena, const dcp_groups *groups,
-                           const dcp_step_options *options, const int64_t *homes, dcp_step_place *places);
+                           const dcp_step_options *options, const int64_t *owners, dcp_step_place *places);
 
 #endif

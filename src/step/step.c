@@ -82,7 +82,7 @@ static dcp_status read_options(dcp_step_options *o, const dcp_step_options *give
                     r->group_count, o->ranks, o->batch_size);
   if (!(o->pair_cost >= 0 && o->pair_cost <= 1e6))
     return DCP_FAIL(error, DCP_ERR_ARGUMENT, "pair_cost (%g) must be from 0 to 1e6", o->pair_cost);
-  return check_each("homes", r->homes, r->group_count, o->ranks - 1, error);
+  return check_each("owners", r->owners, r->group_count, o->ranks - 1, error);
 }
 
 dcp_status dcp_step_count(const dcp_step_rows *rows, int64_t *tokens, dcp_error *error) {
@@ -106,12 +106,12 @@ typedef struct planner {
 } planner;
 
 /* Leaves the count of passes at 0 if the groups do not fit. */
-static dcp_status place(planner *p, const dcp_groups *groups, const dcp_step_options *o, const int64_t *homes,
-                        dcp_step_place *places) {
+static dcp_status place(planner *p, const dcp_groups *groups, const dcp_step_options *o,
+                        const int64_t *owners, dcp_step_place *places) {
   dcp_passes passes;
-  DCP_TRY(dcp_passes_search(&passes, &p->arena, groups, o, homes));
+  DCP_TRY(dcp_passes_search(&passes, &p->arena, groups, o, owners));
   *p->info = (dcp_step_info){passes.count, passes.pool_ranks, .capacity = passes.pool_ranks * o->max_tokens};
-  return passes.count > 0 ? dcp_passes_deal(&passes, &p->arena, groups, o, homes, places) : DCP_OK;
+  return passes.count > 0 ? dcp_passes_deal(&passes, &p->arena, groups, o, owners, places) : DCP_OK;
 }
 
 /* Plans these micro-batches as if each were one group. That cannot fail if each fits. */
@@ -122,15 +122,15 @@ static dcp_status place_batches(planner *p, const int32_t *batch_of, dcp_step_pl
   dcp_step_options single = p->options;
   dcp_step_place *batch_places;
   dcp_groups batches;
-  int64_t *batch_of_row, *homes;
+  int64_t *batch_of_row, *owners;
   single.batch_size = 1;
   DCP_TRY(DCP_NEW(&p->arena, batch_of_row, r->count));
-  DCP_TRY(DCP_NEW(&p->arena, homes, count));
+  DCP_TRY(DCP_NEW(&p->arena, owners, count));
   DCP_TRY(DCP_NEW(&p->arena, batch_places, count));
   for (int64_t row = 0; row < r->count; row++) batch_of_row[row] = batch_of[r->groups ? r->groups[row] : row];
-  for (int64_t id = 0; r->homes && id < r->group_count; id++) homes[batch_of[id]] = r->homes[id];
+  for (int64_t id = 0; r->owners && id < r->group_count; id++) owners[batch_of[id]] = r->owners[id];
   DCP_TRY(dcp_groups_build(&batches, &p->arena, &p->tree, batch_of_row, count, single.pair_cost));
-  DCP_TRY(place(p, &batches, &single, r->homes ? homes : NULL, batch_places));
+  DCP_TRY(place(p, &batches, &single, r->owners ? owners : NULL, batch_places));
   for (int64_t id = 0; id < r->group_count; id++) places[id] = batch_places[batch_of[id]];
   *largest = batches.largest_tokens;
   return DCP_OK;
@@ -157,7 +157,7 @@ static dcp_status plan(planner *p, dcp_step_place *places, dcp_error *error) {
   dcp_groups groups;
   DCP_TRY(dcp_tree_build(&p->tree, &p->arena, &p->rows));
   DCP_TRY(dcp_groups_build(&groups, &p->arena, &p->tree, p->rows.groups, p->rows.group_count, o->pair_cost));
-  DCP_TRY(place(p, &groups, o, p->rows.homes, places));
+  DCP_TRY(place(p, &groups, o, p->rows.owners, places));
   if (groups.count == 0 && !o->batch_size) info->passes = o->passes;
   if (groups.count == 0 || info->passes > 0) return DCP_OK;
   double largest = groups.largest_tokens;

@@ -32,8 +32,8 @@ static void print_hash(uint64_t seed, const char *strategy) {
   s.cluster.devices_per_node = 2 << seed % 3;
   s.options.strategy = strategy;
   while (dcp_batch_tokens(s.batch) < 60000) {
-    const int64_t most = 200 << draw(&s, 0, 8);
-    MUST(dcp_batch_add(s.batch, draw(&s, 1, most), MASKS[seed % 5], NULL));
+    const int64_t longest = 200 << draw(&s, 0, 8);
+    MUST(dcp_batch_add(s.batch, draw(&s, 1, longest), MASKS[seed % 5], NULL));
   }
   dcp_plan *plan = plan_scenario(&s);
   dcp_plan_info info;

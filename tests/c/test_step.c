@@ -8,7 +8,7 @@ typedef struct step {
   dcp_step_options options;
   dcp_step_info info;
   int64_t tokens[MAX_ROWS][MAX_LENGTH], keys[MAX_ROWS * MAX_LENGTH];
-  int64_t lengths[MAX_ROWS], groups[MAX_ROWS], homes[MAX_ROWS];
+  int64_t lengths[MAX_ROWS], groups[MAX_ROWS], owners[MAX_ROWS];
   dcp_step_place places[MAX_ROWS];
 } step;
 
@@ -140,8 +140,8 @@ static void draw_step(uint64_t seed) {
   s.rows.group_count = groups;
   if (rows != groups) s.rows.groups = s.groups;
   for (int64_t row = 0; s.rows.groups && row < rows; row++) s.groups[row] = dcp_random_below(&random, groups);
-  for (int64_t g = 0; g < groups; g++) s.homes[g] = dcp_random_below(&random, ranks);
-  if (dcp_random_below(&random, 2)) s.rows.homes = s.homes;
+  for (int64_t g = 0; g < groups; g++) s.owners[g] = dcp_random_below(&random, ranks);
+  if (dcp_random_below(&random, 2)) s.rows.owners = s.owners;
   const int64_t pool = 1 + dcp_random_below(&random, 4);
   if (ranks % pool == 0) s.options.pool_ranks = pool;
   s.options.passes = dcp_max(0, dcp_random_below(&random, 10) - 5);
@@ -150,10 +150,10 @@ static void draw_step(uint64_t seed) {
 
 /* The most tokens, with nothing shared, among runs of so many groups in their given order. */
 static int64_t largest_run(int64_t groups) {
-  int64_t tokens[MAX_ROWS] = {0}, most = 0;
+  int64_t tokens[MAX_ROWS] = {0}, max = 0;
   for (int64_t row = 0; row < s.rows.count; row++)
-    most = dcp_max(most, tokens[s.groups[row] / groups] += s.lengths[row]);
-  return most;
+    max = dcp_max(max, tokens[s.groups[row] / groups] += s.lengths[row]);
+  return max;
 }
 
 TEST(plans_keep_the_budget_and_the_calls) {
@@ -205,21 +205,21 @@ TEST(small_steps_come_close_to_the_best_of_all_arrangements) {
     start(8, 2, 25 + dcp_random_below(&random, 30), 2);
     draw_rows(&random);
     hash_rows(1);
-    int64_t least = INT64_MAX, pass_of[8];
+    int64_t min = INT64_MAX, pass_of[8];
     for (unsigned mask = 0; mask < 128; mask++) {
       if (mask && __builtin_popcount(mask) != 4) continue;
       for (int row = 0; row < 8; row++) pass_of[row] = mask >> row & 1;
       const int64_t a = computed(pass_of, 0), b = computed(pass_of, 1);
-      if (dcp_max(a, b) <= 2 * s.options.max_tokens) least = dcp_min(least, a + b);
+      if (dcp_max(a, b) <= 2 * s.options.max_tokens) min = dcp_min(min, a + b);
     }
-    if (least == INT64_MAX) continue;
+    if (min == INT64_MAX) continue;
     possible++;
     if (plan(NULL) != DCP_OK || check_calls()) {
       missed++;
       continue;
     }
     ours += check_bins();
-    best += least;
+    best += min;
   }
   print_message("%" PRId64 " tokens for %" PRId64 "; turns in %" PRId64 " of %" PRId64 "\n", ours, best,
                 missed, possible);
@@ -251,18 +251,18 @@ TEST(long_rows_are_spread_over_calls_and_else_take_turns) {
   check_bins();
 }
 
-TEST(equal_rows_stay_at_home) {
+TEST(equal_rows_stay_with_their_owners) {
   for (int64_t size = 0; size <= 2; size++) {
     start(48, 12, 20, size);
     s.options.pool_ranks = 4;
-    s.rows.homes = s.homes;
+    s.rows.owners = s.owners;
     for (int64_t row = 0; row < 48; row++) {
       s.lengths[row] = 10;
-      s.homes[row] = row * 5 % 12;
+      s.owners[row] = row * 5 % 12;
     }
     s.options.max_tokens = size ? 20 : 40;
     assert_int_equal(plan(NULL), DCP_OK);
-    for (int64_t row = 0; row < 48; row++) assert_int_equal(s.places[row].rank, s.homes[row]);
+    for (int64_t row = 0; row < 48; row++) assert_int_equal(s.places[row].rank, s.owners[row]);
   }
 }
 
@@ -315,7 +315,7 @@ int main(void) {
       cmocka_unit_test(small_steps_come_close_to_the_best_of_all_arrangements),
       cmocka_unit_test(shuffled_completions_meet_their_prompts),
       cmocka_unit_test(long_rows_are_spread_over_calls_and_else_take_turns),
-      cmocka_unit_test(equal_rows_stay_at_home),
+      cmocka_unit_test(equal_rows_stay_with_their_owners),
       cmocka_unit_test(passes_that_are_asked_for_are_even),
       cmocka_unit_test(pools_are_a_node_unless_a_row_needs_more),
       cmocka_unit_test(errors_give_the_numbers),

@@ -35,7 +35,7 @@ def test_a_pass_computes_what_was_counted_or_less(block_tokens, batch_size):
 
 
 def test_groups_have_one_entry_each():
-    plan = plan_step(None, [5, 5, 4, 6], [1, 0, 0, 1], ranks=2, max_tokens=10, batch_size=1, homes=[1, 0])
+    plan = plan_step(None, [5, 5, 4, 6], [1, 0, 0, 1], ranks=2, max_tokens=10, batch_size=1, owners=[1, 0])
     assert (plan.ranks.tolist(), plan.calls.tolist(), plan.tokens.tolist()) == ([1, 0], [0, 0], [[20]])
 
 
@@ -58,7 +58,7 @@ def test_what_does_not_fit_is_named_with_its_numbers(lengths, fields):
         ({"lengths": [1.5, 2]}, "lengths must be a list of integers"),
         ({"lengths": [1, -2]}, r"lengths\[1\] \(-2\)"),
         ({"groups": [0]}, "groups must be 2 integers"),
-        ({"homes": [0, 2]}, r"homes\[1\] \(2\)"),
+        ({"owners": [0, 2]}, r"owners\[1\] \(2\)"),
         ({"pool_ranks": 3}, "pool_ranks"),
         ({"max_tokens": 0}, "max_tokens"),
     ],

@@ -87,19 +87,19 @@ def plan_step(
     block_tokens: int = 16,
     pool_ranks: int = 0,
     ranks_per_node: int = 8,
-    homes: Ints | None = None,
+    owners: Ints | None = None,
     pair_cost: float = 0.0,
 ) -> StepPlan:
     """Equal arguments give an equal plan on every rank. include/dcp/step.h describes them.
 
-    Without `keys` nothing is shared. `groups` numbers each row's group from 0, and `homes` has each group's rank.
+    Without `keys` nothing is shared. `groups` numbers each row's group from 0, and `owners` has each group's rank.
     """
     rows, count = _rows(keys, lengths, block_tokens), len(lengths)
     if groups is not None:
         rows.groups = _array("groups", groups, count)
-        count = rows.group_count = int(np.max(groups, initial=-1)) + 1 if homes is None else len(homes)
-    if homes is not None:
-        rows.homes = _array("homes", homes, count)
+        count = rows.group_count = int(np.max(groups, initial=-1)) + 1 if owners is None else len(owners)
+    if owners is not None:
+        rows.owners = _array("owners", owners, count)
     values = {"ranks": ranks, "ranks_per_node": ranks_per_node, "pool_ranks": pool_ranks, "max_tokens": max_tokens}
     more = {"passes": passes, "batch_size": batch_size, "pair_cost": pair_cost}
     options, places, info = (

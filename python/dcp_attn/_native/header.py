@@ -74,7 +74,7 @@ class Branch(c.Structure):
 class GatherCopy(c.Structure):
     _fields_ = (("input_row", c.c_int64), ("result_row", c.c_int64), ("rows", c.c_int64), ("source", c.c_int32), ("target", c.c_int32),)
 class StepRows(c.Structure):
-    _fields_ = (("size", c.c_size_t), ("count", c.c_int64), ("lengths", c.POINTER(c.c_int64)), ("keys", c.POINTER(c.c_int64)), ("block_tokens", c.c_int64), ("min_tokens", c.c_int64), ("groups", c.POINTER(c.c_int64)), ("group_count", c.c_int64), ("homes", c.POINTER(c.c_int64)),)
+    _fields_ = (("size", c.c_size_t), ("count", c.c_int64), ("lengths", c.POINTER(c.c_int64)), ("keys", c.POINTER(c.c_int64)), ("block_tokens", c.c_int64), ("min_tokens", c.c_int64), ("groups", c.POINTER(c.c_int64)), ("group_count", c.c_int64), ("owners", c.POINTER(c.c_int64)),)
 class StepOptions(c.Structure):
     _fields_ = (("size", c.c_size_t), ("ranks", c.c_int64), ("ranks_per_node", c.c_int64), ("pool_ranks", c.c_int64), ("max_tokens", c.c_int64), ("passes", c.c_int64), ("batch_size", c.c_int64), ("pair_cost", c.c_double),)
 class StepPlace(c.Structure):

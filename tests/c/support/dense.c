@@ -20,16 +20,16 @@ static void attend(const scenario *s, const results *r, int64_t token, int64_t h
   const int64_t row = token * s->op.heads + head,
                 first_key = first * kv_heads + head / (s->op.heads / kv_heads);
   const float *q = s->inputs[Q] + row * d, *d_o = s->inputs[D_O] + row * dv;
-  double most = s->with_sinks ? s->inputs[SINKS][head] : -INFINITY;
+  double max = s->with_sinks ? s->inputs[SINKS][head] : -INFINITY;
   for (int64_t k = 0; k < n; k++) {
     if (!sees[k]) continue;
     scores[k] = s->scale * dot(q, s->inputs[K] + (first_key + k * kv_heads) * d, d);
     if (s->softcap != 0) scores[k] = s->softcap * tanh(scores[k] / s->softcap);
-    most = fmax(most, scores[k]);
+    max = fmax(max, scores[k]);
   }
-  double sum = s->with_sinks ? exp(s->inputs[SINKS][head] - most) : 0;
-  for (int64_t k = 0; k < n; k++) sum += sees[k] ? exp(scores[k] - most) : 0;
-  const double lse = r->of[LSE][row] = most + log(sum);
+  double sum = s->with_sinks ? exp(s->inputs[SINKS][head] - max) : 0;
+  for (int64_t k = 0; k < n; k++) sum += sees[k] ? exp(scores[k] - max) : 0;
+  const double lse = r->of[LSE][row] = max + log(sum);
   double delta = s->with_dlse ? -s->inputs[DLSE][row] : 0;
   for (int64_t k = 0; k < n; k++)
     if (sees[k])

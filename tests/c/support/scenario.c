@@ -10,8 +10,8 @@ void must(dcp_status status, const char *what, const char *file, int line) {
   abort();
 }
 
-int64_t draw(scenario *s, int64_t least, int64_t most) {
-  return least + dcp_random_below(&s->random, most - least + 1);
+int64_t draw(scenario *s, int64_t min, int64_t max) {
+  return min + dcp_random_below(&s->random, max - min + 1);
 }
 
 void *zeros(scenario *s, int64_t count, size_t item_bytes) {
@@ -59,12 +59,12 @@ void add_causal(scenario *s, int64_t length) {
   add_slices(s, length, &(dcp_slice){0, length, 0, length, -DCP_UNBOUNDED, 0}, 1);
 }
 
-static dcp_slice random_slice(scenario *s, int64_t n, int64_t most_side) {
+static dcp_slice random_slice(scenario *s, int64_t n, int64_t max_side) {
   dcp_slice r;
   r.q0 = draw(s, 0, n);
-  r.q1 = draw(s, r.q0, dcp_min(n, r.q0 + most_side));
+  r.q1 = draw(s, r.q0, dcp_min(n, r.q0 + max_side));
   r.k0 = draw(s, 0, n);
-  r.k1 = draw(s, r.k0, dcp_min(n, r.k0 + most_side));
+  r.k1 = draw(s, r.k0, dcp_min(n, r.k0 + max_side));
   r.lo = draw(s, 0, 1) ? -DCP_UNBOUNDED : draw(s, -n, n / 4);
   r.hi = draw(s, 0, 1) ? DCP_UNBOUNDED : draw(s, dcp_max(r.lo, -n / 4), n);
   return r;
@@ -136,10 +136,10 @@ static void draw_options(scenario *s) {
   o->token_multiple = draw(s, 0, 7) ? 1 : 8;
 }
 
-void random_scenario(scenario *s, uint64_t seed, dcp_dtype dtype, int32_t most_devices) {
+void random_scenario(scenario *s, uint64_t seed, dcp_dtype dtype, int32_t max_devices) {
   static const int32_t DIMS[] = {1, 7, 8, 16, 17, 24, 32, 33, 48, 64, 80, 128, 192, 255, 256};
   begin_scenario(s, seed, 1);
-  s->cluster.devices = (int32_t)draw(s, 1, on_gpus() ? 4 : most_devices);
+  s->cluster.devices = (int32_t)draw(s, 1, on_gpus() ? 4 : max_devices);
   s->over_nccl = seed % 4 != 0;
   const bool wide = draw(s, 0, 5) == 0;
   s->op.dtype = (int32_t)dtype;

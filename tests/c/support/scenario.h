@@ -47,7 +47,7 @@ uint64_t case_count(uint64_t on_cpus);
 void begin_scenario(scenario *s, uint64_t seed, int32_t devices);
 void end_scenario(scenario *s);
 
-int64_t draw(scenario *s, int64_t least, int64_t most);
+int64_t draw(scenario *s, int64_t min, int64_t max);
 void *zeros(scenario *s, int64_t count, size_t item_bytes);
 
 void add_slices(scenario *s, int64_t length, const dcp_slice *slices, int64_t count);
@@ -57,7 +57,7 @@ void add_random_sequence(scenario *s, int64_t length);
 void draw_inputs(scenario *s);
 
 /* Everything at random, but for the type. */
-void random_scenario(scenario *s, uint64_t seed, dcp_dtype dtype, int32_t most_devices);
+void random_scenario(scenario *s, uint64_t seed, dcp_dtype dtype, int32_t max_devices);
 
 /* NULL if the strategy cannot apply. The plan has been verified. */
 dcp_plan *plan_scenario(const scenario *s);
