@@ -1,8 +1,8 @@
 """Builds DCP, tests it on this machine's GPU and times it, in under 8 minutes, and writes one file of results.
 
-It needs Python with PyTorch and pytest, CMake and a C compiler; and nvcc for DCP's own kernels. It installs nothing,
-and needs no network and no root. A step that fails or hangs does not stop the others. Without a GPU it runs small
-forms of the steps on the CPU.
+It needs Python with PyTorch, transformers, Accelerate and pytest, CMake and a C compiler; and nvcc for DCP's own
+kernels. It installs nothing, and needs no network and no root. A step that fails or hangs does not stop the others.
+Without a GPU it runs small forms of the steps on the CPU.
 """
 
 import argparse
@@ -22,12 +22,14 @@ ROOT = Path(__file__).resolve().parent.parent
 FOLDER = ROOT / "build-trial"
 PYTHON = sys.executable
 TOTAL_SECONDS = 460
+TRAIN = [PYTHON, "scripts/trial_training.py"]
+ONE_GPU = {"CUDA_VISIBLE_DEVICES": os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")[0]}
 CORES = len(os.sched_getaffinity(0))
 
 DESCRIBE = """
 import importlib.metadata as m, sys, torch
 print("Python", sys.version)
-names = "torch", "triton", "transformers", "flash", "nvidia-cudnn", "nvidia-nccl"
+names = "torch", "triton", "transformers", "accelerate", "flash", "nvidia-cudnn", "nvidia-nccl"
 print(*sorted(f"{d.name} {d.version}" for d in m.distributions() if str(d.name).startswith(names)), sep="\\n")
 for i in range(torch.cuda.device_count()):
     print("GPU", i, "sm_%d%d" % torch.cuda.get_device_capability(i), torch.cuda.get_device_properties(i))
@@ -135,16 +137,41 @@ def package_checks(m: Machine) -> list[Step]:
             Step("tests on CPU tensors", [*tests, "-k", "one_device"], 120),
             Step("two ranks", [*check, "--lengths", "150,40,7"], 120, ranks=2),
         ]
-    one_gpu = {"CUDA_VISIBLE_DEVICES": os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")[0]}
     # After a fault in one kernel, all later CUDA calls of that process fail.
     parts = {"DCP's kernels": "native", "cuDNN": "cudnn", "the rest": "not native and not cudnn"}
     return [
         *(Step(f"tests on CUDA tensors: {name}", [*tests, "-k", words], 120) for name, words in parts.items()),
-        Step("two ranks on one GPU, by way of the host", check, 120, one_gpu, ranks=2),
-        Step("two ranks on one GPU, over NCCL", [*check, "--nccl"], 120, one_gpu, ranks=2),
-        Step("three ranks on DCP's kernels", [*check, "--backend", "native"], 120, one_gpu, 3, m.no_kernels),
+        Step("two ranks on one GPU, by way of the host", check, 120, ONE_GPU, ranks=2),
+        Step("two ranks on one GPU, over NCCL", [*check, "--nccl"], 120, ONE_GPU, ranks=2),
+        Step("three ranks on DCP's kernels", [*check, "--backend", "native"], 120, ONE_GPU, 3, m.no_kernels),
         Step("a rank on each GPU", check, 120, ranks=m.gpus, skip="" if m.gpus > 1 else "there is one GPU"),
         Step("the training example", [PYTHON, "examples/train.py"], 120, ranks=m.gpus),
+    ]
+
+
+def training_checks(m: Machine) -> list[Step]:
+    check, fsdp = [*TRAIN, "check"], [*TRAIN, "check", "--fsdp"]
+    if not m.gpus:
+        return [
+            Step("training on one rank, checked and timed", [*check, "time"], 300),
+            Step("training on two ranks, DDP", check, 300, ranks=2),
+            Step("training on two ranks, FSDP2", fsdp, 300, ranks=2),
+        ]
+    steps = [Step("training on one rank", check, 150, ONE_GPU)]
+    if m.gpus > 1:
+        return [
+            *steps,
+            Step("training with a rank on each GPU, DDP", check, 150, ranks=m.gpus),
+            Step("training with a rank on each GPU, FSDP2", fsdp, 150, ranks=m.gpus),
+        ]
+    # NCCL takes two ranks on one GPU if each claims a host of its own.
+    shared = ONE_GPU | {"LOCAL_RANK": "0", "LOCAL_WORLD_SIZE": "1"}
+    apart = shared | {"NCCL_HOSTID": "dcp-rank-{rank}"}
+    return [
+        *steps,
+        Step("training on two ranks, DDP by way of the host", [*check, "--gloo"], 150, shared, ranks=2),
+        Step("training on two ranks, DDP over NCCL", check, 150, apart, ranks=2),
+        Step("training on two ranks, FSDP2 over NCCL", fsdp, 150, apart, ranks=2),
     ]
 
 
@@ -152,8 +179,12 @@ def benchmarks(m: Machine) -> list[Step]:
     script = [PYTHON, "bench/attention_kernels.py", "--device", m.device]
     if not m.gpus:
         return [Step("speed of each back end", [*script, "--quick"], 120)]
-    limits = {"causal": 70, "window": 70, "sparse": 110}
-    return [Step(f"speed of each back end, {x}", [*script, "--masks", x], limit) for x, limit in limits.items()]
+    limits, alone = {"causal": 70, "window": 70, "sparse": 110}, "" if m.gpus > 1 else "there is one GPU"
+    return [
+        Step("overhead in training, on one rank", [*TRAIN, "time"], 90, ONE_GPU),
+        Step("overhead in training, with a rank on each GPU", [*TRAIN, "time", "--fsdp"], 90, ranks=m.gpus, skip=alone),
+        *(Step(f"speed of each back end, {x}", [*script, "--masks", x], limit) for x, limit in limits.items()),
+    ]
 
 
 def main() -> None:
@@ -169,7 +200,8 @@ def main() -> None:
     machine = look_at_machine(trial, given.architecture)
     build(trial, machine)
     # The checks share the GPU, and each benchmark has it alone.
-    groups = [kernel_checks(machine) + package_checks(machine), *([step] for step in benchmarks(machine))]
+    checks = kernel_checks(machine) + package_checks(machine) + training_checks(machine)
+    groups = [checks, *([step] for step in benchmarks(machine))]
     groups = [[step for step in group if given.only in step.name] for group in groups]
     if not any(groups):
         parser.error(f"no step has {given.only!r} in its name")
