@@ -5,7 +5,7 @@ from typing import Any
 
 from transformers import TrainerCallback
 
-from ._state import state_of
+from ._model.state import state_of
 
 
 class StatsCallback(TrainerCallback):

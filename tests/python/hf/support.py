@@ -13,7 +13,7 @@ import transformers
 from models import GQA, MIXED, SLOW, SMALL
 from plain import assert_close
 
-in_chunks = mock.patch("dcp_attn.hf._loss._FEW_LOGITS", 0)
+in_chunks = mock.patch("dcp_attn.hf._pool.results.FEW_LOGITS", 0)
 
 
 def parallelize(model, **options):

@@ -11,7 +11,8 @@ import models
 import transformers
 import vision_models
 from conftest import ROOT
-from dcp_attn.hf._families import recurrent, whole_documents
+from dcp_attn.hf._families import patches_in, recurrent, whole_documents
+from dcp_attn.hf._model.state import state_of
 from dcp_attn.masks.forest import FAR
 
 from hf import hybrids, support
@@ -28,10 +29,10 @@ def each_model():
     yield from (vision_models.make(family)[0] for family in vision_models.CONFIGS)
 
 
-def attention_of(state):
-    if state.is_unsplit:
+def attention_of(description):
+    if description.whole_documents:
         return {"Its own, on whole documents"}
-    masks = [layer.mask for layer in state.proof.layers if layer.cut_bytes is None]
+    masks = [layer.mask for layer in description.layers if layer.cut_bytes is None]
     reaches = ("chunks" if mask.chunk < FAR else "window" if mask.back < FAR else "full" for mask in masks)
     return {"two-way " * bool(mask.ahead) + reach for mask, reach in zip(masks, reaches, strict=True)}
 
@@ -54,8 +55,9 @@ def table():
         except ValueError as error:
             attention.add("Refused: " + str(error).split(": ", 1)[1])
             continue
-        attention |= attention_of(model._dcp)
-        others |= set(map(mixing_of, model._dcp.mixers))
+        state = state_of(model)
+        attention |= attention_of(state.description)
+        others |= {mixing_of(each) for each, patch in patches_in(state.backbone).items() if patch.mixes_tokens}
     lines = ["| `model_type` | Heads tested | Attention | Other layers that mix tokens |", "|---|---|---|---|"]
     for name, cells in sorted(rows.items()):
         texts = (", ".join(sorted(cell)) for cell in cells)

@@ -66,9 +66,9 @@ def test_an_unsplit_model_may_be_proved_at_its_first_call():
 
 def test_an_unsplit_model_refuses_what_it_would_get_wrong():
     sizes = {"vocab_size": 64, "d_model": 16, "decoder_layers": 1, "decoder_attention_heads": 2, "decoder_ffn_dim": 8}
-    model = dcp_attn.hf.parallelize(build("trocr", sizes | {"dropout": 0.0, "init_std": 0.2})[0])
-    with pytest.raises(ValueError, match="pad on the right"):
-        model(**padded(ROWS, left=True))
+    model, reference = build("trocr", sizes | {"dropout": 0.0, "init_std": 0.2})
+    dcp_attn.hf.parallelize(model)
+    assert_close(*(each(**padded(ROWS, left=True)).logits + 0 for each in (model, reference)), 1e-4)
     with pytest.raises(ValueError, match="attentions"):
         model(**padded(ROWS), output_attentions=True)
     inputs, plan = dcp_attn.shard_batch([models.sample(9)], lambda _: "window:size=2", config=model.config)

@@ -66,7 +66,7 @@ def test_a_rank_may_have_no_tokens():
         model, reference = mixed()
         batch = padded([text(1 + shape[1], 0), text(2, 1)])
         empty = dict.fromkeys(batch, torch.zeros(shape, dtype=torch.int64))
-        with mock.patch("dcp_attn.hf._loss._FEW_LOGITS", few_logits):
+        with mock.patch("dcp_attn.hf._pool.results.FEW_LOGITS", few_logits):
             loss = model(**empty if dist.get_rank() else batch).loss
         loss.backward()
         wanted = reference(**batch).loss * (dist.get_rank() == 0)
@@ -215,7 +215,7 @@ def test_one_rank_may_generate_alone():
 def test_a_bad_call_fails_on_every_rank():
     (model, reference), odd, batch = mixed(), dist.get_rank() == 1, padded(own_rows())
     with pytest.raises(ValueError, match="attention_mask must be"):
-        model(**batch | ({"attention_mask": batch["attention_mask"][:, None, None]} if odd else {}))
+        model(**batch | ({"attention_mask": batch["attention_mask"][:, 1:]} if odd else {}))
     with pytest.raises(ValueError, match="cannot move encoder_hidden_states"):
         model(**batch, encoder_hidden_states=torch.zeros(2, 3, 32) if odd else None)
     with (

@@ -109,7 +109,6 @@ def test_what_cannot_be_served_is_refused_by_name(make, message):
 @pytest.mark.parametrize(
     ("changes", "arguments", "message"),
     [
-        ({"attention_dropout": 0.1}, {}, "attention_dropout"),
         ({}, {"output_attentions": True}, "output_attentions"),
         ({}, {"position_ids": torch.zeros(2, 5, dtype=torch.int64)}, "position_ids must be"),
     ],
@@ -169,7 +168,7 @@ def test_a_copy_uses_dcp_with_its_own_weights(duplicate):
 
 
 @in_chunks
-@mock.patch("dcp_attn.hf._cross_entropy._CHUNK_LOGITS", 64 * 10)
+@mock.patch("dcp_attn.hf._loss.cross_entropy._CHUNK_ROWS", 10)
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.bfloat16, 1e-2), (torch.half, 2e-3)])
 @pytest.mark.parametrize("is_frozen", [False, True])
 @pytest.mark.parametrize(
@@ -281,16 +280,15 @@ def test_the_loader_shares_no_tokens_that_differ_in_a_field():
 
 
 @in_chunks
-def test_logits_are_there_until_the_weights_change():
+def test_logits_that_are_read_late_are_those_of_the_call():
     (model, reference), batch = models.make("llama"), padded(ROWS[:1])
     read, unread = (dcp_attn.hf.parallelize(model)(**batch) for _ in range(2))
     for each in (read, reference(**batch)):
         (each.loss + each.logits.square().mean()).backward()
     assert_close(gradients(model), gradients(reference), 1e-4)
     torch.optim.SGD(model.parameters(), 0.1).step()
-    assert_close(read.logits + 0, reference(**batch).logits, 1e-4)
-    with pytest.raises(ValueError, match=r"before optimizer\.step"):
-        unread.logits.sum()
+    model.lm_head.weight.data.zero_()
+    assert_close(unread.logits + 0, reference(**batch).logits, 1e-4)
 
 
 @in_chunks

@@ -133,7 +133,7 @@ def test_the_update_is_the_stock_one(kind):
     for each in (reference, model):
         each.set_attn_implementation("sdpa")
     dcp_attn.hf.parallelize(model, profile=SLOW)
-    with tempfile.TemporaryDirectory() as folder, mock.patch("dcp_attn.hf._loss._FEW_LOGITS", 0):
+    with tempfile.TemporaryDirectory() as folder, mock.patch("dcp_attn.hf._pool.results.FEW_LOGITS", 0):
         for each in (reference, model):
             transformers.set_seed(0)
             trainer = make(each, folder)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._attention.plan import Plan
-from ...layout import recurrence as _recurrence
+from ...layout import recurrence
 
 
 def scan(
@@ -19,7 +19,7 @@ def scan(
     """Tensors are [1, tokens, heads, ...]."""
     heads, keys, values = value.shape[2], key.shape[3], value.shape[3]
 
-    def kernel(continues: bool, v: Tensor, q: Tensor, k: Tensor, g: Tensor, beta: Tensor) -> _recurrence.Scanned:
+    def kernel(continues: bool, v: Tensor, q: Tensor, k: Tensor, g: Tensor, beta: Tensor) -> recurrence.Scanned:
         first = None
         if continues:
             first = torch.nn.functional.pad(torch.eye(keys, dtype=torch.float32, device=v.device), (values, 0))
@@ -28,11 +28,11 @@ def scan(
             q, k, v, g=g, beta=beta, **keywords | {"initial_state": first, "output_final_state": True}
         )
         if not continues:
-            return _recurrence.Scanned(outputs, state)
+            return recurrence.Scanned(outputs, state)
         (own, readers), (state, transition) = (x.split([values, keys], 3) for x in (outputs, state))
-        return _recurrence.Scanned(
+        return recurrence.Scanned(
             own, state, transition, lambda first: torch.einsum("rthk,rhkv->rthv", readers, first.to(readers.dtype))
         )
 
     inputs, sizes = [x[0] for x in (value, query, key, g, beta)], (heads, keys, values)
-    return (_recurrence.scan(plan, kernel, inputs, sizes, keys)[None], None), _recurrence.cut_bytes(sizes, keys)
+    return (recurrence.scan(plan, kernel, inputs, sizes, keys)[None], None), recurrence.cut_bytes(sizes, keys)

@@ -1,14 +1,14 @@
 """Llama 4, whose layers without rotary positions scale each query by a temperature that rises along the row."""
 
-from collections.abc import Callable
 from typing import Any
 
-from .._state import Call
+from .._layers.running import Pass
+from .._patches.methods import Function
 from .patch import Patch
 
 
-def _forward(call: Call, module: Any, stock: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    steps = ((call.positions + 1) // module.floor_scale).float()
+def _forward(running: Pass, module: Any, stock: Function, *args: Any, **kwargs: Any) -> Any:
+    steps = ((running.columns + 1) // module.floor_scale).float()
     tuning, module.attn_temperature_tuning = module.attn_temperature_tuning, False
     try:
         return stock(*args, **kwargs, dcp_query_scale=1 + module.attn_scale * steps.log1p())
@@ -17,4 +17,5 @@ def _forward(call: Call, module: Any, stock: Callable[..., Any], *args: Any, **k
 
 
 def patch_for(module: Any) -> Patch | None:
-    return Patch(_forward) if getattr(module, "attn_temperature_tuning", False) and not module.use_rope else None
+    is_tuned = getattr(module, "attn_temperature_tuning", False) and not module.use_rope
+    return Patch(_forward, counts_columns=True) if is_tuned else None

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._attention.plan import Plan
-from ...layout import recurrence as _recurrence
+from ...layout import recurrence
 
 
 def scan(
@@ -32,17 +32,17 @@ def scan(
     steps = dt.float() if dt_bias is None else dt.float() + dt_bias.float()
     steps = (torch.nn.functional.softplus(steps) if dt_softplus else steps).clamp(*dt_limit)
 
-    def kernel(continues: bool, x: Tensor, dt: Tensor, b: Tensor, c: Tensor) -> _recurrence.Scanned:
+    def kernel(continues: bool, x: Tensor, dt: Tensor, b: Tensor, c: Tensor) -> recurrence.Scanned:
         outputs, state = stock(x, dt, rates, b, c, **keywords | {"return_final_states": True})
         if not continues:
-            return _recurrence.Scanned(outputs, state.mT)
+            return recurrence.Scanned(outputs, state.mT)
         decays = (dt * rates).cumsum(1).exp()
 
         def outputs_of(first: Tensor) -> Tensor:
             read = torch.einsum("rtgk,rghkv->rtghv", c, first.unflatten(1, (groups, -1)).to(c.dtype))
             return read.flatten(2, 3) * decays[..., None]
 
-        return _recurrence.Scanned(outputs, state.mT, decays[:, -1, :, None, None], outputs_of)
+        return recurrence.Scanned(outputs, state.mT, decays[:, -1, :, None, None], outputs_of)
 
     inputs, sizes = [x[0] for x in (hidden, steps, b, c)], (heads, keys, values)
-    return _recurrence.scan(plan, kernel, inputs, sizes, 1)[None], _recurrence.cut_bytes(sizes, 1)
+    return recurrence.scan(plan, kernel, inputs, sizes, 1)[None], recurrence.cut_bytes(sizes, 1)

@@ -1,6 +1,6 @@
 """Qwen3-VL, which adds more features of the images to their tokens after each of its first layers."""
 
-from .._state import Arguments
+from .._patches.transformers import Arguments
 
 _MASK, _FEATURES = "visual_pos_masks", "deepstack_visual_embeds"
 #: Fields that a rank without images lacks, and for which zeros stand.

@@ -3,7 +3,6 @@
 Each document goes to one rank for such a module, which runs there as it is.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
@@ -11,7 +10,8 @@ from torch.nn import Module
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from ...layout.documents import whole_documents
-from .._state import Call
+from .._layers.running import Pass
+from .._patches.methods import Function
 from .patch import Patch
 from .recurrent import names_in
 
@@ -33,10 +33,10 @@ def _per_token_outputs(module: Module) -> int:
     return next((count for name, count in _MIXERS.items() if type(module).__name__.endswith(name)), int(is_mamba))
 
 
-def _forward(call: Call, module: Module, stock: Callable[..., Any], hidden: Tensor, *args: Any, **kwargs: Any) -> Any:
+def _forward(running: Pass, module: Module, stock: Function, hidden: Tensor, *args: Any, **kwargs: Any) -> Any:
     """Arguments of shape [1, tokens, ...] go with their tokens."""
-    documents, rows = whole_documents(call.batch), hidden.shape[1]
-    call.note_mixer(module, 0)  # what it sends depends on the documents' lengths, and not on their cuts
+    documents, rows = whole_documents(running.plan), hidden.shape[1]
+    running.note_mixer(module, 0)  # what it sends depends on the documents' lengths, and not on their cuts
     inputs, shape = tree_flatten(((hidden, *args), kwargs))
     batches = [
         documents.gather(x[0]) if isinstance(x, Tensor) and x.shape[:2] == (1, rows) else [x] * len(documents.shapes)
@@ -54,4 +54,4 @@ def _forward(call: Call, module: Module, stock: Callable[..., Any], hidden: Tens
 
 
 def patch_for(module: Module) -> Patch | None:
-    return Patch(_forward, mixes_tokens=True) if _per_token_outputs(module) else None
+    return Patch(_forward, mixes_tokens=True, needs_whole_documents=True) if _per_token_outputs(module) else None

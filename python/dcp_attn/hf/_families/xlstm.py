@@ -1,14 +1,14 @@
 """xLSTM, which in evaluation takes a long row in parts, with a cache. A rank's tokens must go through at once."""
 
 import sys
-from collections.abc import Callable
 from typing import Any
 
-from .._state import Call
+from .._layers.running import Pass
+from .._patches.methods import Function
 from .patch import Patch
 
 
-def _forward(call: Call, module: Any, stock: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+def _forward(running: Pass, module: Any, stock: Function, *args: Any, **kwargs: Any) -> Any:
     size, module.config.max_inference_chunksize = module.config.max_inference_chunksize, sys.maxsize
     try:
         return stock(*args, **kwargs)

@@ -1,0 +1,88 @@
+"""Replacing a method of one object, and finding out whose code a method runs."""
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any
+
+Function = Callable[..., Any]
+
+#: Libraries whose modules, hooks and wrappers DCP trusts, as far as the probe agrees. Any other code is foreign.
+KNOWN_PACKAGES = frozenset(
+    (
+        *("contextlib", "functools", "torch", "transformers", "accelerate", "peft", "trl", "deepspeed", "dcp_attn"),
+        *("apex", "fla", "flash_attn", "kernels", "liger_kernel", "transformer_engine"),
+        *("awq", "bitsandbytes", "compressed_tensors", "gptqmodel", "hqq", "optimum", "torchao"),
+    )
+)
+_PICKLABLE = ("__module__", "__name__", "__qualname__", "__doc__")  # of a function; its annotations may not be
+
+
+class Wrapper(functools.partial[Any]):
+    """DCP's, in place of a method. Its last bound argument is the method that it replaced."""
+
+
+def wrap(owner: object, name: str, function: Function, *first: object) -> None:
+    """From now on, owner.name(...) is function(*first, stock, ...). That survives deepcopy and pickle."""
+    stock, wrapper = getattr(owner, name), Wrapper(function, *first, getattr(owner, name))
+    for attribute in _PICKLABLE:
+        setattr(wrapper, attribute, getattr(stock, attribute, None))
+    vars(wrapper)["__wrapped__"] = stock
+    setattr(owner, name, wrapper)
+
+
+def unwrap(owner: object) -> None:
+    """Undoes every `wrap`, but for those that other code has since wrapped."""
+    for name in list(vars(owner)):
+        while isinstance(wrapper := vars(owner).get(name), Wrapper):
+            setattr(owner, name, stock := wrapper.args[-1])
+            if getattr(stock, "__func__", stock) is getattr(type(owner), name, None):
+                delattr(owner, name)
+
+
+@contextlib.contextmanager
+def replaced(owner: object, **values: object) -> Iterator[None]:
+    """A module's hooks still run round a replaced forward, so FSDP still gathers its weights."""
+    own = {name: vars(owner)[name] for name in values if name in vars(owner)}
+    vars(owner).update(values)
+    try:
+        yield
+    finally:
+        for name in values.keys() - own.keys():
+            vars(owner).pop(name, None)
+        vars(owner).update(own)
+
+
+def closure_of(function: Any) -> dict[str, Any]:
+    return dict(inspect.getclosurevars(function).nonlocals)
+
+
+def links(function: Any) -> Iterator[Any]:
+    """The functions that a call goes through, from the outside in, as far as they say so."""
+    while function is not None:
+        function = getattr(function, "__func__", function)
+        if isinstance(function, Wrapper):
+            yield function
+        elif isinstance(function, functools.partial):
+            yield from links(function.func)
+        else:
+            yield function if inspect.isroutine(function) else type(function).__call__
+        # TRL's head claims to wrap the class's forward, and calls the one that it found.
+        names = getattr(getattr(function, "__code__", None), "co_freevars", ())
+        is_trl = "original_forward" in names and module_of(function).startswith("trl.")
+        function = closure_of(function)["original_forward"] if is_trl else getattr(function, "__wrapped__", None)
+
+
+def module_of(link: Any) -> str:
+    """Where its code is. Its `__module__` may be that of what it wraps."""
+    link = link.func if isinstance(link, Wrapper) else link
+    return str(getattr(link, "__globals__", {}).get("__name__") or getattr(link, "__module__", None) or "torch")
+
+
+def packages_of(function: Any) -> set[str]:
+    return {module_of(link).partition(".")[0] for link in links(function)}
+
+
+def is_foreign(function: Any) -> bool:
+    return not packages_of(function) <= KNOWN_PACKAGES
