@@ -10,6 +10,7 @@ import models
 import pytest
 import torch
 from conftest import ROOT
+from dcp_attn._batch.model import Model
 from plain import SHAPE, assert_close
 from test_loader_on_ranks import Counting, numbered, numbers_of
 
@@ -254,3 +255,72 @@ def test_a_samples_mask_meets_the_layers():
     )
     expected = reference(whole["input_ids"].view(2, 20), position_ids=torch.arange(40).view(2, 20)).logits
     assert_close(model(**inputs, dcp_plan=plan).logits, expected.flatten(0, 1)[None], 1e-4)
+
+
+def rollouts(draw, prompts=6):
+    """Six answers to each prompt, in every form that a sample can have."""
+    samples = []
+    for prompt in ([draw.randrange(99) for _ in range(40)] for _ in range(prompts)):
+        for form in range(6):
+            answer = [draw.randrange(99) for _ in range(draw.randint(2, 6))]
+            row = {"input_ids": prompt + answer, "labels": [-100] * 40 + answer}
+            pair = {"prompt_ids": prompt, "completions": [answer, answer[:2]]}
+            samples.append((pair if form == 0 else row) | {"number": len(samples)})
+    return samples
+
+
+@pytest.mark.parametrize("limits", [{"batch_tokens": 300}, {"batch_tokens": None, "batch_size": 6}])
+def test_samples_that_begin_alike_meet_within_a_step(limits):
+    samples = rollouts(random.Random(0))
+    packed, shared = (
+        list(loader_of(samples, shuffle=True, accumulation_steps=6, share_prefixes=shares, **limits))
+        for shares in (False, True)
+    )
+    assert [plan.num_targets for _, plan in shared] == [plan.num_targets for _, plan in packed]
+    assert sorted(itertools.chain(*numbers_of(shared[:6]))) == sorted(itertools.chain(*numbers_of(packed[:6])))
+    assert max(plan.num_tokens for _, plan in shared) <= (limits["batch_tokens"] or 300)
+    assert max(len(plan.samples) for _, plan in shared) <= limits.get("batch_size", 36)
+    each_prompt_once, as_packed = (
+        sum(dcp_attn.shard_batch(batch, share_prefixes=True, **SHAPE)[1].num_tokens for batch in batches)
+        for batches in ([samples], [plan.samples for _, plan in packed])
+    )
+    assert sum(plan.num_tokens for _, plan in shared) <= 1.1 * each_prompt_once < 0.6 * as_packed
+
+
+def test_samples_in_order_keep_their_batches():
+    samples = rollouts(random.Random(0))
+    random.Random(1).shuffle(samples)
+    loader = loader_of(samples, batch_tokens=300, accumulation_steps=6, share_prefixes=True)
+    assert list(itertools.chain(*numbers_of(loader))) == [sample["number"] for sample in samples]
+
+
+@pytest.mark.parametrize("kind", [list, iter])
+@pytest.mark.parametrize(("shared", "shares"), [(True, True), (False, True), (True, False)])
+def test_a_regrouped_step_resumes_with_the_samples_that_are_left(kind, shared, shares):
+    """A state of a step that was not regrouped is also what earlier versions saved."""
+
+    def fresh(shares):
+        samples = kind(rollouts(random.Random(0), 3))
+        return loader_of(samples, batch_tokens=150, shuffle=True, accumulation_steps=3, share_prefixes=shares)
+
+    loader = fresh(shared)
+    whole, states = zip(*((numbers_of([batch])[0], loader.state_dict()) for batch in loader), strict=True)
+    assert list(whole) != numbers_of(fresh(not shared))
+    for done, state in enumerate(states, 1):
+        resumed = fresh(shares)
+        resumed.load_state_dict(state)
+        rest = numbers_of(resumed)
+        assert sorted(itertools.chain(*whole[:done], *rest)) == list(range(18))
+        same = len(whole) if shared == shares else 0 if shared else -done % 3
+        assert rest[:same] == list(whole[done : done + same])
+
+
+def test_a_pipeline_gets_batches_of_like_cost():
+    samples = [{"input_ids": [1] * 3 ** (n % 4 + 2)} for n in range(16)]
+    shape = {name: SHAPE[name] for name in ("heads", "kv_heads", "head_dim")}
+    largest = []
+    for stages in (1, 4):
+        config = Model(shape, [None], pipeline_stages=stages)
+        loader = loader_of(samples, batch_tokens=None, batch_size=4, shuffle=True, accumulation_steps=4, config=config)
+        largest.append(max(plan.num_tokens for _, plan in loader))
+    assert largest[1] == 9 + 27 + 81 + 243 < largest[0]

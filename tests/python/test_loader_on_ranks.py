@@ -152,3 +152,14 @@ def test_a_stall_is_an_error_on_all():
     with pytest.raises(dcp_attn.DCPError):
         list(dcp_attn.DCPDataloader(samples(), batch_size=2, timeout=1, group=dist.new_group(), **SHAPE))
     go_on.set()
+
+
+def test_replicas_run_batches_of_like_size_side_by_side():
+    samples = [{"input_ids": [1] * length, "number": n} for n, length in enumerate([200, 10] * 4)]
+    alone, _ = dist.new_subgroups(1)
+    options = {"group": alone, "replica_group": dist.group.WORLD, "accumulation_steps": 2, "packing": "best_fit"}
+    batches = [plan for _, plan in dcp_attn.DCPDataloader(samples, batch_size=1, **options, **SHAPE)]
+    found = [None] * 4
+    dist.all_gather_object(found, [plan.samples[0]["number"] for plan in batches])
+    assert [plan.num_tokens for plan in batches] == [200, 10]
+    assert sorted(number for each in found for number in each) == list(range(8))

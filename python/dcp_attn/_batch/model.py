@@ -22,6 +22,7 @@ class Model(NamedTuple):
     token_multiple: int = 1  # a rank's inputs are padded to this
     layers: tuple[Layer, ...] = ()
     labels: Labels = "next"
+    pipeline_stages: int = 1
 
 
 class Probed(weakref.ref[Any]):

@@ -51,12 +51,12 @@ class Document:
             hashed.update(b"" if array is None else array.tobytes())
         return hashed.digest()[:16]
 
-    def pieces(self, most: int, start: int = 0) -> Iterator["Document"]:
-        """Of `most` tokens, from token `start` on. Each starts a document anew, and its positions with it."""
+    def pieces(self, max_tokens: int, start: int = 0) -> Iterator["Document"]:
+        """Of `max_tokens` tokens, from token `start` on. Each starts a document anew, and its positions with it."""
         ends = np.cumsum([0, *self.segments])
-        for first in range(start, len(self), most):
-            part = slice(first, first + most)
-            sizes = np.diff(ends.clip(first, first + most))
+        for first in range(start, len(self), max_tokens):
+            part = slice(first, first + max_tokens)
+            sizes = np.diff(ends.clip(first, first + max_tokens))
             segments, labels = tuple(sizes[sizes > 0].tolist()), self.labels[part]
             positions = None if self.positions is None else self.positions[part].copy()
             if positions is not None:

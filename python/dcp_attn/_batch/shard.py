@@ -59,20 +59,20 @@ class Joined:
             start += len(document)
         self.samples, self.numbers = (np.array(x, np.int64).repeat(sizes) for x in (samples, numbers))
         self.sequence_samples = [documents[samples[tree.start]].sample for tree in forest.trees]
-        self.forest, self.is_merged = forest, share_prefixes
+        self.forest, self.is_merged, self._documents = forest, share_prefixes, documents
         if share_prefixes:
-            self.merged = self._merge(forest, documents)
+            self.merged = self._merge()
             self.forest = self.merged.forest
 
     @cached_property
     def merged(self) -> prefixes.Merged:
         return prefixes.Merged(self.forest, *[np.arange(len(self.tokens))] * 2)
 
-    def _merge(self, forest: Forest, documents: list[Document]) -> prefixes.Merged:
-        """A token has one label, so only those without one are shared. Each completion becomes a row of its own."""
-        keys = prefixes.combine(self.tokens, self.positions)
-        # Another field, such as an image, may be an input of the model.
-        has_more = [any(np.ndim(x) > 1 for x in _other_tensors(d.sample)) for d in documents]
+    def _rows(self) -> tuple[Ints, Ints, Ints]:
+        """The keys of the rows' tokens, the rows' lengths, and where those tokens are. Each completion is a row."""
+        forest, keys = self.forest, prefixes.combine(self.tokens, self.positions)
+        # A token has one label, so only those without one are shared. Another field, such as an image, may be an input.
+        has_more = [any(np.ndim(x) > 1 for x in _other_tensors(d.sample)) for d in self._documents]
         alone = (self.labels != IGNORED) | np.array(has_more, bool)[self.samples]
         keys[alone] = prefixes.combine(keys, np.arange(len(keys)))[alone]
         rows = []
@@ -81,8 +81,17 @@ class Joined:
                 path = [index] if parent < 0 else [parent, index]
                 rows.append(_joined(np.arange(forest.starts[i], forest.starts[i + 1]) for i in path))
         origins = _joined(rows)
-        merged = prefixes.merge(keys[origins], [len(row) for row in rows])
-        indices = np.zeros(len(keys), np.int64)
+        return keys[origins], np.array([len(row) for row in rows], np.int64), origins
+
+    def rows(self) -> tuple[Ints, Ints, Ints]:
+        """What sharing would merge: a key for each token of each row, the rows' lengths, and their samples."""
+        counts = [len(document.segments) - document.has_prompt for document in self._documents]
+        return *self._rows()[:2], np.arange(len(counts)).repeat(counts)
+
+    def _merge(self) -> prefixes.Merged:
+        keys, lengths, origins = self._rows()
+        merged = prefixes.merge(keys, lengths)
+        indices = np.zeros(len(self.tokens), np.int64)
         indices[origins] = merged.indices
         shared = np.repeat(merged.forest.leaves, merged.forest.sizes) > 1
         self.numbers[origins[merged.sources[shared]]] = -1

@@ -8,14 +8,13 @@ from collections.abc import Iterable, Mapping
 from ctypes import byref, c_int64
 from typing import Any
 
-from torch.distributed import Store
-
 from .. import _native
 from .._attention.layers import slices_of
 from .._attention.options import TIMEOUT, Options
 from .._attention.plan import Plan
 from .._attention.planner import make_plans
 from .._comm.group import Group
+from .._torch.distributed import Store
 from ..masks.builders import MaskLike
 
 _POLL_SECONDS = 0.002  # a blocking read would hold up the other threads that use the same connection

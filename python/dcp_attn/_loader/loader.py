@@ -20,9 +20,11 @@ from .._batch.model import model_of
 from .._batch.shard import BatchPlan, MaskFunction, moved, shard_documents
 from .._comm.group import group_of
 from .._native import DCPError
+from .._torch.distributed import Store
 from .exchange import Exchange, OthersFault
 from .lookahead import Ahead, Planners, Readers, Stalled
-from .packing import Limits, Piece, Place, cuts, in_steps, pack
+from .packing import Limits, Piece, Place, after, cuts, in_steps, pack
+from .regrouping import regroup
 from .sources import Fingerprint, Indexed, Order, Read, Setting, Streamed, is_indexed
 from .state import Progress, StepShape, loaded, saved
 
@@ -31,13 +33,14 @@ _PACKINGS = ("auto", "best_fit", "in_order")
 _MAX_SAMPLES_READ_FOR_LEN = 100_000  # list() and progress bars call len() unasked
 
 Shard = tuple[dict[str, Any], BatchPlan]
+Step = list[list[Piece[Read]]]  # the batches of all replicas
 
 
 class _Submission(NamedTuple):
     shard: "Future[Shard]"
     progress: Progress  # once the batch has been yielded
-    step: list[list[Piece[Read]]]  # the batches of all replicas
-    digest: bytes  # of these
+    step: Step
+    digest: bytes  # of that
 
 
 class _Report(NamedTuple):
@@ -50,7 +53,7 @@ class _Report(NamedTuple):
     is_waiting: bool  # its complaint may be only the result of another's
 
 
-def _digest_of(step: list[list[Piece[Read]]]) -> bytes:
+def _digest_of(step: Step) -> bytes:
     digests = [[piece.content.document.digest for piece in batch] for batch in step]
     return hashlib.sha256(b"/".join(map(b"".join, digests))).digest()
 
@@ -60,7 +63,8 @@ class DCPDataloader:
 
     All ranks give the same data set. A batch has at most `batch_tokens` tokens and `batch_size` samples, for the whole
     group. `too_long` says what becomes of a longer sample: "error", "truncate" or "split". `packing` is "in_order",
-    "best_fit", which fills each batch up with later samples, or "auto": best fit if `shuffle` is set.
+    "best_fit", which fills each batch up with later samples, or "auto": best fit if `shuffle` is set. Under best fit,
+    an optimiser step's samples change batch where that makes the step faster.
 
     `lookahead` batches are read and planned ahead, on threads. `num_workers` processes do the reading, if there are
     any. With `share_reading`, a rank reads only its share of the samples and gets the rest from the others. Each rank
@@ -87,7 +91,7 @@ class DCPDataloader:
         too_long: str = "error",
         accumulation_steps: int = 1,
         replica_group: dist.ProcessGroup | None = None,
-        store: dist.Store | str | None = None,
+        store: Store | str | None = None,
         device: torch.device | str | None = None,
         packing: str = "auto",
         num_workers: int = 0,
@@ -193,7 +197,7 @@ class DCPDataloader:
                     for turn, number in enumerate(source.numbers)
                     for cut in cuts(lengths[number], 0, limits)
                 )
-                batches = sum(1 for _ in pack(pieces, Place(), limits, best_fit))
+                batches = sum(1 for _ in pack(pieces, limits, best_fit))
             self._counted = source, best_fit, batches
         replicas, accumulation_steps, _ = self._shape
         return -(-self._counted[2] // (replicas * accumulation_steps)) * accumulation_steps
@@ -239,14 +243,34 @@ class DCPDataloader:
             ):
                 yield Piece(read.turn, *cut, read._replace(document=part))
 
+    def _regrouped(self, packed: Step) -> Step:
+        """A Place cannot say that the pieces of a split sample have changed their order, so their step is kept."""
+        pieces = [piece for batch in packed for piece in batch]
+        if any(piece.start or not piece.is_last for piece in pieces):
+            return packed
+        documents = [[piece.content.document for piece in batch] for batch in packed]
+        places = regroup(documents, self._shape, self._model, self._options, self._share_prefixes)
+        if places is None:
+            return packed
+        batches: Step = [[] for _ in packed]
+        for piece, place in zip(pieces, places, strict=True):
+            batches[place].append(piece)
+        return batches
+
     def _submissions(
         self, source: Indexed | Streamed, progress: Progress, planners: Planners, exchange: Exchange | None
     ) -> Iterator[_Submission]:
         (replicas, accumulation_steps, limits), serial = self._shape, itertools.count()
-        best_fit, start, done, _, fingerprint = progress
+        best_fit, start, done, end, fingerprint = progress
         pieces = self._pieces(source.read(start, fingerprint), start)
-        for step in in_steps(pack(pieces, start, limits, best_fit), replicas * accumulation_steps):
-            batches = [batch for batch, _ in step]
+        for packed in in_steps(pack(pieces, limits, best_fit), replicas * accumulation_steps):
+            batches = self._regrouped(packed) if best_fit else packed
+            if done and best_fit:  # the step goes on as it began, whatever the options and the version are now
+                begun = (x for x in (batches, packed) if after(start, itertools.chain(*x[: done * replicas])) == end)
+                if not (batches := next(begun, [])):
+                    yield from self._submissions(source, progress._replace(step_start=end, done=0), planners, exchange)
+                    return
+            end = after(start, itertools.chain(*batches[: done * replicas]))
             reads = [piece.content for batch in batches for piece in batch]
             targets = sum(read.document.targets for read in reads)
             digest = _digest_of(batches) if self._readers.size > 1 else b""
@@ -264,11 +288,11 @@ class DCPDataloader:
                     batches_per_step=sum(map(bool, batches)),
                     share_prefixes=self._share_prefixes,
                 )
-                end = step[(turn + 1) * replicas - 1][1]
+                end = after(end, itertools.chain(*batches[turn * replicas : (turn + 1) * replicas]))
                 if turn + 1 == accumulation_steps:
                     start = end
-                after = Progress(best_fit, start, (turn + 1) % accumulation_steps, end, fingerprint)
-                yield _Submission(planners.submit(work), after, batches, digest + b"%d" % turn)
+                then = Progress(best_fit, start, (turn + 1) % accumulation_steps, end, fingerprint)
+                yield _Submission(planners.submit(work), then, batches, digest + b"%d" % turn)
             done = 0
 
     def _name_difference(self, submission: _Submission, other: int, names: list[str]) -> str:

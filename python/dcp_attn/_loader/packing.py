@@ -42,15 +42,18 @@ class Piece(Generic[T]):
 
 def cuts(length: int, start: int, limits: Limits) -> list[tuple[int, int, bool]]:
     """The start and size of each piece of a sample from token `start` on, and whether it is the last."""
-    most = limits.tokens
-    if most is None or length - start <= most:
+    max_tokens = limits.tokens
+    if max_tokens is None or length - start <= max_tokens:
         return [(start, length - start, True)]
     if limits.too_long == "truncate":
-        return [(start, most, True)]
-    return [(first, min(most, length - first), first + most >= length) for first in range(start, length, most)]
+        return [(start, max_tokens, True)]
+    return [
+        (first, min(max_tokens, length - first), first + max_tokens >= length)
+        for first in range(start, length, max_tokens)
+    ]
 
 
-def _after(place: Place, pieces: Iterable[Piece[T]]) -> Place:
+def after(place: Place, pieces: Iterable[Piece[T]]) -> Place:
     turn, token, taken = place.turn, place.token, set(place.taken)
     for piece in pieces:
         if piece.is_last:
@@ -85,12 +88,10 @@ def _best_fit(peek: Callable[[int], Piece[T] | None], first: int, room: int, eno
     return chosen[::-1], total
 
 
-def pack(
-    pieces: Iterator[Piece[T]], place: Place, limits: Limits, best_fit: bool
-) -> Iterator[tuple[list[Piece[T]], Place]]:
-    """Batches, each with the place after it. A batch begins with the earliest piece left, so none waits for long.
+def pack(pieces: Iterator[Piece[T]], limits: Limits, best_fit: bool) -> Iterator[list[Piece[T]]]:
+    """A batch begins with the earliest piece left, so none waits for long.
 
-    Each batch depends only on the pieces that are left, so packing from any of the places gives the same batches.
+    Each batch depends only on the pieces that are left, so packing can start again after any batch.
     """
     waiting: list[Piece[T]] = []
 
@@ -99,26 +100,29 @@ def pack(
             waiting.extend(itertools.islice(pieces, 1))
         return waiting[index] if index < len(waiting) else None
 
-    most = limits.tokens
+    max_tokens = limits.tokens
     while peek(0):
         count = used = 0
-        while count != limits.samples and (piece := peek(count)) and (most is None or used + piece.size <= most):
+        while (
+            count != limits.samples
+            and (piece := peek(count))
+            and (max_tokens is None or used + piece.size <= max_tokens)
+        ):
             count, used = count + 1, used + piece.size
         chosen = list(range(count))
-        if best_fit and most and used < _FULL * most and count != limits.samples:
+        if best_fit and max_tokens and used < _FULL * max_tokens and count != limits.samples:
             kept = max(count - _GIVEN_BACK, 1)
             held = sum(piece.size for piece in waiting[:kept])
-            more, added = _best_fit(peek, kept, most - held, int(_FULL * most) - held)
+            more, added = _best_fit(peek, kept, max_tokens - held, int(_FULL * max_tokens) - held)
             if held + added > used and (limits.samples is None or kept + len(more) <= limits.samples):
                 chosen[kept:] = more
         batch = [waiting[index] for index in chosen]
         for index in reversed(chosen):
             del waiting[index]
-        place = _after(place, batch)
-        yield batch, place
+        yield batch
 
 
-def in_steps(batches: Iterator[tuple[list[T], Place]], count: int) -> Iterator[list[tuple[list[T], Place]]]:
+def in_steps(batches: Iterator[list[T]], count: int) -> Iterator[list[list[T]]]:
     """The last step is filled up with empty batches, so that all replicas take the same number."""
     while step := list(itertools.islice(batches, count)):
-        yield step + [([], step[-1][1])] * (count - len(step))
+        yield step + [[]] * (count - len(step))
