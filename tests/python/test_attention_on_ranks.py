@@ -13,7 +13,7 @@ import plain
 import pytest
 import torch
 import torch.distributed as dist
-from dcp_attn._comm.group import Group
+from dcp_attn._comm.group import Group, group_of
 from dcp_attn._comm.transport import OverGloo, OverNccl
 from plain import SHARING, Block, assert_close
 from ranks import on_ranks
@@ -205,7 +205,7 @@ def test_an_interrupt_ends_the_call_and_frees_the_other_ranks():
 
 
 def ring_that_has_run(**options):
-    group = dist.new_group()
+    group = group_of(dist.new_group())
     plan = dcp_attn.plan([90], group=group, strategy="ring", **options, **SHARING)
     dist.barrier()
     attend_zeros(plan)

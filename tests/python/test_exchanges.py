@@ -15,7 +15,7 @@ import torch
 import torch.distributed as dist
 from dcp_attn._attention.layers import ForestPlan, Layer
 from dcp_attn._attention.options import Options
-from dcp_attn._comm import rendezvous
+from dcp_attn._comm import control, rendezvous
 from dcp_attn._comm.group import Group, group_of
 from dcp_attn._comm.route import Route, all_to_all, summed
 from dcp_attn._comm.transport import OverGloo, OverNccl
@@ -81,6 +81,22 @@ def test_one_ranks_exception_is_raised_on_all_and_the_group_goes_on():
     with pytest.raises(dcp_attn.DCPError, match="rank 0 in this, and rank 1 in that"):
         group.gather("that" if is_odd else "this", bytes(9000 * is_odd), PATIENCE)
     assert group.gather("values", group.rank, PATIENCE) == [0, 1, 2]
+
+
+@on_ranks(3, 7)
+def test_a_large_groups_rounds_take_two_hops(ranks, monkeypatch):
+    monkeypatch.setattr(control, "_DIRECT_RANKS", 2)
+    group = new_group()
+    for copies in (1, 5000):
+        sent = {rank: [(group.rank, rank)] * copies for rank in range(ranks)}
+        assert group.send_objects("pairs", sent, PATIENCE) == {n: [(n, group.rank)] * copies for n in range(ranks)}
+    with pytest.raises(dcp_attn.DCPError, match="rank 0 in this, and rank 2 in that"):
+        group.gather("that" if group.rank == 2 else "this", None, PATIENCE)
+    dist.barrier()
+    if group.rank == 1:
+        group.abort("out of memory")
+    with pytest.raises(dcp_attn.DCPError, match="out of memory"):
+        group.gather("the next call", None, PATIENCE)
 
 
 @on_ranks(3)

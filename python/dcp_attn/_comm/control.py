@@ -9,30 +9,35 @@ import atexit
 import contextlib
 import hashlib
 import itertools
+import math
 import os
 import pickle
 import struct
+import threading
 import time
 import weakref
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from datetime import timedelta
+from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import torch.distributed as dist
 
 from .._native import DCPError
-from .._torch.distributed import FOREVER, new_gloo
+from .._torch.distributed import FOREVER, PrefixStore, new_gloo
 from . import rendezvous
 
 ORDER = "All ranks must make the same calls, and their backward, with the same plans in the same order"
 
-_HEADER = struct.Struct("<120s8sq?")  # the call's name, the history's hash, the payload's bytes, and if any overflows
+_NAME_BYTES = 120
+_DIRECT_RANKS = 64  # in a larger group, the heads of a round take two hops
 _SIGNAL_SECONDS = 0.2  # Python handles Ctrl-C only between waits
 _QUIET_SECONDS = 1.0  # a shorter wait does not trouble the store
-_UNSENT_TAG = 0
+_UNSENT_TAG, _HEADS_TAG = 0, 1
 _open: "weakref.WeakSet[Control]" = weakref.WeakSet()
 
 
@@ -40,6 +45,10 @@ _open: "weakref.WeakSet[Control]" = weakref.WeakSet()
 def _join_all() -> None:
     for control in list(_open):
         control.join()
+
+
+def _tensor(data: bytearray) -> torch.Tensor:
+    return torch.from_numpy(np.frombuffer(data, np.uint8))
 
 
 class _Entry(NamedTuple):
@@ -64,8 +73,11 @@ class Control:
         self._process, self._waiter = os.getpid(), futures.ThreadPoolExecutor(1)
         self._gloo: Any = None
         self._last_request: Any = None
-        # A payload of up to so many bytes travels with its header.
-        self._inline = min(max(65536 // size, 512), 4096) - _HEADER.size
+        # A round begins with heads of one size: the call's name, the history's hash, the payload's bytes, whether any
+        # of the sender's payloads overflows, and as much of the payload as fits.
+        fields = f"<{_NAME_BYTES}s8sq?"
+        self._inline = min(max(65536 // size, 256), 4096) - struct.calcsize(fields)
+        self._head = struct.Struct(f"{fields}{self._inline}s")
         _open.add(self)
 
     @property
@@ -83,22 +95,37 @@ class Control:
         return self._gloo
 
     def _connect(self, timeout: float) -> None:
-        """gloo cannot be interrupted while it connects, so it starts when all ranks are here."""
-        start = time.monotonic()
+        """gloo cannot be interrupted while it connects. So it starts when all ranks are here, on a thread."""
+        start, what, patience = time.monotonic(), "the group's first exchange", min(max(timeout, 10), 60 + self.size)
+        connected: futures.Future[Any] = futures.Future()
 
         def all_are_here() -> bool:
             rendezvous.pause(start)
             return bool(self._store.add("here", 0) == self.size)
 
-        self._store.add("here", 1)
-        self._wait(all_are_here, "the group's first exchange", start, timeout)
+        def connect(device: Any) -> None:
+            try:
+                connected.set_result(new_gloo(PrefixStore("gloo", self._store), self.rank, self.size, device, patience))
+            except RuntimeError as error:
+                connected.set_exception(error)
+
+        def is_over() -> bool:
+            return bool(futures.wait([connected], _SIGNAL_SECONDS).done) or time.monotonic() > start + patience
+
         try:
-            device, store = rendezvous.network_device(self._addresses), dist.PrefixStore("gloo", self._store)
-            self._gloo = new_gloo(store, self.rank, self.size, device, min(max(timeout, 10), 60 + self.size))
-        except (RuntimeError, OSError) as error:
+            device = rendezvous.network_device(self._addresses)
+            self._store.add("here", 1)
+            self._wait(all_are_here, what, start, timeout)
+            start = time.monotonic()
+            threading.Thread(target=connect, args=[device], daemon=True).start()
+            self._wait(is_over, what, start, math.inf)
+            self._gloo = connected.result(0)
+        except DCPError:
+            raise
+        except (RuntimeError, OSError, futures.TimeoutError) as error:
             message = (
                 f"rank {self.rank} cannot connect to the other ranks. Set GLOO_SOCKET_IFNAME, on every host, to a "
-                f"network interface by which the others reach it (`ip address` lists them). gloo said: {error}"
+                f"network interface by which the others reach it (`ip address` lists them). The cause was {error!r}"
             )
             raise DCPError(self.close(message)) from error
 
@@ -191,33 +218,35 @@ class Control:
     def start_round(self, what: str, payloads: Sequence[bytes], timeout: float) -> Callable[[], list[bytes]]:
         """Sends each rank its payload. What it returns waits for theirs, and must be called before the next round."""
         name, inline = what.encode(), self._inline
-        if len(name) > 120:
+        if len(name) > _NAME_BYTES:
             raise ValueError(f"the name of an exchange is too long: {what!r}")
         self.gloo(timeout)
         history, overflows = self.history[-1].hash, max(map(len, payloads)) > inline
         self.record(what, None)
         self.rounds += 1
-        heads = {
-            id(each): _HEADER.pack(name, history, len(each), overflows) + each[:inline].ljust(inline, b"\0")
-            for each in {id(each): each for each in payloads}.values()
-        }
-        sizes = [_HEADER.size + inline] * self.size
-        wait = self._all_to_all(what, [heads[id(each)] for each in payloads], sizes, timeout)
+        packed = {each: self._head.pack(name, history, len(each), overflows, each) for each in set(payloads)}
+        heads, sizes = bytearray().join(map(packed.__getitem__, payloads)), [self._head.size] * self.size
+        wait: Callable[[], bytes | bytearray]
+        if self.size <= _DIRECT_RANKS:
+            wait = self._all_to_all(what, heads, sizes, sizes, timeout)
+        else:
+            wait = partial(self._in_two_hops, what, heads, timeout)
 
         def finish() -> list[bytes]:
-            firsts = wait()
-            names, histories, sizes, overflows = zip(*map(_HEADER.unpack_from, firsts), strict=True)
+            names, histories, sizes, overflows, firsts = zip(*self._head.iter_unpack(wait()), strict=True)
             self._compare(names, histories)
-            parts = [each[_HEADER.size : _HEADER.size + size] for each, size in zip(firsts, sizes, strict=True)]
             if not any(overflows):
-                return parts
-            left = [max(size - inline, 0) for size in sizes]
-            rests = self._all_to_all(what, [memoryview(each)[inline:] for each in payloads], left, timeout)()
-            return [part + rest for part, rest in zip(parts, rests, strict=True)]
+                return [first[:size] for first, size in zip(firsts, sizes, strict=True)]
+            sent, left = [memoryview(each)[inline:] for each in payloads], [max(size - inline, 0) for size in sizes]
+            rests = memoryview(self._all_to_all(what, bytearray().join(sent), list(map(len, sent)), left, timeout)())
+            places = itertools.pairwise(itertools.accumulate(left, initial=0))
+            return [first[:size] + rests[a:b] for first, size, (a, b) in zip(firsts, sizes, places, strict=True)]
 
         return finish
 
     def _compare(self, names: Sequence[bytes], histories: Sequence[bytes]) -> None:
+        if names.count(names[0]) == histories.count(histories[0]) == self.size:
+            return
         for rank, (name, history) in enumerate(zip(names, histories, strict=True)):
             if history != histories[0]:
                 message = f"ranks 0 and {rank} have exchanged rows in different calls, so their last results are wrong"
@@ -228,14 +257,15 @@ class Control:
                     f"the ranks are in different calls: rank 0 in {first}, and rank {rank} in {other}. {ORDER}"
                 )
 
-    def _all_to_all(self, what: str, sent: list[Any], sizes: list[int], timeout: float) -> Callable[[], list[bytes]]:
+    def _all_to_all(
+        self, what: str, sent: bytearray, sent_sizes: list[int], sizes: list[int], timeout: float
+    ) -> Callable[[], bytearray]:
         """It takes one hop, where gloo's all-gather takes one for each rank."""
-        start, buffers = time.monotonic(), (bytearray(sum(sizes)), bytearray().join(sent))
-        empty = torch.empty(0, dtype=torch.uint8, device="cpu")
-        tensors = [torch.frombuffer(each, dtype=torch.uint8) if each else empty for each in buffers]
+        start, received = time.monotonic(), bytearray(sum(sizes))
         options: Any = dist.AllToAllOptions()
         options.timeout = FOREVER
-        request = self._last_request = self.gloo(timeout).alltoall_base(*tensors, sizes, list(map(len, sent)), options)
+        request = self._gloo.alltoall_base(_tensor(received), _tensor(sent), sizes, sent_sizes, options)
+        self._last_request = request
         self.received_bytes += sum(sizes) - sizes[self.rank]
 
         def is_done() -> bool:
@@ -243,9 +273,29 @@ class Control:
                 request.wait(timedelta(seconds=_SIGNAL_SECONDS))
             return bool(request.is_completed() and request.wait())
 
-        def wait() -> list[bytes]:
+        def wait() -> bytearray:
             self._wait(is_done, what, start, timeout)
-            received = memoryview(buffers[0])
-            return [bytes(received[a:b]) for a, b in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
+            return received
 
         return wait
+
+    def _in_two_hops(self, what: str, heads: bytearray, timeout: float) -> bytes:
+        """Bruck's all-to-all, in which a rank talks to about 2 sqrt(size) others. A message costs far more than a head.
+
+        Block j has j ranks to go. The first hop covers j % radix of them, and the second the rest.
+        """
+        size, radix = self.size, math.isqrt(self.size - 1) + 1
+        blocks = np.roll(np.frombuffer(heads, np.uint8).reshape(size, -1), -self.rank, 0)
+        near = [slice(distance, None, radix) for distance in range(1, radix)]
+        for parts in (near, [slice(distance, distance + radix) for distance in range(radix, size, radix)]):
+            arrivals, requests = [np.empty_like(blocks[part]) for part in parts], []
+            with self._closing(what, time.monotonic(), timeout):
+                for part, arrival in zip(parts, arrivals, strict=True):
+                    source, target = (self.rank - part.start) % size, (self.rank + part.start) % size
+                    requests.append(self._gloo.recv([torch.from_numpy(arrival)], source, _HEADS_TAG))
+                    requests.append(self._gloo.send([torch.from_numpy(blocks[part].copy())], target, _HEADS_TAG))
+            self.wait_for(requests, what, timeout)
+            for part, arrival in zip(parts, arrivals, strict=True):
+                blocks[part] = arrival
+                self.received_bytes += arrival.nbytes
+        return blocks[(self.rank - np.arange(size)) % size].tobytes()

@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 
 from .._native import DCPError
-from .._torch.distributed import groups_named, store_of
+from .._torch.distributed import PrefixStore, groups_named, store_of
 from . import rendezvous
 from .control import Control
 from .transport import Nccl, OverGloo, OverNccl, Transport
@@ -51,6 +51,14 @@ def _this_member(group: dist.ProcessGroup | None) -> _Member:
     )
 
 
+class _Shared(NamedTuple):
+    """What a group shares with its pools."""
+
+    store: Any
+    agreed: dict[str, str]  # what `agree` has read there
+    addresses: list[str | None]  # of the store, as each rank sees it
+
+
 class _Failure(NamedTuple):
     """Travels in the place of a value. The exception itself may not be picklable."""
 
@@ -78,20 +86,20 @@ class Group:
     def __init__(self, group: dist.ProcessGroup | None, timeout: float = TIMEOUT) -> None:
         rank, members, store = 0, [_this_member(group)], None
         if group and group.size() > 1:
-            rank, store = group.rank(), dist.PrefixStore(f"dcp/{dist.get_global_rank(group, 0)}", store_of(group))
+            rank, store = group.rank(), PrefixStore(f"dcp/{dist.get_global_rank(group, 0)}", store_of(group))
             name, members = rendezvous.meet(store, rank, group.size(), members[0], timeout)
-            store = dist.PrefixStore(name, store)
-        self._origin: tuple[Any, ...] = _found_again, (group.group_name if group else None, rank, len(members))
-        #: What a group shares with its pools: a store, the values that `agree` has read there, and its address.
-        self._shared: tuple[Any, dict[str, str], list[str | None]] = store, {}, [x.store_address for x in members]
-        self._set_up(rank, members, store, 0)
+            store = PrefixStore(name, store)
+        origin: tuple[Any, ...] = _found_again, (group.group_name if group else None, rank, len(members))
+        self._set_up(rank, members, store, _Shared(store, {}, [each.store_address for each in members]), origin)
         if self._control:
             self._control.gloo(timeout)
 
-    def _set_up(self, rank: int, members: Sequence[_Member], store: Any, first: int) -> None:
-        self.rank, self.size = rank, len(members)
+    def _set_up(
+        self, rank: int, members: Sequence[_Member], store: Any, shared: _Shared, origin: tuple[Any, ...]
+    ) -> None:
+        self.rank, self.size, self._shared, self._origin = rank, len(members), shared, origin
         #: Of a pool: its rank 0 in the group that it is part of.
-        self.first = first
+        self.first = 0
         hosts = {each.host: index for index, each in enumerate(members)}
         self.nodes = [hosts[each.host] for each in members]
         self.threads: int = min(each.threads for each in members)
@@ -106,11 +114,14 @@ class Group:
         #: The hash of the last plan that ran for the first time, and its place in the order of making.
         self.newest_plan: tuple[int, int | None] = (0, None)
         self._members, self._store, self._lock = members, store, threading.Lock()
-        self._control = Control(store, self._shared[0], rank, self.size, self._shared[2]) if self.size > 1 else None
+        self._control = Control(store, shared.store, rank, self.size, shared.addresses) if self.size > 1 else None
         # NCCL refuses two ranks on one GPU, unless they claim to be on different hosts.
         self._uses_nccl = bool(self.gpus) and len({each.gpu for each in members}) == self.size
         self._nccl: Nccl | None = None
         self._pools: dict[int, Group] = {}
+        self._relatives: list[Group] = []  # its pools, or the group that it is a pool of
+        if self._control:
+            self._control.on_close.append(self._spread)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._origin
@@ -124,20 +135,21 @@ class Group:
             raise ValueError(f"a pool needs at least one rank, not {size}")
         with self._lock:
             if size < self.size and size not in self._pools:
-                pool = self._pools[size] = Group.__new__(Group)
-                pool._become_pool(self, size)
-        return self._pools.get(size, self)
+                first = self.rank // size * size
+                pool: Group = Group.__new__(Group)
+                store, origin = PrefixStore(f"pool/{size}/{first}", self._store), (Group.pool, (self, size))
+                pool._set_up(self.rank - first, self._members[first : first + size], store, self._shared, origin)
+                pool.first, pool.device = first, self.device  # another thread has another current GPU
+                self._pools[size] = pool
+                self._relatives.append(pool)
+                pool._relatives.append(self)
+                if self._control and self._control.failure:
+                    pool.abort(self._control.failure)
+            return self._pools.get(size, self)
 
-    def _become_pool(self, parent: "Group", size: int) -> None:
-        first, control = parent.rank // size * size, parent._control
-        self._origin, self._shared = (Group.pool, (parent, size)), parent._shared
-        store = dist.PrefixStore(f"pool/{size}/{first}", parent._store)
-        self._set_up(parent.rank - first, parent._members[first : first + size], store, first)
-        self.device = parent.device  # another thread has another current GPU
-        if self._control and control:
-            self._control.failure = control.failure
-            self._control.on_close.append(parent.abort)
-            control.on_close.append(self.abort)
+    def _spread(self, reason: str) -> None:
+        for each in self._relatives:
+            each.abort(reason)
 
     @property
     def rounds(self) -> int:
@@ -210,7 +222,7 @@ class Group:
         if device.type == "cpu" or not self._uses_nccl:
             return OverGloo(self._control, timeout, what, tag, check)
         if self._nccl is None:
-            self._nccl = Nccl(dist.PrefixStore("nccl", self._store), self.rank, self.size, device, timeout)
+            self._nccl = Nccl(PrefixStore("nccl", self._store), self.rank, self.size, device, timeout)
             self._control.on_close.append(self._nccl.abort)
         return OverNccl(self._nccl.backend)
 
@@ -218,8 +230,8 @@ class Group:
         """Makes DCP's calls on this group fail on every rank from now on, so that none waits for this one."""
         if self._control:
             self._control.close(reason)
-        elif self._origin[0] is Group.pool:
-            self._origin[1][0].abort(reason)
+        else:
+            self._spread(reason)
 
     @contextlib.contextmanager
     def aborting(self) -> Iterator[None]:

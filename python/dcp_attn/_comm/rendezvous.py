@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import torch.distributed as dist
 
 from .._native import DCPError
+from .._torch.distributed import PrefixStore, TCPStore
 
 T = TypeVar("T")
 
@@ -52,9 +53,9 @@ def meet(store: Any, rank: int, size: int, mine: T, timeout: float) -> tuple[str
 
 def address_of(store: Any) -> str | None:
     """Of the store's server, as this host sees it. None if it has no server."""
-    while isinstance(store, dist.PrefixStore):
+    while isinstance(store, PrefixStore):
         store = store.underlying_store
-    if not isinstance(store, dist.TCPStore):
+    if not isinstance(store, TCPStore):
         return None
     return str(min(socket.getaddrinfo(store.host, store.port, type=socket.SOCK_STREAM), key=lambda x: x[0])[4][0])
 

@@ -188,7 +188,8 @@ class Route(_Exchange):
         if self.travels:
             returned = connect().all_to_all(far, self._received_counts, self._sent_counts)
             own.index_add_(0, self._sent.on(own.device), returned)
-        return own.detach()
+        detached: Tensor = own.detach()  # autograd must not take it for a view
+        return detached
 
 
 class _AllToAll(_Exchange):

@@ -18,7 +18,7 @@ from .control import Control
 #: For each message of a round: whether it is a send, the peer, and its bytes of the workspace.
 Messages = list[tuple[bool, int, slice]]
 
-_TAGS = 2**31 - 1  # a prime
+_TAGS = 2**31 - 19  # a prime. The first two tags are the control channel's.
 
 
 def messages_of(table: Any, launch: _native.Instruction) -> Messages:
@@ -68,7 +68,7 @@ class OverGloo(Transport):
             data = data.to("cpu", copy=True)
         elif self._is_staged(data):
             self._arrivals.append((data, data := torch.empty_like(data, device="cpu")))
-        tag = (self._tag + data.nbytes * 0x9E3779B1) % _TAGS + 1
+        tag = (self._tag + data.nbytes * 0x9E3779B1) % _TAGS + 2
         try:
             self._requests.append((self._gloo.send if is_send else self._gloo.recv)([data], peer, tag))
         except RuntimeError as error:

@@ -6,6 +6,9 @@ from datetime import timedelta
 from typing import Any
 
 import torch.distributed as dist
+from torch._C._distributed_c10d import PrefixStore, Store, TCPStore
+
+__all__ = ["PrefixStore", "Store", "TCPStore"]  # which torch.distributed has, but not for type checkers
 
 #: For waits that DCP ends itself.
 FOREVER = timedelta(seconds=1e9)
