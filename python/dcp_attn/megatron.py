@@ -26,10 +26,14 @@ from ._attention.options import Keywords
 from ._batch.model import Model
 from ._batch.samples import IGNORED
 from ._batch.shard import BatchPlan
+from ._comm.control import ORDER
 from ._torch.swap import swapped
+from ._torch.upload import upload
 from .layout import gathers
 
 __all__ = ["CoreAttention", "enable", "forward_step", "layer_spec", "loader_options", "loss", "model_inputs"]
+
+_CALL = "a call of the model"
 
 
 def _core(name: str) -> Any:
@@ -97,12 +101,10 @@ class CoreAttention(torch.nn.Module):
         _require(attention_mask is None and attention_bias is None, "pass mask_fn to the loader, and no mask or bias")
         plan = batch.layers[self.layer_number - 1]
         q, k, v = (x[: plan.num_tokens, 0].to(plan.dtype) for x in (query, key, value))
-        sinks = None if self.softmax_offset is None else self.softmax_offset.to(q.device)
+        sinks = None if self.softmax_offset is None else upload(self.softmax_offset, q.device)
         out = attention(q, k, v, plan, self.softmax_scale, sink_logits=sinks).to(query.dtype).flatten(1)
         # Padding gets zeros that still hang on `out`, so that an idle rank's backward takes part.
-        return (torch.nn.functional.pad(out, (0, 0, 0, len(query) - len(out))) if len(query) > len(out) else out)[
-            :, None
-        ]
+        return gathers.padded(out, len(query))[:, None]
 
     def sharded_state_dict(self, prefix: str = "", sharded_offsets: Any = (), metadata: Any = None) -> Any:
         """For distributed checkpoints: learnable sinks are split among the tensor-parallel ranks."""
@@ -138,8 +140,10 @@ def _wrap(module: Any, name: str, wrapper: Callable[..., Any]) -> None:
 
 
 def _preprocess(gpt: Any, stock: Any, *, position_ids: Tensor, packed_seq_params: Any = None, **more: Any) -> Any:
-    """Gives each token the rotary embedding of its own position."""
+    """The ranks compare their plans once for all layers. Each token gets the rotary embedding of its own position."""
     plan = _plan_of(packed_seq_params)
+    plan.compare(_CALL, plan.identity, "have different samples or plans: all must give the same batch and options")
+    plan.mark_agreed()
     if gpt.config.mtp_num_layers:
         starts, parents = gathers.branches(plan)
         _require(
@@ -169,10 +173,11 @@ def _latent_tensors(
 
 
 def _postprocess(gpt: Any, stock: Any, *, packed_seq_params: Any, **more: Any) -> Any:
-    """Multi-token prediction shifts tokens, labels and the loss mask by one place for each of its layers."""
+    """Backward starts at the output, so the ranks compare there, again once for all layers."""
     plan = _plan_of(packed_seq_params)
 
     def roll(_: Any, x: Tensor, **__: object) -> tuple[Tensor, Tensor]:
+        """Multi-token prediction shifts tokens, labels and the loss mask by one place for each of its layers."""
         halo = gathers.halo(plan, "next", 1)
         rolled = gathers.padded(halo.gather(x[0])[halo.places.on(x.device) + 1], x.shape[1])
         # Megatron logs the ranks' mean of a loss over this count, which is the batch's loss if it is their mean count.
@@ -180,8 +185,13 @@ def _postprocess(gpt: Any, stock: Any, *, packed_seq_params: Any, **more: Any) -
         return rolled[None], count
 
     users = _core("models.gpt.gpt_model"), _core("transformer.multi_token_prediction")
-    with swapped(users[0], {"roll_tensor": roll}), swapped(users[1], {"roll_tensor": roll}):
-        return stock(packed_seq_params=packed_seq_params, **more)
+    rolls = {"roll_tensor": roll} if gpt.config.mtp_num_layers else {}
+    with swapped(users[0], rolls), swapped(users[1], rolls):
+        output = stock(packed_seq_params=packed_seq_params, **more)
+    if output.requires_grad:
+        what, call = f"the backward of {_CALL}", plan.group.rounds
+        output.register_hook(lambda _: plan.compare(what, call, f"are in the backward of different calls. {ORDER}"))
+    return output
 
 
 def _recomputed(layer: Any, stock: Any, function: Any, *, packed_seq_params: Any, **keywords: Any) -> Any:
@@ -213,10 +223,9 @@ def enable(model: Any) -> None:
     is_fused = config.multi_latent_attention and config.apply_rope_fusion
     _require(not is_fused, "set apply_rope_fusion to False, since latent attention's fused kernel counts positions")
     _wrap(gpt, "_preprocess", _preprocess)
+    _wrap(gpt, "_postprocess", _postprocess)
     for each in attentions if config.multi_latent_attention else ():
         _wrap(each, "get_query_key_value_tensors", _latent_tensors)
-    if config.mtp_num_layers:
-        _wrap(gpt, "_postprocess", _postprocess)
     for each in predictors:
         _wrap(each, "_checkpointed_forward", _recomputed)
 
@@ -241,7 +250,10 @@ def loader_options(config: Any, group: torch.distributed.ProcessGroup | None = N
     layers = config.num_layers + (config.mtp_num_layers or 0)
     windows = [_window_of(config, number) for number in range(1, layers + 1)]
     group = group or _core("parallel_state").get_data_parallel_group(with_context_parallel=True)
-    return {"config": Model(shape, windows, multiple), "group": group}
+    return {
+        "config": Model(shape, windows, multiple, pipeline_stages=config.pipeline_model_parallel_size),
+        "group": group,
+    }
 
 
 def model_inputs(data: Mapping[str, Any], plan: BatchPlan) -> dict[str, Any]:

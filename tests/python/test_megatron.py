@@ -9,6 +9,7 @@ import dcp_attn
 import pytest
 import torch
 import torch.distributed as dist
+from dcp_attn._comm.group import group_of
 from plain import assert_close
 from ranks import on_ranks
 from torch.overrides import TorchFunctionMode
@@ -146,8 +147,14 @@ def compare(context_ranks, settings):
     reference.module.load_state_dict(model.module.state_dict())
     dcp_attn.megatron.enable(model)
     options = dcp_attn.megatron.loader_options(model.config)
-    loader = dcp_attn.DCPDataloader(samples, batch_tokens=78, accumulation_steps=6, profile=SLOW, **options)
-    loss, gradients = train(model, dcp_attn.megatron.forward_step, iter(loader), 6)
+    packing = "best_fit" if context_ranks == 1 else "in_order"
+    loader = dcp_attn.DCPDataloader(
+        samples, batch_tokens=78, accumulation_steps=6, packing=packing, profile=SLOW, **options
+    )
+    batches, group = list(loader), group_of(options["group"])
+    rounds = group.rounds
+    loss, gradients = train(model, dcp_attn.megatron.forward_step, iter(batches), 6)
+    assert group.rounds - rounds == 2 * len(batches)
     expected_loss, expected = train(reference, one_sample_step, iter(samples), len(samples))
     assert_close(loss, expected_loss, 1e-4)
     assert (float(loss) > 1) == parallel_state.is_pipeline_last_stage()
@@ -158,6 +165,12 @@ def compare(context_ranks, settings):
         shared = dcp_attn.shard_batch([{"prompt_ids": [1, 2], "completions": [[3], [4]]}], **options)
         with pytest.raises(ValueError, match="no shared prompts"):
             model(**dcp_attn.megatron.model_inputs(*shared))
+    if not settings and parallel_state.is_pipeline_first_stage():
+        outputs = [model(**dcp_attn.megatron.model_inputs(*batch)) for batch in batches[:2]]
+        with pytest.raises(dcp_attn.DCPError, match="in the backward of different calls"):
+            outputs[group.rank].sum().backward()
+        with pytest.raises(dcp_attn.DCPError, match="different samples or plans"):
+            model(**dcp_attn.megatron.model_inputs(*batches[group.rank]))
     shards = model.module.sharded_state_dict(metadata={"dp_cp_group": options["group"]})
     assert any("softmax_offset" in name for name in shards) == ("softmax_type" in settings)
     parallel_state.destroy_model_parallel()

@@ -77,6 +77,12 @@ class Layout:
         """Among this batch's ranks. :meta private:"""
         return Route(self.group, sources, rows, targets, self.timeout, what, sizes=sizes, agreed=self.agreed)
 
+    def compare(self, what: str, mine: object, difference: str) -> None:
+        """A control round. Unless all ranks give the same value, each raises a DCPError. :meta private:"""
+        found = self.group.gather(what, mine, self.timeout)
+        for rank in (rank for rank, theirs in enumerate(found) if theirs != found[0]):
+            raise _native.DCPError(f"ranks 0 and {rank} {difference}")
+
     def summed(self, x: Tensor, what: str) -> Tensor:
         """Over this batch's ranks. :meta private:"""
         return summed(x, self.group, self.timeout, what, self.agreed)

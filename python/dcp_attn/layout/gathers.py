@@ -41,9 +41,10 @@ def for_each_plan(function: Callable[Concatenate[Any, P], T]) -> Callable[Concat
 @for_each_plan
 def agree(plan: ForestPlan) -> None:
     """A collective call. Attention compares the ranks' batches too, but may come after the first mixer, or never."""
-    found = [] if plan.agreed else plan.group.gather("a recurrent layer", plan.identity, plan.timeout)
-    for rank in (rank for rank, theirs in enumerate(found) if theirs != found[0]):
-        raise _native.DCPError(f"rank {rank} and rank 0 have different samples or plans; all must give the same batch")
+    if not plan.agreed:
+        plan.compare(
+            "a recurrent layer", plan.identity, "have different samples or plans; all must give the same batch"
+        )
 
 
 def check(x: Tensor, plan: Layout, what: str, argument: object) -> None:
@@ -125,7 +126,6 @@ class Gather:
 
     def __init__(self, native: _native.Handle, plan: Layout, what: str) -> None:
         me, copies = plan.group.rank, _listed("dcp_gather_copies", native)
-        _native.library.dcp_gather_rows.restype = c_int64
         mine = np.sort(copies[copies["target"] == me], order="result_row")
         ends = np.append(0, mine["result_row"] + mine["rows"])
         gaps = runs(ends, np.append(mine["result_row"], _native.library.dcp_gather_rows(native, me)) - ends)
