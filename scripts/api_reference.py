@@ -62,8 +62,9 @@ def entry(path: str, member: Any) -> Iterator[str]:
     yield words_of(member)
     if member.is_class:
         yield words_of(called) if called else ""
-        for name, each in member.members.items():
-            if not name.startswith("_") and (each.docstring or each.is_function or "property" in each.labels):
+        for name, each in member.all_members.items():
+            is_private = name.startswith("_") or ":meta private:" in words_of(each)
+            if not is_private and (each.docstring or each.is_function or "property" in each.labels):
                 title = signature(name, each, width=1000) if each.is_function else name
                 yield f"- `{title}`\n\n{textwrap.indent(words_of(each), '  ')}".rstrip()
 

@@ -91,6 +91,7 @@ finish_tidy() {
 formats() {
   step "clang-format" sh -c "find bench cli examples include src tests -name '*.[ch]' -o -name '*.cu' -o -name '*.cuh' | xargs clang-format --dry-run --Werror"
   step "ruff" sh -c ".venv/bin/ruff check . && .venv/bin/ruff format --check ."
+  step "imports" env PYTHONPATH=python .venv/bin/lint-imports --no-cache
   step "API reference" .venv/bin/python scripts/api_reference.py --check
 }
 

@@ -12,7 +12,9 @@ import time
 import torch
 import torch.distributed as dist
 
-from . import Plan, attention, plan
+from ._attention.operator import attention
+from ._attention.plan import Plan
+from ._attention.planner import plan
 from ._comm.group import TIMEOUT, group_of
 from ._kernels.choice import NAMES
 

@@ -108,9 +108,13 @@ def test_autocast_casts_to_the_plans_type():
     assert_close(out, plain.attention(*inputs, plain.causal([30]))[0], 2e-2)
 
 
-@pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
-def test_compiled_code_serves_every_batch(backend):
+@pytest.mark.parametrize(("backend", "of_samples"), [("aot_eager", False), ("aot_eager", True), ("inductor", False)])
+def test_compiled_code_serves_every_batch(backend, of_samples):
     block = Block()
+
+    def make(lengths):
+        samples = [{"input_ids": [1] * length} for length in lengths]
+        return dcp_attn.shard_batch(samples, **SHAPE)[1] if of_samples else dcp_attn.plan(lengths, **SHAPE)
 
     def step(x, plan):
         return block(x, lambda q, k, v: dcp_attn.attention(q, k, v, plan)).square().sum()
@@ -120,7 +124,7 @@ def test_compiled_code_serves_every_batch(backend):
     for batch, lengths in enumerate(([30, 7], [50], [9, 9, 23])):
         x = torch.randn(sum(lengths), 12, requires_grad=True)
         with torch._dynamo.config.patch(error_on_recompile=batch > 0):
-            loss = compiled(x, dcp_attn.plan(lengths, **SHAPE))
+            loss = compiled(x, make(lengths))
         gc.collect()  # only autograd holds the plan now
         expected = (
             block(x, lambda *qkv, lengths=lengths: plain.attention(*qkv, plain.causal(lengths))[0]).square().sum()

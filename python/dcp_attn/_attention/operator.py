@@ -119,6 +119,7 @@ def attention(
 ) -> Tensor | tuple[Tensor, Tensor]:
     """Attention over the whole batch, from this rank's tokens. All ranks call it, and its backward, in one order.
 
+    `plan` is a Plan or a BatchPlan.
     `q` is [tokens, heads, head_dim], `k` is [tokens, kv_heads, head_dim] and `v` is [tokens, kv_heads, value_dim],
     in the plan's type; under autocast they are cast to it. `scale` defaults to 1 / sqrt(head_dim). With `softcap`, a
     score s becomes softcap * tanh(s / softcap). `sink_logits` is [heads]: one more logit in each softmax's
@@ -159,7 +160,8 @@ class DCPExecutor:
         if plan is not self._plan:
             self._plan, self._since = plan, next_node_number()
 
-    def _current(self) -> Layout:
+    def current(self) -> Layout:
+        """:meta private:"""
         if self._plan is None:
             raise ValueError("call executor.prepare(plan) first")
         running = running_node_number()
@@ -180,4 +182,4 @@ class DCPAttn:
         if kv.dim() != 4 or kv.shape[1] != 2:
             raise ValueError(f"kv must be [tokens, 2, kv_heads, dim], not {list(kv.shape)}")
         k, v = kv.unbind(1)
-        return attention(q, k, v, executor._current() if isinstance(executor, DCPExecutor) else executor)
+        return attention(q, k, v, executor.current() if isinstance(executor, DCPExecutor) else executor)

@@ -216,7 +216,7 @@ class _Boxes(torch.Tensor):
 
     @staticmethod
     def __new__(cls: type["_Boxes"], sample: torch.Tensor, bounds: Bounds, trace: Trace, step: object) -> "_Boxes":
-        self = torch.Tensor._make_wrapper_subclass(cls, sample.shape, dtype=sample.dtype, device=sample.device)
+        self = torch.Tensor._make_wrapper_subclass(cls, sample.shape, dtype=sample.dtype, device=sample.device)  # noqa: SLF001
         self.sample, self.bounds, self.record, self.step = sample, bounds, trace, len(trace.steps or ())
         if trace.steps is not None:
             trace.steps.append(fingerprint(step))
