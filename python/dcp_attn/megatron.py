@@ -23,7 +23,7 @@ from torch import Tensor
 
 from ._attention.operator import attention
 from ._attention.options import Keywords
-from ._batch.model import Model
+from ._batch.model import Model, layer_flops
 from ._batch.samples import IGNORED
 from ._batch.shard import BatchPlan
 from ._comm.control import ORDER
@@ -250,10 +250,10 @@ def loader_options(config: Any, group: torch.distributed.ProcessGroup | None = N
     layers = config.num_layers + (config.mtp_num_layers or 0)
     windows = [_window_of(config, number) for number in range(1, layers + 1)]
     group = group or _core("parallel_state").get_data_parallel_group(with_context_parallel=True)
-    return {
-        "config": Model(shape, windows, multiple, pipeline_stages=config.pipeline_model_parallel_size),
-        "group": group,
-    }
+    width = config.moe_router_topk * config.moe_ffn_hidden_size if config.num_moe_experts else config.ffn_hidden_size
+    flops = layer_flops(shape, config.hidden_size, (2 + config.gated_linear_unit) * width / ranks)
+    model = Model(shape, windows, multiple, pipeline_stages=config.pipeline_model_parallel_size, token_flops=flops)
+    return {"config": model, "group": group}
 
 
 def model_inputs(data: Mapping[str, Any], plan: BatchPlan) -> dict[str, Any]:

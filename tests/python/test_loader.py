@@ -10,9 +10,10 @@ import models
 import pytest
 import torch
 from conftest import ROOT
-from dcp_attn._batch.model import Model
+from dcp_attn._batch.model import Model, model_of
 from plain import SHAPE, assert_close
 from test_loader_on_ranks import Counting, numbered, numbers_of
+from torch.utils.flop_counter import FlopCounterMode
 
 SAMPLES = [{"input_ids": list(range(100 * n, 100 * n + 3 + n % 9))} for n in range(30)]
 
@@ -324,3 +325,13 @@ def test_a_pipeline_gets_batches_of_like_cost():
         loader = loader_of(samples, batch_tokens=None, batch_size=4, shuffle=True, accumulation_steps=4, config=config)
         largest.append(max(plan.num_tokens for _, plan in loader))
     assert largest[1] == 9 + 27 + 81 + 243 < largest[0]
+
+
+@pytest.mark.parametrize("family", ["llama", "gpt2", "gemma3"])
+def test_a_config_gives_the_flops_outside_attention(family):
+    model, _ = models.make(family)
+    with FlopCounterMode(display=False) as counter:
+        model(torch.ones(1, 10, dtype=torch.int64)).logits.sum().backward()
+    counts = counter.get_flop_counts()["Global"]
+    products = sum(counts.get(each, 0) for each in (torch.ops.aten.mm, torch.ops.aten.addmm))
+    assert model_of(model.config).token_flops == pytest.approx(products / 10 / model.config.num_hidden_layers)

@@ -7,9 +7,11 @@ from functools import partial
 from unittest import mock
 
 import dcp_attn
+import numpy as np
 import pytest
 import redis
 import torch.distributed as dist
+import transformers
 from plain import SHAPE
 from ranks import on_ranks
 
@@ -163,3 +165,18 @@ def test_replicas_run_batches_of_like_size_side_by_side():
     dist.all_gather_object(found, [plan.samples[0]["number"] for plan in batches])
     assert [plan.num_tokens for plan in batches] == [200, 10]
     assert sorted(number for each in found for number in each) == list(range(8))
+
+
+def test_on_a_slow_link_tokens_stay_uneven_within_the_budget():
+    samples = [{"input_ids": [1] * length} for length in (130, 90, 90, 90)]
+    config = transformers.LlamaConfig(vocab_size=64, hidden_size=32, intermediate_size=48, num_attention_heads=4)
+    options = {"config": config, "profile": {"intra_node_gbs": 1e-6}}
+
+    def fullest(**more):
+        ((_, plan),) = dcp_attn.DCPDataloader(samples, **options, **more)
+        return np.bincount(plan.spans.rank, plan.spans.size).max()
+
+    assert fullest(batch_tokens=520) == fullest(batch_size=4, max_tokens=130) == 130
+    assert fullest(batch_tokens=400) == fullest(batch_size=4) == fullest(batch_tokens=520, token_flops=0) == 100
+    with pytest.raises(ValueError, match="max_tokens allows 99"):
+        dcp_attn.shard_batch(samples, max_tokens=99, **options)

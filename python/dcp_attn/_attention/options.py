@@ -38,6 +38,8 @@ class Keywords(TypedDict, total=False):
     token_multiple: int
     scratch_bytes: int
     cut_bytes: int
+    token_flops: float
+    max_tokens: int
     fp32_partials: bool
     timeout: float
 
@@ -53,6 +55,8 @@ class Options:
     dtype: torch.dtype | None = None
     token_multiple: int | None = None
     cut_bytes: int | None = None
+    token_flops: float | None = None
+    max_tokens: int | None = None
     group: ProcessGroup | Group | None = None
     backend: str = "auto"
     strategy: str = "auto"

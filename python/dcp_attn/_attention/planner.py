@@ -101,6 +101,8 @@ def _choices_of(options: Options, backend: str) -> _native.PlanOptions:
         # Others' kernels need staging, and allocate for themselves. They get the other half.
         "scratch_bytes": bound if backend in choice.NATIVE or bound < 2 else bound // 2,
         "cut_bytes": options.cut_bytes or 0,
+        "token_flops": options.token_flops or 0.0,
+        "max_tokens": options.max_tokens or 0,
     }
     return _native.plan_options(values)
 
@@ -143,6 +145,9 @@ def plan(
     token_multiple=1: each rank's tokens are a multiple of this.
     scratch_bytes=0: the most scratch memory of a rank; 0 leaves it to the planner.
     cut_bytes=0: what other layers send, for each of attention, wherever a sequence passes from one rank to another.
+    token_flops=0: the FLOPs of other layers for a token, forward and backward, for each of attention. If given,
+        tokens stay uneven where moving them would cost more, up to `max_tokens` and any `token_imbalance` but 0.
+    max_tokens=0: the most tokens of a rank; 0 sets no bound.
     timeout=600.0: the longest wait for another rank, in seconds.
     """
     by_name = mask if isinstance(mask, Mapping) else {"": mask}

@@ -4,6 +4,7 @@ import itertools
 import weakref
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import torch
 
 from .._attention.layers import Layer
@@ -18,11 +19,12 @@ class Model(NamedTuple):
     """`shape` and `windows` are what a config suggests. `layers`, if known, are what the model was seen to do."""
 
     shape: Keywords
-    windows: list[int | None]
+    windows: list[int | None]  # for each layer, in keys
     token_multiple: int = 1  # a rank's inputs are padded to this
     layers: tuple[Layer, ...] = ()
     labels: Labels = "next"
     pipeline_stages: int = 1
+    token_flops: float = 0.0  # as in `dcp_attn.plan`
 
 
 class Probed(weakref.ref[Any]):
@@ -37,7 +39,7 @@ class Probed(weakref.ref[Any]):
         return super().__new__(cls, config)
 
     def __init__(self, config: Any, layers: tuple[Layer, ...], labels: Labels) -> None:
-        self.model = Model(shape_of(config), windows_of(config), 1, layers, labels)
+        self.model = _described(config, layers)._replace(labels=labels)
         self.number = next(self._count)  # of several models with one config, the latest counts
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -49,7 +51,7 @@ def model_of(config: Any) -> Model | None:
     if config is None or isinstance(config, Model):
         return config
     probed = [each for each in weakref.getweakrefs(config) if isinstance(each, Probed)]
-    return max(probed, key=lambda each: each.number).model if probed else Model(shape_of(config), windows_of(config))
+    return max(probed, key=lambda each: each.number).model if probed else _described(config, ())
 
 
 def layers_of(model: Model | None, options: Options) -> list[Layer]:
@@ -61,32 +63,42 @@ def layers_of(model: Model | None, options: Options) -> list[Layer]:
     return [Layer(mask, *shape) for mask in masks]
 
 
-def _of_text(config: Any) -> Any:
+def options_for(model: Model | None, options: Options) -> Options:
+    """With the model's defaults. Pricing its other layers lets tokens be uneven, so that needs a bound."""
+    if model is None:
+        return options
+    token_flops = model.token_flops if options.max_tokens or options.token_imbalance else None
+    return options.with_defaults({"token_multiple": model.token_multiple, "token_flops": token_flops})
+
+
+def layer_flops(shape: Keywords, hidden: float, feed_forward: float) -> float:
+    """Roughly, for a token outside attention: 6 for each weight. `feed_forward` sums its matrices' widths."""
+    return 6 * hidden * (2 * (shape["heads"] + shape["kv_heads"]) * shape["head_dim"] + feed_forward)
+
+
+def _described(config: Any, layers: tuple[Layer, ...]) -> Model:
     config = config.get_text_config() if hasattr(config, "get_text_config") else config
     # Where layers differ, the config refuses to name one size for all.
-    return config.per_layer_config[0] if getattr(config, "is_heterogeneous", False) else config
+    config = config.per_layer_config[0] if getattr(config, "is_heterogeneous", False) else config
 
+    def field(name: str, default: Any = None) -> Any:
+        return getattr(config, name, None) or default
 
-def shape_of(config: Any) -> Keywords:
-    config = _of_text(config)
-    heads = getattr(config, "num_attention_heads", None) or 1
-    dtype = getattr(config, "dtype", None) or vars(config).get("torch_dtype") or torch.float32
-    dim = getattr(config, "qk_head_dim", None) or getattr(config, "head_dim", None)
+    heads, dtype = field("num_attention_heads", 1), field("dtype", torch.float32)
+    hidden = field("hidden_size", heads)
     shape: Keywords = {
         "heads": heads,
-        "kv_heads": getattr(config, "num_key_value_heads", None) or heads,
-        "head_dim": dim or getattr(config, "hidden_size", heads) // heads,
-        "value_dim": getattr(config, "v_head_dim", None) or 0,
+        "kv_heads": field("num_key_value_heads", heads),
+        "head_dim": field("qk_head_dim") or field("head_dim", hidden // heads),
+        "value_dim": field("v_head_dim", 0),
         "dtype": getattr(torch, dtype) if isinstance(dtype, str) else dtype,
     }
-    return shape
-
-
-def windows_of(config: Any) -> list[int | None]:
-    """For each layer, its window in keys, or None if it has none."""
-    config = _of_text(config)
-    window = getattr(config, "sliding_window", None) if getattr(config, "use_sliding_window", True) else None
-    kinds = getattr(config, "layer_types", None)
-    if kinds is None:
-        return [window or None] * int(getattr(config, "num_hidden_layers", 1))
-    return [window if kind == "sliding_attention" else None for kind in kinds]
+    window = field("sliding_window") if getattr(config, "use_sliding_window", True) else None
+    kinds = field("layer_types") or ["sliding_attention"] * int(field("num_hidden_layers", 1))
+    windows = [window if kind == "sliding_attention" else None for kind in kinds]
+    # Some configs list these for each layer.
+    width, experts = np.mean(field("intermediate_size", 8 * hidden / 3)), np.mean(field("num_experts_per_tok", 0))
+    width = experts * np.mean(field("moe_intermediate_size", width)) if experts else width
+    flops = len(kinds) * layer_flops(shape, hidden, 3 * float(width)) + 6 * hidden * field("vocab_size", 0)
+    attentions = sum(layer.cut_bytes is None for layer in layers) or len(kinds)
+    return Model(shape, windows, layers=layers, token_flops=flops / attentions)

@@ -2,7 +2,6 @@
 
 import hashlib
 import inspect
-import math
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,7 +19,7 @@ from .._torch.upload import Indices, as_tensor, upload
 from ..masks import prefixes
 from ..masks.builders import MaskLike
 from ..masks.forest import Forest, Ints, runs
-from .model import Model, layers_of, model_of
+from .model import Model, layers_of, model_of, options_for
 from .samples import IGNORED, KNOWN_FIELDS, Document, read_sample
 
 MaskFunction = Callable[..., MaskLike]
@@ -125,9 +124,7 @@ class BatchPlan(ForestPlan):
         forest, is_alone = joined.forest, group_of(options.group, options.timeout).size == 1
         own = slices_of(forest.lengths, _ask(mask_fn, forest.lengths, joined.sequence_samples)) if mask_fn else None
         digest = b"" if is_alone else hashlib.sha256(b"".join(document.digest for document in documents)).digest()
-        if model:
-            options = options.with_defaults({"token_multiple": model.token_multiple})
-        super().__init__(forest, layers_of(model, options), options, own, planner, digest)
+        super().__init__(forest, layers_of(model, options), options_for(model, options), own, planner, digest)
         self.samples, self.num_targets = [document.sample for document in documents], step.targets
         self.documents, self.step, self.labels_kind = documents, step, model.labels if model else "next"
         self.position_ids, self.sample_ids = as_tensor(self.own(joined.positions)), as_tensor(self.own(joined.samples))
@@ -191,17 +188,12 @@ def shard_documents(
     documents: list[Document],
     mask_fn: MaskFunction | None,
     model: Model | None,
-    num_targets: int,
-    replicas: int,
+    step: Step,
     options: Options,
-    planner: Planner = make_plans,
-    *,
-    accumulation_steps: int = 1,
-    batches_per_step: float = 1,
-    share_prefixes: bool = False,
+    planner: Planner,
+    share_prefixes: bool,
 ) -> tuple[dict[str, Any], BatchPlan]:
     """It makes no collective call, and so may run on any thread."""
-    step = Step(num_targets, replicas, batches_per_step, accumulation_steps > 1)
     batch = BatchPlan(documents, mask_fn, model, step, options, planner, share_prefixes)
 
     def local(values: torch.Tensor, filler: int) -> torch.Tensor:
@@ -211,7 +203,7 @@ def shard_documents(
         return (torch.nn.functional.pad(values, (0, missing), value=filler) if missing else values)[None]
 
     labels = local(as_tensor(batch.own(batch.joined.labels)), IGNORED)
-    share = max(num_targets, 1) / (batch.group.size * replicas)
+    share = max(step.targets, 1) / (batch.group.size * step.replicas)
     data = {
         "input_ids": local(as_tensor(batch.own(batch.joined.tokens)), 0),
         "position_ids": local(batch.position_ids.clone(), 0),
@@ -263,19 +255,9 @@ def shard_batch(
     replicas, targets = replica_group.size() if replica_group else 1, sum(document.targets for document in documents)
     # Given the step's targets, this batch's part in the step is all that is known of the others.
     batches = replicas if num_targets is None else num_targets / max(targets, 1)
-    steps = math.ceil(batches / replicas)
     if num_targets is None:
         others = group_of(replica_group, checked.timeout) if replica_group else Group(None)
         num_targets = sum(others.gather("the count of the replicas' labels", targets, checked.timeout))
-    data, batch = shard_documents(
-        documents,
-        mask_fn,
-        model,
-        num_targets,
-        replicas,
-        checked,
-        accumulation_steps=steps,
-        batches_per_step=max(batches, 1),
-        share_prefixes=share_prefixes,
-    )
+    step = Step(num_targets, replicas, max(batches, 1), batches > replicas)
+    data, batch = shard_documents(documents, mask_fn, model, step, checked, make_plans, share_prefixes)
     return moved(data, batch, device), batch

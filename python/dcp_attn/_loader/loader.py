@@ -16,8 +16,8 @@ from typing_extensions import Unpack
 
 from .._attention.options import Keywords, Options
 from .._attention.planner import make_plans
-from .._batch.model import model_of
-from .._batch.shard import BatchPlan, MaskFunction, moved, shard_documents
+from .._batch.model import model_of, options_for
+from .._batch.shard import BatchPlan, MaskFunction, Step, moved, shard_documents
 from .._comm.group import group_of
 from .._native import DCPError
 from .._torch.distributed import Store
@@ -33,13 +33,13 @@ _PACKINGS = ("auto", "best_fit", "in_order")
 _MAX_SAMPLES_READ_FOR_LEN = 100_000  # list() and progress bars call len() unasked
 
 Shard = tuple[dict[str, Any], BatchPlan]
-Step = list[list[Piece[Read]]]  # the batches of all replicas
+Batches = list[list[Piece[Read]]]  # of one step, for all replicas
 
 
 class _Submission(NamedTuple):
     shard: "Future[Shard]"
     progress: Progress  # once the batch has been yielded
-    step: Step
+    step: Batches
     digest: bytes  # of that
 
 
@@ -53,7 +53,7 @@ class _Report(NamedTuple):
     is_waiting: bool  # its complaint may be only the result of another's
 
 
-def _digest_of(step: Step) -> bytes:
+def _digest_of(step: Batches) -> bytes:
     digests = [[piece.content.document.digest for piece in batch] for batch in step]
     return hashlib.sha256(b"/".join(map(b"".join, digests))).digest()
 
@@ -124,6 +124,9 @@ class DCPDataloader:
         group = group_of(checked.group, checked.timeout)
         replicas = group_of(replica_group, checked.timeout) if replica_group else None
         self._options = dataclasses.replace(checked, group=group)
+        is_even = options_for(self._model, checked).token_multiple == 1 and not checked.token_imbalance
+        if batch_tokens and is_even and checked.strategy == "auto":  # a rank has room for its share of a full batch
+            self._options = self._options.with_defaults({"max_tokens": -(-int(batch_tokens) // group.size)})
         self._readers = Readers(group, replicas, options.get("timeout"))
         self._setting = Setting(self._model, num_workers, share_reading and self._readers.size > 1, self._readers)
         tokens, samples = (None if size is None else int(size) for size in (batch_tokens, batch_size))
@@ -243,7 +246,7 @@ class DCPDataloader:
             ):
                 yield Piece(read.turn, *cut, read._replace(document=part))
 
-    def _regrouped(self, packed: Step) -> Step:
+    def _regrouped(self, packed: Batches) -> Batches:
         """A Place cannot say that the pieces of a split sample have changed their order, so their step is kept."""
         pieces = [piece for batch in packed for piece in batch]
         if any(piece.start or not piece.is_last for piece in pieces):
@@ -252,7 +255,7 @@ class DCPDataloader:
         places = regroup(documents, self._shape, self._model, self._options, self._share_prefixes)
         if places is None:
             return packed
-        batches: Step = [[] for _ in packed]
+        batches: Batches = [[] for _ in packed]
         for piece, place in zip(pieces, places, strict=True):
             batches[place].append(piece)
         return batches
@@ -273,6 +276,7 @@ class DCPDataloader:
             end = after(start, itertools.chain(*batches[: done * replicas]))
             reads = [piece.content for batch in batches for piece in batch]
             targets = sum(read.document.targets for read in reads)
+            step = Step(targets, replicas, sum(map(bool, batches)), accumulation_steps > 1)
             digest = _digest_of(batches) if self._readers.size > 1 else b""
             # The whole step counts, since its targets are in the loss of its first batch.
             last = max(reads, key=operator.attrgetter("turn"))
@@ -281,18 +285,13 @@ class DCPDataloader:
             for turn in range(done, accumulation_steps):
                 documents = [piece.content.document for piece in batches[turn * replicas + self._readers.replica]]
                 planner = partial(exchange.plan, next(serial)) if exchange else make_plans
-                work = partial(
-                    shard_documents,
-                    *(documents, self._mask_fn, self._model, targets, replicas, self._options, planner),
-                    accumulation_steps=accumulation_steps,
-                    batches_per_step=sum(map(bool, batches)),
-                    share_prefixes=self._share_prefixes,
-                )
+                arguments = documents, self._mask_fn, self._model, step, self._options, planner, self._share_prefixes
                 end = after(end, itertools.chain(*batches[turn * replicas : (turn + 1) * replicas]))
                 if turn + 1 == accumulation_steps:
                     start = end
                 then = Progress(best_fit, start, (turn + 1) % accumulation_steps, end, fingerprint)
-                yield _Submission(planners.submit(work), then, batches, digest + b"%d" % turn)
+                shard = planners.submit(partial(shard_documents, *arguments))
+                yield _Submission(shard, then, batches, digest + b"%d" % turn)
             done = 0
 
     def _name_difference(self, submission: _Submission, other: int, names: list[str]) -> str:

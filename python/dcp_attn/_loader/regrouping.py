@@ -13,6 +13,7 @@ from ..masks.forest import Ints, runs
 from .state import StepShape
 
 _WORTHWHILE = 0.99  # of the packed batches' modelled time
+_PAIR_FLOPS = 14 * 1.25  # for each dimension of each head, in both passes, and slower than a matrix product's
 
 
 def regroup(
@@ -32,9 +33,10 @@ def regroup(
     else:
         keys, lengths = None, np.array([size for document in documents for size in document.segments], np.int64)
         owners = np.arange(len(documents)).repeat([len(document.segments) for document in documents])
-    # A layer of width w takes about 24 w w FLOPs for a token, and 4 w for a pair.
     heads, _, head_dim, _, _ = options.with_defaults(model.shape if model else {}).shape
-    pair_cost, starts = 1 / max(6 * heads * head_dim, 1), np.cumsum(lengths) - lengths
+    width, starts = max(heads * head_dim, 1), np.cumsum(lengths) - lengths
+    token_flops = options.token_flops or (model.token_flops if model else 0) or 72 * width**2
+    pair_cost = _PAIR_FLOPS * width / token_flops
 
     def costs(places: Ints) -> Ints:
         """Of each batch, in tokens."""
