@@ -1,6 +1,6 @@
 """`dcp estimate`: whole training steps of a model on a data set, with and without DCP.
 
-`model` reads the config, and `records` and `samples` the data set. `steps` forms the training steps and picks a few to
-plan. `setups` prices those, with attention's time from `cluster`. `answer` and `report` put the result into words.
+`model` builds the model, and `files` and `records` read the data set. `steps` forms the trainer's steps and picks some
+to simulate. `setups` prices those, with attention's time from `cluster`, and `report` puts the result into words.
 Bad input is a ValueError that names the file and the field.
 """

@@ -1,265 +1,300 @@
-"""A data set's records, streamed from its files whatever their format."""
+"""From a record to the rows that a trainer would compute. Text is rendered and tokenized as TRL does it."""
 
-import csv
-import io
+import difflib
+import functools
 import itertools
 import json
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
+import transformers
+from numpy.typing import NDArray
 
-_ROWS_AT_A_TIME = 256
-_MAX_ITEM_CHARACTERS = 1 << 26
-_BLANK, _AFTER_ITEM = re.compile(r"\s*"), re.compile(r"\s*([],])")
-_JSON_SUFFIXES = {".json", ".jsonl", ".ndjson"}
-_SHARD = re.compile(r"(.+)-\d{5}-of-\d{5}")
-_SUMMARIES = {"total", "totals", "grand total", "subtotal", "sum", "mean", "average"}
-# From all of a record's field names to those that are needed.
-Choose = Callable[[Sequence[str]], Sequence[str]]
+from .._batch.documents import FIELDS, LISTS, document_starts
+from .files import MAX_LINE_BYTES, MEDIA
 
+Record = dict[str, Any]
+Messages = list[dict[str, Any]]
+#: What a trainer's batch size counts: each row, the packed row that they make up, or each pair or completion.
+Kind = Literal["rows", "packed rows", "pairs", "completions"]
 
-class Record(NamedTuple):
-    number: int  # in the whole data set, from 0
-    place: str  # for messages: the file, and the line or row
-    fields: dict[str, Any]
-
-
-class Files(NamedTuple):
-    paths: list[Path]
-    of_split: bool  # whether they were chosen by the split's name
-
-
-def _of_split(folder: Path, found: list[Path], split: str) -> list[Path]:
-    """The files that have the split in their name or in that of a folder, as on the Hugging Face Hub."""
-    shards = {each: named[1] for each in found if (named := _SHARD.match(each.name))}
-    splits = sorted(set(shards.values()))
-    meant = [split] if split in splits else [name for name in splits if name.startswith(split)]
-    if len(meant) > 1:
-        raise ValueError(f"{folder}: there is no split '{split}'; choose one of {', '.join(splits)} with --split")
-    if meant:
-        return [each for each, name in shards.items() if name == meant[0]]
-    word = re.compile(rf"(^|/){re.escape(split)}[^/]*$|(^|[/._-]){re.escape(split)}[/._-]")
-    return [each for each in found if word.search(str(each.relative_to(folder)))]
-
-
-def files_of(path: Path, split: str) -> Files:
-    """`path` is a file, a folder of them, or what datasets' save_to_disk wrote."""
-    if not path.is_dir():
-        if path.exists() and not path.is_file():
-            raise ValueError(f"{path}: expected a regular file, since the data set is read twice")
-        return Files([path], False)
-    if (path / split).is_dir():
-        return Files(files_of(path / split, split).paths, True)
-    if (path / "dataset_dict.json").exists():
-        splits = ", ".join(sorted(each.name for each in path.iterdir() if each.is_dir()))
-        raise ValueError(f"{path}: there is no split '{split}'; choose one of {splits} with --split")
-    if (state := path / "state.json").exists():
-        try:
-            return Files([path / each["filename"] for each in json.loads(state.read_bytes())["_data_files"]], False)
-        except (ValueError, LookupError, TypeError, RecursionError):
-            raise ValueError(f"{state}: field '_data_files': expected the list that save_to_disk writes") from None
-    for pattern in ("*.parquet", "*.arrow", "*.jsonl", "*.jsonl.*"):
-        # `hf download` keeps records of its own in a hidden folder.
-        if found := sorted(each for each in path.rglob(pattern) if "/." not in f"/{each.relative_to(path)}"):
-            chosen = _of_split(path, found, split)
-            return Files(chosen or found, bool(chosen))
-    raise ValueError(f"{path}: expected a saved data set, or a folder with Parquet, Arrow or JSON Lines files")
+_PAIRS = ("chosen", "rejected"), ("preferred_output", "non_preferred_output"), ("response", "rejected_response")
+_ANSWERS = ("completions",), ("completion",), ("output",), ("response",)
+_CONVERSATIONS = "messages", "conversations", "conversation"
+_UNSCORED = {"labels": -100, "completion_mask": 0, "assistant_masks": 0}
+_LENGTH = None, ("length",)
+# A record's prompt and answers, in order of preference. Each answer makes a row.
+_FORMS: list[tuple[str | None, tuple[str, ...]]] = [
+    (None, ("input_ids",)),
+    *(("prompt_ids", each) for each in (("completions",), ("completion_ids",), ("chosen_ids", "rejected_ids"))),
+    *((prompt, ("chosen_input_ids", "rejected_input_ids")) for prompt in ("prompt_input_ids", None)),
+    (None, ("chosen_ids", "rejected_ids")),
+    ("prompt_ids", ()),
+    _LENGTH,
+    *((prompt, pair) for prompt in ("prompt", "instruction", "question", *_CONVERSATIONS, None) for pair in _PAIRS),
+    (None, ("text",)),
+    *((prompt, answers) for prompt in ("prompt", "instruction") for answers in _ANSWERS),
+    *(("messages", answers) for answers in _ANSWERS[:2]),
+    *((None, (name,)) for name in (*_CONVERSATIONS, "content")),
+    ("prompt", ()),
+]
+_TEXT_NAMES = {name for prompt, answers in _FORMS for name in (prompt, *answers)} - {"length"}
+_LENGTH_NAME = re.compile(r"(seq|sequence|token|input|doc)?(len|length)s?|(num|n|total)?tokens|tokencount", re.I)
+_ROLES = {"human": "user", "gpt": "assistant", "function_call": "assistant", "observation": "tool", "function": "tool"}
+_LABELS = {"role", "from", "type", "id", "tool_call_id"}  # of messages; a template need not spell them out
+_PIECE = 1 << 20  # characters that are tokenized at a time, since a tokenizer needs a hundred times their size
+_NO_TEMPLATE = (
+    "{% if tools %}{{ tools | tojson }}\n{% endif %}{% for each in messages %}{{ each.role }}\n{{ each.content }}\n"
+    "{% if each.tool_calls %}{{ each.tool_calls | tojson }}\n{% endif %}{% endfor %}"
+    "{% if add_generation_prompt %}assistant\n{% endif %}"
+)
 
 
-def _values_of(column: Any) -> list[Any]:
-    """Lists of numbers become views of one NumPy array, which is many times as fast as Python's lists."""
-    item = getattr(column.type, "value_type", pa.null())
-    numeric = pa.types.is_integer(item) or pa.types.is_floating(item) or pa.types.is_boolean(item)
-    if numeric and hasattr(column, "offsets") and not column.null_count and not column.flatten().null_count:
-        flat, ends = column.flatten().to_numpy(zero_copy_only=False), column.offsets.to_numpy()
-        return [flat[start:end] for start, end in itertools.pairwise((ends - ends[0]).tolist())]
-    return list(column.to_pylist())
+class Row(NamedTuple):
+    length: int
+    unscored: int = 0  # tokens that the loss leaves out, such as a prompt's
+    tokens: NDArray[Any] | None = None
 
 
-def _cause(error: Exception) -> str:
-    return (
-        f"{error.msg} at {error.doc[error.pos : error.pos + 20]!r}"
-        if isinstance(error, json.JSONDecodeError)
-        else str(error)
+def is_length_name(name: str) -> bool:
+    return _LENGTH_NAME.fullmatch(re.sub(r"[ _-]|\(.*", "", name)) is not None
+
+
+@functools.lru_cache(1024)
+def form_of(names: tuple[str, ...], column: str | None) -> tuple[str | None, tuple[str, ...]]:
+    """The fields of the prompt and of the answers. Those that `column` names are parts of one row."""
+    listed = ", ".join(f"'{name}'" for name in names[:40]) or "none"
+    if column is not None:
+        parts = (column,) if column in names else tuple(column.split(","))
+        for part in set(parts) - set(names):
+            near = "".join(f"; did you mean '{each}'?" for each in difflib.get_close_matches(part, names, n=1))
+            raise ValueError(f"there is no column '{part}'; the columns are {listed}{near}")
+        return None, parts
+    for prompt, answers in _FORMS:
+        if (prompt, answers) == _LENGTH and (lengths := tuple(filter(is_length_name, names))):
+            if len(lengths) > 1:
+                raise ValueError(f"both '{lengths[0]}' and '{lengths[1]}' could be the length; choose with --column")
+            return None, lengths
+        if {prompt, *answers} <= {None, *names}:
+            return prompt, answers
+    raise ValueError(
+        "expected a column 'input_ids', 'length', 'text' or 'messages', or a prompt with its answers; "
+        f"name the columns to count, in order, as --column A,B from {listed}"
     )
 
 
-def _items_of(path: Path, text: io.TextIOWrapper) -> Iterator[Any]:
-    """Of a JSON list whose opening bracket has been read. Only one item at a time is in memory."""
-    decoder, buffer, at, ended = json.JSONDecoder(), "", 0, False
-    for number in itertools.count(1):
-        while True:
-            try:
-                start = _BLANK.match(buffer, at).end()  # type: ignore[union-attr]
-                if number == 1 and buffer[start : start + 1] == "]":
-                    return
-                value, end = decoder.raw_decode(buffer, start)
-                if after := _AFTER_ITEM.match(buffer, end):
-                    break
-                raise json.JSONDecodeError("Expecting ',' or ']'", buffer, end)
-            except (ValueError, RecursionError) as error:
-                # The item may just be cut off by the buffer's end.
-                if ended or len(buffer) - at > _MAX_ITEM_CHARACTERS:
-                    raise ValueError(f"{path}, item {number}: expected a list in JSON: {_cause(error)}") from None
-                more = text.read(max(len(buffer) - at, 1 << 18))
-                buffer, at, ended = buffer[at:] + more, 0, not more
-        yield value
-        at = after.end()
-        if after[1] == "]":
-            if (buffer[at:] + text.read(1 << 18)).strip():
-                raise ValueError(f"{path}: expected nothing after the list; in JSON Lines, write each as an object")
-            return
+def _numbers(value: Any, name: str) -> NDArray[Any]:
+    is_flat = isinstance(value, np.ndarray) or (isinstance(value, list) and {*map(type, value)} <= {int, float, bool})
+    array = np.asarray(value if is_flat else None)
+    is_whole = array.dtype.kind in "biu" or (array.dtype.kind == "f" and (array.clip(-1e15, 1e15) // 1 == array).all())
+    if not is_whole:
+        raise ValueError(f"field '{name}': expected a list of whole numbers, not {value!r:.40}")
+    return array
 
 
-class Reader:
-    """One pass over a data set. With `wanted`, it gives only the records in those sorted ranges."""
+def _is_tokens(value: Any) -> bool:
+    return isinstance(value, np.ndarray) or (isinstance(value, list) and value[:1] != [] and isinstance(value[0], int))
 
-    def __init__(self, files: Sequence[Path], choose: Choose, wanted: Sequence[range] | None = None) -> None:
-        self._files, self._choose = files, choose
-        self._wanted = [range(2**62)] if wanted is None else list(reversed(wanted))
-        self._next = 0
 
-    def _wants(self, count: int) -> bool:
-        """Whether any of the next records is wanted. If not, they are passed over."""
-        while self._wanted and self._wanted[-1].stop <= self._next:
-            self._wanted.pop()
-        if self._wanted and self._wanted[-1].start < self._next + count:
-            return True
-        self._next += count
-        return False
+def _documents(record: Record, name: str) -> list[Row]:
+    """A row without its padding, and cut into its documents if it is packed."""
+    ids, prefix = _numbers(record[name], name), name.removesuffix("input_ids") if name.endswith("input_ids") else ""
+    beside = {
+        key: _numbers(record[prefix + key], prefix + key) for key in (*FIELDS, *_UNSCORED) if prefix + key in record
+    }
+    unscored = np.zeros(len(ids), np.bool_)
+    for key in beside.keys() - LISTS:
+        if len(values := beside.pop(key)) != len(ids):
+            raise ValueError(f"field '{prefix}{key}': expected {len(ids)} values, not {len(values)}")
+        if key in _UNSCORED:
+            unscored |= values == _UNSCORED[key]
+        elif key != "attention_mask" or np.count_nonzero(values != 1):
+            beside[key] = values[None]
+    if not beside:
+        return [Row(len(ids), int(np.count_nonzero(unscored)), ids)]
+    real = beside.get("attention_mask", np.ones((1, len(ids)))) != 0
+    ids, unscored = ids[real[0]], unscored[real[0]]
+    starts = np.flatnonzero(document_starts(real, beside, "keep")[real]).tolist()
+    return [Row(b - a, int(unscored[a:b].sum()), ids[a:b]) for a, b in itertools.pairwise([*starts, len(ids)])]
 
-    def _needed(self, names: Sequence[str], place: object) -> Sequence[str]:
+
+def _parsed(value: Any) -> Any:
+    """Tools and their arguments are often stored as JSON in a string."""
+    try:
+        return json.loads(value) if isinstance(value, str) else value
+    except ValueError:
+        return value
+
+
+def _without_nulls(value: Any) -> Any:
+    """Arrow gives each dictionary the keys of all the others."""
+    if isinstance(value, dict):
+        return {k: _without_nulls(_parsed(x) if k == "arguments" else x) for k, x in value.items() if x is not None}
+    return list(map(_without_nulls, value)) if isinstance(value, list) else value
+
+
+def _messages(value: Any, role: str) -> Messages:
+    """As OpenAI writes them. `role` is that of plain text."""
+    found = []
+    for each in value if isinstance(value, list) else [value]:
+        given = {"role": role, "content": each} if isinstance(each, str) else each
+        if isinstance(given, dict) and "function_call" in given:  # as OpenAI wrote it at first
+            given = given | {"tool_calls": [{"type": "function", "function": given["function_call"]}]}
+        if not isinstance(given, dict) or not {"content", "value", "tool_calls"} & given.keys():
+            raise ValueError(f"expected messages with text, not {each!r:.60}")
+        who, content = str(given.get("role", given.get("from", role))), given.get("content", given.get("value", ""))
+        if isinstance(content, list):  # parts, which may be images
+            content = "".join(part.get("text", "") if isinstance(part, dict) else str(part) for part in content)
+        found.append(given | {"role": _ROLES.get(who, who), "content": content})
+    return found
+
+
+def _texts(value: Any, path: str) -> Iterator[tuple[str, str]]:
+    if isinstance(value, str):
+        yield path, value.strip()
+    elif isinstance(value, list) and value and isinstance(value[0], str | dict | list):
+        for each in value:
+            yield from _texts(each, path)
+    elif isinstance(value, dict):
+        for key in value.keys() - _LABELS:
+            yield from _texts(value[key], path if path.count(".") > 0 or path == "tools" else f"{path}.{key}")
+
+
+class Renderer:
+    def __init__(self, tokenizer: str, column: str | None, row_per_turn: bool) -> None:
+        """`tokenizer` is a tokenizer.json, its folder or a name on the Hugging Face Hub. Only text needs it."""
+        self._tokenizer_name, self._column, self._row_per_turn = tokenizer, column, row_per_turn
+        #: Of the records so far: the fields that were read, and those with text that is in no row.
+        self.read: dict[str, None] = {}
+        self.left_out: dict[str, None] = {}
+        self.has_text = self.has_turns = self.lacks_template = False
+
+    @functools.cached_property
+    def _tokenizer(self) -> Any:
+        path = Path(self._tokenizer_name)
+        file = path / "tokenizer.json" if path.is_dir() else path
         try:
-            return self._choose(names)
-        except ValueError as error:
-            raise ValueError(f"{place}: {error}") from None
-
-    def _record(self, place: str, fields: dict[str, Any]) -> Record:
-        self._next += 1
-        return Record(self._next - 1, place, {name: fields[name] for name in self._needed(list(fields), place)})
-
-    def _of_batch(self, batch: Any, path: Path, first: int) -> Iterator[Record]:
-        if not self._wants(len(batch)):
-            return
-        names = self._needed(batch.schema.names, path)
-        for values in zip(*(_values_of(batch[name]) for name in names), strict=True):
-            if self._wants(1):
-                self._next += 1
-                yield Record(self._next - 1, f"{path}, row {self._next - first}", dict(zip(names, values, strict=True)))
-
-    def _of_parquet(self, path: Path) -> Iterator[Record]:
-        first = self._next
-        with pq.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False) as file:
-            names = self._needed(file.schema_arrow.names, path)
-            for group in range(file.num_row_groups):
-                if self._wants(file.metadata.row_group(group).num_rows):
-                    for batch in file.iter_batches(_ROWS_AT_A_TIME, [group], list(names)):
-                        yield from self._of_batch(batch, path, first)
-                        if not self._wanted:
-                            return
-
-    def _of_arrow(self, path: Path) -> Iterator[Record]:
-        first = self._next
-        with pa.OSFile(str(path)) as file:
-            for batch in pa.ipc.open_stream(file):
-                yield from self._of_batch(batch, path, first)
-
-    def _of_npy(self, path: Path) -> Iterator[Record]:
-        try:
-            array = np.lib.format.open_memmap(path, "r")
-        except (ValueError, EOFError) as error:
-            raise ValueError(f"{path}: expected a NumPy array of lengths: {error}") from None
-        if array.size != max(array.shape, default=1):
-            raise ValueError(f"{path}: expected one row or column of lengths, not the shape {array.shape}")
-        for index, length in enumerate(array.flat):
-            if self._wants(1):
-                yield self._record(f"{path}, value {index + 1}", {"length": length.item()})
-
-    def _of_value(self, place: str, value: Any) -> Record:
-        if isinstance(value, list):
-            forms = '{"input_ids": [...]} or {"lengths": [...]}'
-            raise ValueError(f"{place}: a bare list could be token ids or lengths; expected {forms}")
-        return self._record(place, value if isinstance(value, dict) else {"length": value})
-
-    def _of_json_lines(self, path: Path, lines: Iterable[str], first: int) -> Iterator[Record]:
-        for number, line in enumerate(lines, first):
-            if line.strip() and self._wants(1):
-                try:
-                    value = json.loads(line)
-                except (ValueError, RecursionError) as error:
-                    raise ValueError(f"{path}:{number}: expected a JSON object on each line: {_cause(error)}") from None
-                yield self._of_value(f"{path}:{number}", value)
-            if not self._wanted:
-                return
-
-    def _of_json(self, path: Path, text: io.TextIOWrapper) -> Iterator[Record]:
-        """JSON Lines, or one list."""
-        line = 1
-        while (start := text.read(1)).isspace():
-            line += start == "\n"
-        if start != "[":
-            yield from self._of_json_lines(path, itertools.chain([start + text.readline()], text), line)
-            return
-        for number, value in enumerate(_items_of(path, text), 1):
-            if self._wants(1):
-                yield self._of_value(f"{path}, item {number}", value)
-            if not self._wanted:
-                return
-
-    def _of_table(self, path: Path, text: io.TextIOWrapper) -> Iterator[Record]:
-        """One length on each line, or a header and rows."""
-        skipped, line = next(((i, line) for i, line in enumerate(text) if line.strip()[:1] not in "#"), (0, ""))
-        has_header = not line.strip().lstrip('"+-.')[:1].isdigit()
-        csv.field_size_limit(2**31 - 1)
-        # If it were not strict, a quote that is never closed would take in all the rows below it.
-        delimiter = max(",;\t|", key=line.count)
-        rows = csv.reader(itertools.chain([line], text), delimiter=delimiter, skipinitialspace=True, strict=True)
-        names = [name.strip() for name in next(rows, [])] if has_header else ["length"]
-        needed = self._needed(names, f"{path}:{skipped + 1}") if line else names
-        for row in rows:
-            place = f"{path}:{skipped + rows.line_num}"
-            cells = row if has_header else [",".join(row).partition("#")[0]]
-            if not "".join(cells).strip():
-                continue
-            if len(cells) < len(names) or any(cells[len(names) :]):
-                raise ValueError(f"{place}: expected {len(names)} fields, as in the first line, not {len(cells)}")
-            if names[0] not in needed and cells[0].strip(" :").lower() in _SUMMARIES:
-                raise ValueError(
-                    f"{place}: this row says '{cells[0]}', so it may be a summary of the others; remove it"
-                )
-            if self._wants(1):
-                yield self._record(place, dict(zip(names, cells, strict=False)))
-
-    def _of_file(self, path: Path) -> Iterator[Record]:
-        with path.open("rb") as file:
-            start = file.read(6)
-        if start.startswith(b"PAR1") or path.suffix == ".parquet":
-            yield from self._of_parquet(path)
-        elif path.suffix == ".arrow":
-            yield from self._of_arrow(path)
-        elif path.suffix == ".npy":
-            yield from self._of_npy(path)
-        elif b"\0" in start and path.suffix not in (".gz", ".zst", ".bz2"):
+            if not path.exists() and path.suffix != ".json":
+                return transformers.AutoTokenizer.from_pretrained(self._tokenizer_name, trust_remote_code=False)
+            if file.name == "tokenizer.json" and file.with_name("tokenizer_config.json").exists():
+                return transformers.AutoTokenizer.from_pretrained(file.parent, trust_remote_code=False)
+            return transformers.PreTrainedTokenizerFast(tokenizer_file=str(file))
+        except Exception as error:  # the libraries raise no narrower type
             raise ValueError(
-                f"{path}: expected Parquet, Arrow, .npy, or text in UTF-8; if it is text, save it as UTF-8"
-            )
-        else:
-            with io.TextIOWrapper(pa.input_stream(path), "utf-8-sig", errors="replace") as text:
-                is_json = _JSON_SUFFIXES & set(path.suffixes) or start[:1] in (b"{", b"[")
-                yield from self._of_json(path, text) if is_json else self._of_table(path, text)
+                f"it has text, and the tokenizer {file} cannot be loaded ({error!s:.200}); "
+                "give --tokenizer a tokenizer.json, its folder, or a model's name"
+            ) from None
 
-    def __iter__(self) -> Iterator[Record]:
-        for path in self._files:
-            if not self._wanted:
-                return
-            try:
-                yield from self._of_file(path)
-            except csv.Error as error:
-                raise ValueError(f"{path}: expected CSV in which each quote closes its field: {error}") from None
-            except (pa.ArrowException, OSError) as error:
-                raise ValueError(f"{path}: it cannot be read: {getattr(error, 'strerror', None) or error}") from None
+    def _chat(self, messages: Messages, record: Record, is_prompt: bool = False) -> str:
+        tokenizer, options = self._tokenizer, record.get("chat_template_kwargs", {})
+        self.lacks_template = not tokenizer.chat_template
+        try:
+            text: str = tokenizer.apply_chat_template(
+                messages,
+                tools=record.get("tools") or record.get("functions") or None,
+                chat_template=_NO_TEMPLATE if self.lacks_template else None,
+                add_generation_prompt=is_prompt,
+                tokenize=False,
+                **options,
+            )
+        except Exception as error:  # a template is a program
+            raise ValueError(f"the tokenizer's chat template fails on it: {error}") from None
+        return text
+
+    def _encode(self, text: str, is_chat: bool) -> NDArray[Any]:
+        if len(text) > MAX_LINE_BYTES:
+            raise ValueError(f"its text is past the limit of {MAX_LINE_BYTES >> 20} MiB")
+        pieces = [
+            self._tokenizer.encode(text[at : at + _PIECE], add_special_tokens=not (is_chat or at), verbose=False)
+            for at in range(0, len(text) or 1, _PIECE)
+        ]
+        return np.concatenate(pieces, dtype=np.int64, casting="unsafe")
+
+    def _of_conversation(self, record: Record, prompt: Messages, answer: Messages) -> Iterator[tuple[str, str]]:
+        """For each row, the text of its prompt and its whole text."""
+        if any(each["content"] == prompt[-1]["content"] for each in answer[:-1] if prompt):
+            prompt = []  # the answer is the whole conversation, as in UltraFeedback
+        whole = prompt + answer
+        has_system = "system" in record and record["system"] and whole and whole[0]["role"] != "system"
+        whole = (_messages(record["system"], "system") if has_system else []) + whole
+        parts = [(len(whole) - len(answer) if prompt else 0, len(whole))]
+        if self._row_per_turn:
+            self.has_turns = True
+            parts = [(at, at + 1) for at, each in enumerate(whole) if each["role"] == "assistant"]
+        for start, end in parts:
+            before = self._chat(whole[:start], record, is_prompt=True) if start else ""
+            yield before, self._chat(whole[:end], record) if start < end else before
+
+    def _of_text(self, record: Record, name: str | None, answers: list[Any]) -> list[Row]:
+        self.has_text, prompt = True, record[name] if name else ""
+        if name == "instruction":  # Alpaca
+            history = record.get("history") or []
+            if not isinstance(history, list) or not all(isinstance(x, list) and len(x) == 2 for x in history):
+                raise ValueError(f"field 'history': expected a list of [question, answer], not {history!r:.40}")
+            turns = [each for turn in history for each in zip(("user", "assistant"), turn, strict=True)]
+            turns.append(("user", "\n".join(str(record[key]) for key in (name, "input") if record.get(key, "") != "")))
+            prompt = [{"role": role, "content": text} for role, text in turns]
+        is_chat = name == "question" or any(isinstance(each, list | dict) for each in (prompt, *answers))
+        if is_chat:
+            messages = _messages(prompt or [], "user")
+            each_answer = [_messages(answer, "assistant") for answer in answers] or [[]]
+            texts = [both for answer in each_answer for both in self._of_conversation(record, messages, answer)]
+        else:
+            prompt, end = str(prompt), self._tokenizer.eos_token or ""
+            texts = [(prompt, prompt + str(answer).removesuffix(end) + end) for answer in answers] or [(prompt, prompt)]
+        self.note_left_out(record, "".join(whole for _, whole in texts))
+        prompts = {text: len(self._encode(text, is_chat)) if text else 0 for text, _ in dict(texts).items()}
+        encoded = [(self._encode(whole, is_chat), prompts[before]) for before, whole in texts]
+        return [Row(len(ids), min(unscored, len(ids)), ids) for ids, unscored in encoded]
+
+    def note_left_out(self, record: Record, counted: str = "") -> None:
+        for path, text in (each for name, x in record.items() if not _is_tokens(x) for each in _texts(x, name)):
+            is_missing = path not in self.left_out and (path.removesuffix("s") in MEDIA or text not in counted)
+            if is_missing and (text == path or json.dumps(text, ensure_ascii=False)[1:-1] not in counted):
+                self.left_out[path] = None
+            elif counted and text and path not in self.left_out:
+                self.read[path.partition(".")[0]] = None
+
+    def rows(self, record: Record) -> tuple[Kind, list[Row]]:
+        """A prompt with no answer is one row, all of it unscored."""
+        if isinstance(record.get("input"), dict):  # OpenAI's pairs
+            record = {name: x for name, x in (record | record["input"]).items() if name != "input"}
+        prompt, names = form_of(tuple(record), self._column)
+        self.read |= dict.fromkeys(filter(None, (prompt, *names)))
+        answers, field = [record[name] for name in names], prompt or names[0]
+        kind: Kind = "pairs" if len(names) == 2 else "completions" if names in ((), ("completions",)) else "rows"
+        if names == ("completions",) or (names == ("output",) and isinstance(answers[0], list)):
+            if not isinstance(answers[0], list | np.ndarray) or not len(answers[0]):
+                raise ValueError(f"field '{names[0]}': expected a list of answers, not {answers[0]!r:.40}")
+            kind, answers = "pairs" if kind == "rows" and len(answers[0]) == 2 else "completions", list(answers[0])
+        if self._column and len(names) > 1:
+            return "rows", self._of_text(record, None, ["\n".join(map(str, answers))])
+        if holds_lengths(field, record[field]) and not (self.has_text and self._column):
+            self.note_left_out({name: x for name, x in record.items() if name != field})
+            lengths = _numbers(np.atleast_1d(answers[0]), field)
+            if lengths.min(initial=0) < 0:
+                raise ValueError(f"field '{field}': expected a length, which is 0 or more, not {lengths.min()}")
+            return "rows", [Row(int(length)) for length in lengths]
+        if not (field.endswith("_ids") or _is_tokens(record[field])):
+            tools = {"tools": _parsed(record["tools"])} if "tools" in record else {}
+            rows = self._of_text(_without_nulls(record | tools), prompt, _without_nulls(answers))
+            return "rows" if self.has_turns else kind, rows
+        self.note_left_out(record)
+        if prompt is None:
+            rows = [row for name in names for row in _documents(record, name)]
+            return "packed rows" if len(rows) > len(names) else kind, rows
+        start = _numbers(record[prompt], prompt)
+        rests = [_numbers(answer, names[0]) for answer in answers] or [start[:0]]
+        return kind, [Row(len(start) + len(rest), len(start), np.concatenate([start, rest])) for rest in rests]
+
+
+def holds_lengths(name: str, value: Any) -> bool:
+    """Of the first field of a record's form. A list is one of tokens, unless its name says otherwise."""
+    if name.endswith("_ids") or name in _TEXT_NAMES:
+        return False
+    if isinstance(value, str):
+        return is_length_name(name) or re.fullmatch(r"[\d\s.,+-]+", value) is not None
+    return not isinstance(value, list | dict | np.ndarray) or (is_length_name(name) and name.lower() != "tokens")

@@ -1,27 +1,33 @@
 """The time and memory of a training step under each setup. docs/estimate.md gives the formulas.
 
-All setups shard the weights with FSDP, and take the same samples in a step. They differ in which GPU computes what.
+All setups take the same samples in a step. They differ in its passes, and in which GPU computes what.
 """
 
 import heapq
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .. import _native
-from ..masks.forest import Ints
-from .cluster import Attention, strategies
+from .._batch.steps import DoesNotFit, block_keys, plan_step
+from ..masks.forest import Forest, Ints
+from ..masks.prefixes import merge
+from .cluster import Attention, Planned, kernel_tflops, part_of, strategies
 from .model import Model
 from .steps import Step
 
-_STATE_BYTES = 16  # of a parameter in mixed precision: the weight, its gradient and Adam's two moments, in fp32
+_STATE_BYTES = 16  # of a trained parameter: the weight, its gradient and Adam's two moments, in fp32
 _OPTIMIZER_BYTES = 28  # that Adam reads and writes for each
 _LOSS_ROWS, _LOSS_BYTES = 1024, 10  # a chunked loss holds so many rows of logits, in 16 bits and twice in fp32
+_HOST_SECONDS, _HOST_TOKEN_SECONDS = 5e-3, 1e-7  # before a pass, and for each of its tokens; from bench/scale.py
+_PLANNED_PASSES = 6
+_CLOSE_ENOUGH = 1.005  # no static scheme is planned for the chance of a smaller win
 _GROUP_SCHEMES = ("zigzag", "ring", "ulysses", "usp", "allgather")
 _NOT_STATIC = ("auto", "hypergraph", "packed")  # the last is plain FSDP
 
@@ -33,56 +39,85 @@ class Job:
     baseline: _native.Cluster  # the same, with the attention rate of the setups without DCP
     matmul_tflops: float
     memory_bytes: float
-    dtype: str
+    value_bytes: int
     checkpointing: bool
-    samples_per_device: int | None  # if None, sequences are packed
-    padded: bool
+    sharded: bool
+    lora_rank: int  # 0 if all weights are trained
+    reference: bool
 
     @property
-    def value_bytes(self) -> int:
-        return 4 if self.dtype == "fp32" else 2
+    def trained_parameters(self) -> int:
+        return self.lora_rank * self.model.lora_parameters or self.model.parameters
+
+    @property
+    def frozen_parameters(self) -> int:
+        """Under LoRA, they are also the reference model."""
+        return self.model.parameters * bool(self.lora_rank or self.reference)
 
     def memory(self, tokens: float, scratch_bytes: float = 0) -> float:
-        """Of a GPU that holds so many tokens."""
-        model = self.model
-        kept = model.hidden if self.checkpointing else model.layer_activations
-        activations = tokens * (model.layers * kept + 2 * model.layer_activations)  # one layer's, and their gradients
-        gathered = 2 * model.parameters / model.layers
+        """Of a GPU that computes so many tokens in a pass."""
+        model, head = self.model, self.model.hidden * self.model.vocabulary
+        # A layer keeps the inputs and outputs of two norms, and about one and a third of its matrices' other side.
+        layer = 6 * model.hidden + 4 / 3 * model.active_parameters / model.hidden / model.depth
+        activations = tokens * (model.depth * (model.hidden if self.checkpointing else layer) + 2 * layer)
+        state = _STATE_BYTES * self.trained_parameters + self.value_bytes * self.frozen_parameters
+        if self.sharded:  # two layers and the output layer are whole at a time, with their gradients
+            whole = (2 * (model.parameters - head) / model.depth + head) * (1 if self.lora_rank else 2)
+            state = state / self.cluster.devices + self.value_bytes * whole
         logits = min(tokens, _LOSS_ROWS) * model.vocabulary * _LOSS_BYTES
-        state = _STATE_BYTES * model.parameters / self.cluster.devices
-        return float(state + self.value_bytes * (activations + gathered) + logits + scratch_bytes)
+        return float(state + self.value_bytes * activations + logits + scratch_bytes)
 
 
 class Cost(NamedTuple):
-    """Of one step: seconds on the slowest GPU, and the bytes of the fullest."""
+    """Seconds of the mean step."""
 
     matmul: float  # all but attention, as if the tokens were spread evenly
     attention: float  # likewise, and without its messages
     waiting: float  # for the slowest GPU and for attention's messages, and the work on padding
-    weights: float  # FSDP's messages that compute does not hide, and the optimizer
-    memory: float
+    weights: float  # messages of weights and gradients that compute does not hide, and the optimizer
+    host: float = 0  # DCP's own work
+    generation: float = 0
+
+
+class Setup(NamedTuple):
+    name: str
+    scheme: str
+    cost: Cost
+    memory: float  # of the fullest GPU in the fullest pass
+    fits: bool
+    passes: float  # in the mean step
+    tokens_computed: float  # likewise
+    kernel_tflops: float
 
     @property
     def seconds(self) -> float:
-        return self.matmul + self.attention + self.waiting + self.weights
+        return sum(self.cost)
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """The better setup has the lower."""
+        return not self.fits, self.seconds
 
 
-class Candidate(NamedTuple):
-    """A static scheme on one step. If `cost` is only a formula's, which is too low, `plan` finds the real one."""
+class _Pass(NamedTuple):
+    """One run of the layers, on the slowest of the groups of GPUs that attend together."""
 
-    scheme: str
-    cost: Cost
-    plan: Callable[[], Cost] | None
+    rows: Forest | Ints
+    devices: int  # of the group
+    weight: float  # its share of the mean step
+    matmul: float  # one GPU's seconds
+    attention: float  # likewise, from its pairs alone
+    fullest: float  # the most tokens of any GPU
+    tokens: int  # of all GPUs
+    turns: int = 1  # it stands for so many smaller passes
 
 
-def _part_of(cluster: _native.Cluster, devices: int) -> _native.Cluster:
-    part = _native.Cluster.from_buffer_copy(cluster)
-    part.devices, part.devices_per_node = devices, min(devices, cluster.devices_per_node)
-    return part
+def _forest_of(rows: Forest | Ints) -> Forest:
+    return rows if isinstance(rows, Forest) else Forest(rows.tolist(), [-1] * len(rows))
 
 
 def _balance(costs: NDArray[np.float64], groups: int) -> Ints:
-    """A group for each sequence: the dearest goes first, to the group with the least so far."""
+    """A group for each row: the dearest goes first, to the group with the least so far."""
     owners, loads = np.zeros(len(costs), np.int64), [(0.0, group) for group in range(groups)]
     order = np.argsort(-costs, kind="stable")
     for index, cost in zip(order.tolist(), costs[order].tolist(), strict=True):
@@ -92,110 +127,151 @@ def _balance(costs: NDArray[np.float64], groups: int) -> Ints:
 
 
 class Pricer:
-    def __init__(self, job: Job) -> None:
-        self.job, self._devices = job, int(job.cluster.devices)
-        self._attention = Attention(job.model, job.dtype, job.checkpointing)
+    def __init__(self, job: Job, steps: Sequence[Step]) -> None:
+        """`steps` stand for all."""
+        self.job, self._steps, self._devices = job, steps, int(job.cluster.devices)
+        self._count, model, rate = sum(step.weight for step in steps), job.model, 1e12 * job.matmul_tflops
+        forwards, backwards = 1 + job.reference, 1 if job.lora_rank else 2
+        self._attention = Attention(model.layers, forwards + job.checkpointing)
         # The library checks the rates and the heads here, before anything divides by them.
-        self._attention.plan(self._attention.of_lengths(np.ones(1, np.int64)), _part_of(job.cluster, 1), "auto")
-        model, flops = job.model, 1e12 * job.matmul_tflops
-        self._layer_seconds = (8 if job.checkpointing else 6) * model.active_parameters / flops  # of one token
-        self._head_seconds = 6 * model.hidden * model.vocabulary / flops
+        self._attention.plan(Forest([1], [-1]), part_of(job.cluster, 1), "auto")
+        adapters = (3 + job.checkpointing) * job.lora_rank * model.lora_parameters
+        self._token_seconds = (
+            2 * ((forwards + job.checkpointing + backwards) * model.active_parameters + adapters) / rate
+        )
+        # For log-probabilities, the logits are computed again in backward.
+        forwards += steps[0].rows.kind in ("pairs", "completions")
+        self._target_seconds = 2 * (forwards + backwards) * model.hidden * model.vocabulary / rate
 
     def _link_seconds(self, node_bytes: float, device_bytes: float) -> float:
         cluster = self.job.cluster
         between = node_bytes / cluster.inter_node_gbs if self._devices > cluster.devices_per_node else 0
         inside = device_bytes / cluster.intra_node_gbs if cluster.devices_per_node > 1 else 0
-        return float(max(between, inside) / 1e9)
+        return float(max(between, inside) / 1e9 * (1 - 1 / self._devices))
 
-    def _cost(self, seconds: float, matmul: float, attention: float, memory: float) -> Cost:
-        """Adds FSDP, which gathers the weights twice and scatters the gradients, around a ring."""
+    def _weights_seconds(self, passes: float, seconds: float) -> float:
+        """FSDP gathers the weights twice and scatters the gradients in each pass. DDP sums them once in a step."""
         job = self.job
-        moved = 3 * job.value_bytes * job.model.parameters * (1 - 1 / self._devices)
-        links = self._link_seconds(moved, moved)
-        exposed = links - (1 - job.cluster.overlap_share) * min(links, seconds)
-        optimizer = _OPTIMIZER_BYTES * job.model.parameters / self._devices / (1e9 * job.cluster.memory_gbs)
-        attention = min(attention, seconds - matmul)
-        return Cost(matmul, attention, seconds - matmul - attention, exposed + optimizer, memory)
+        moved = job.value_bytes * ((2 + job.reference) * job.model.parameters + job.trained_parameters) * passes
+        moved, beside = (moved, seconds) if job.sharded else (8 * job.trained_parameters, seconds / passes)
+        links, shards = self._link_seconds(moved, moved), self._devices if job.sharded else 1
+        optimizer = _OPTIMIZER_BYTES * job.trained_parameters / shards / (1e9 * job.cluster.memory_gbs)
+        return float(links - (1 - job.cluster.overlap_share) * min(links, beside) + optimizer)
 
-    def _attention_seconds(self, lengths: Ints) -> NDArray[np.float64]:
-        """Of each sequence, from its pairs alone. It decides where sequences go; the library then prices them."""
-        model, sizes = self.job.model, lengths.astype(np.float64)
-        pairs = np.zeros(len(sizes))
-        for mask, layers in model.masks.items():
-            chunks, rest = np.divmod(sizes, mask.chunk)
-            beyond = np.maximum(rest - mask.back - 1, 0)
-            pairs += layers * (chunks * float(mask.chunk) ** 2 + rest**2 - beyond**2) / 2
-        rates = self.job.baseline
-        seconds = ((4 if self.job.checkpointing else 2) / rates.forward_tflops + 5 / rates.backward_tflops) / 1e12
-        return pairs * float(seconds * model.heads * (model.head_dim + model.value_dim))
+    def _setup(self, name: str, scheme: str, passes: list[_Pass], by_formula: bool = False) -> Setup:
+        """A few passes are planned, from the least attention to the most, and the others' times lie between theirs."""
+        job, rates = self.job, self.job.cluster if name == "dcp" else self.job.baseline
+        weight, matmul, even, fullest, tokens, turns = np.array([each[2:] for each in passes], np.float64).T
+        few = np.argsort(even)[np.unique(np.linspace(0, len(passes) - 1, _PLANNED_PASSES).round().astype(int))]
+        size = max(each.devices for each in passes)
 
-    def _baseline_cost(self, step: Step, seconds: float, memory: float) -> Cost:
-        matmul = float(step.lengths.sum()) * (self._layer_seconds + self._head_seconds) / self._devices
-        return self._cost(seconds, matmul, float(self._attention_seconds(step.lengths).sum()) / self._devices, memory)
+        def plan(one: _Pass) -> Planned:
+            return self._attention.plan(_forest_of(one.rows), part_of(rates, one.devices), scheme, by_formula)
 
-    def _spread(self, step: Step, size: int) -> tuple[Ints, int]:
-        """Gives whole sequences to groups of `size` GPUs. Returns the slowest group's, and the fullest's tokens."""
-        job, lengths, token_seconds = self.job, step.lengths, self._layer_seconds + self._head_seconds
-        owners = None if job.samples_per_device is None else step.samples // (job.samples_per_device * size)
-        if owners is not None and job.padded and size == 1:
-            longest = np.zeros(owners.max() + 1, np.int64)
-            np.maximum.at(longest, owners, lengths)
-            lengths = longest[owners]
-        costs = lengths * token_seconds + self._attention_seconds(lengths)
-        owners = _balance(costs, self._devices // size) if owners is None else owners
-        return lengths[owners == np.bincount(owners, costs).argmax()], int(np.bincount(owners, lengths).max())
+        with ThreadPoolExecutor(min(len(os.sched_getaffinity(0)), 8)) as pool:  # the library lets go of the GIL
+            attention, imbalance, scratch = np.array(list(pool.map(plan, (passes[i] for i in few)))).T
+        more = attention - even[few] + matmul[few] * (imbalance - 1)
+        seconds = float(weight @ (matmul + even + np.interp(even, even[few], more)))
+        memory = job.memory(fullest.max() * imbalance.max(), (scratch / turns[few]).max() if size > 1 else 0)
+        parts = (float(weight @ matmul), float(weight @ even)) if name == "dcp" else self._even_parts(rates)
+        count = float(weight @ turns)
+        cost = Cost(*parts, max(seconds - sum(parts), 0), self._weights_seconds(count, seconds))
+        scheme = "whole rows" if size == 1 else f"{scheme} in groups of {size}" if scheme in _GROUP_SCHEMES else scheme
+        return Setup(
+            name, scheme, cost, memory, memory <= job.memory_bytes, count, weight @ tokens, kernel_tflops(rates)
+        )
 
-    def fsdp(self, step: Step) -> Cost:
-        slowest, tokens = self._spread(step, 1)
-        attention = self._attention.plan(self._attention.of_lengths(slowest), _part_of(self.job.baseline, 1), "auto")
-        seconds = float(slowest.sum()) * (self._layer_seconds + self._head_seconds) + attention.seconds
-        return self._baseline_cost(step, seconds, self.job.memory(tokens))
+    def _matmul_seconds(self, step: Step, lengths: Ints) -> NDArray[np.float64]:
+        """The output layer computes only the tokens that the loss scores."""
+        scored: Ints = step.rows.lengths - step.rows.unscored
+        return np.asarray(lengths * self._token_seconds + scored * self._target_seconds)
 
-    def _in_groups(self, step: Step, size: int) -> Iterator[Candidate]:
-        """Each group of GPUs splits each of its sequences over all its members."""
-        job, attention, group = self.job, self._attention, _part_of(self.job.baseline, size)
-        slowest, tokens = self._spread(step, size)
-        batches = attention.of_lengths(slowest)
-        matmul = float(slowest.sum()) * (self._layer_seconds + self._head_seconds) / size
-        key_bytes = job.value_bytes * job.model.kv_heads * (job.model.head_dim + job.model.value_dim)
+    def _even_parts(self, rates: _native.Cluster) -> tuple[float, float]:
+        matmul = sum(step.weight * self._matmul_seconds(step, step.rows.lengths).sum() for step in self._steps)
+        attention = sum(
+            step.weight * self._attention.even_seconds(step.rows.lengths, rates).sum() for step in self._steps
+        )
+        return float(matmul / self._count / self._devices), float(attention / self._count / self._devices)
 
-        def cost(scheme: str, attention_seconds: float) -> Cost:
-            # Keys and their gradients: all of them, or the share in use and the one that is arriving.
-            scratch = 2 * key_bytes * (tokens if scheme == "allgather" else 2 * tokens / size)
-            return self._baseline_cost(step, matmul + attention_seconds, job.memory(tokens / size, scratch))
+    def _micro_batches(self, size: int, pads: bool, max_tokens: int | None, balances: bool = False) -> Iterator[_Pass]:
+        """The trainer's own, with whole rows for each group of `size` GPUs. Past `max_tokens`, its rows take turns."""
+        for step in self._steps:
+            lengths = step.padded if pads else step.rows.lengths
+            matmul, even = self._matmul_seconds(step, lengths), self._attention.even_seconds(lengths, self.job.baseline)
+            for own in (np.flatnonzero(step.batches == batch) for batch in np.unique(step.batches)):
+                if step.devices is None or balances:
+                    owners = _balance((matmul + even)[own], self._devices // size)
+                else:
+                    owners = step.devices[own] // size
+                slowest = own[owners == np.bincount(owners, matmul[own] + even[own]).argmax()]
+                fullest = np.bincount(owners, lengths[own]).max() / size
+                room = min(fullest, max(max_tokens or fullest, lengths[own].max() / size))
+                seconds = matmul[slowest].sum() / size, even[slowest].sum() / size
+                sizes = room, lengths[own].sum(), int(np.ceil(fullest / room))
+                yield _Pass(lengths[slowest], size, step.weight / self._count, *seconds, *sizes)
 
-        def planned(scheme: str) -> Cost:
-            return cost(scheme, attention.plan(batches, group, scheme).seconds)
+    def fsdp(self) -> Setup:
+        return self._setup("fsdp", "auto", list(self._micro_batches(1, True, None)))
 
-        for scheme in _GROUP_SCHEMES:
-            with suppress(ValueError):
-                rough = cost(scheme, attention.formula(batches, group, scheme))
-                yield Candidate(f"{scheme} in groups of {size}", rough, partial(planned, scheme))
-
-    def static(self, step: Step) -> Iterator[Candidate]:
-        """Every static scheme that applies."""
-        for size in range(min(2, self._devices), self._devices + 1):
-            if self._devices % size == 0 and (size & (size - 1) == 0 or size % self.job.cluster.devices_per_node == 0):
-                yield from self._in_groups(step, size)
-        batches = self._attention.of_lengths(step.lengths)
-        for scheme in strategies():
-            if scheme not in _NOT_STATIC + _GROUP_SCHEMES:
+    def static(self, max_tokens: int | None) -> Setup:
+        """The schemes are planned in the order of their formulas, until no formula leaves room to win."""
+        devices, rough, found = self._devices, [], []
+        sizes = [n for n in range(2, devices + 1) if n & (n - 1) == 0 or n % self.job.cluster.devices_per_node == 0]
+        for size in (n for n in sizes if devices % n == 0 and not self.job.model.whole_documents):
+            passes = list(self._micro_batches(size, False, max_tokens))
+            for scheme in (each for each in strategies() if each not in _NOT_STATIC):
                 with suppress(ValueError):
-                    plan = self._attention.plan(batches, self.job.baseline, scheme)
-                    tokens = plan.token_imbalance * float(step.lengths.sum()) / self._devices
-                    seconds = tokens * (self._layer_seconds + self._head_seconds) + plan.seconds
-                    cost = self._baseline_cost(step, seconds, self.job.memory(tokens, plan.scratch_bytes))
-                    yield Candidate(scheme, cost, None)
+                    if scheme in _GROUP_SCHEMES:
+                        rough.append((self._setup("static", scheme, passes, True), scheme, passes))
+                    elif size == devices:
+                        found.append(self._setup("static", scheme, passes))
+        for setup, scheme, passes in sorted(rough, key=lambda each: each[0].rank):
+            if any(each.rank <= (not setup.fits, setup.seconds * _CLOSE_ENOUGH) for each in found):
+                break
+            with suppress(ValueError):  # a plan past the library's limits leaves the formula standing
+                setup = self._setup("static", scheme, passes)
+            found.append(setup)
+        found = found or [self._setup("static", "auto", list(self._micro_batches(1, False, max_tokens)))]
+        return min(found, key=lambda each: each.rank)
 
-    def dcp(self, step: Step) -> Cost:
-        job = self.job
-        batches = self._attention.of_forest(step.forest) if step.forest else self._attention.of_lengths(step.lengths)
-        plan = self._attention.plan(batches, job.cluster, "auto")
-        tokens, given = step.computed_tokens / self._devices, float(step.lengths.sum()) / self._devices
-        # The output layer is counted for every token of the data, shared or not.
-        matmul = tokens * self._layer_seconds + given * self._head_seconds
+    def _in_pool(self, step: Step, own: Ints, size: int) -> _Pass:
+        rows = step.rows.take(own)
+        forest = _forest_of(rows.lengths) if (tokens := rows.joined()) is None else merge(tokens, rows.lengths).forest
+        first, computed = np.array(forest.depths), forest.starts[-1]
+        before, through = (self._attention.even_seconds(x, self.job.cluster) for x in (first, first + forest.sizes))
+        matmul = computed * self._token_seconds + (rows.lengths - rows.unscored).sum() * self._target_seconds
+        seconds = matmul / size, (through - before).sum() / size
+        return _Pass(forest, size, step.weight / self._count, *seconds, -(-computed // size), computed)
+
+    def _planned_passes(self, step: Step, batch_size: int, max_tokens: int) -> Iterator[_Pass]:
+        rows, cluster, tokens = step.rows, self.job.cluster, step.rows.joined()
+        batch_size *= (rows.samples[-1] + 1) % (self._devices * max(batch_size, 1)) == 0  # or the step is not full
+        keys, groups = (
+            None if tokens is None else block_keys(tokens, rows.lengths),
+            rows.samples if batch_size else None,
+        )
+        shape = {"ranks": self._devices, "ranks_per_node": cluster.devices_per_node, "batch_size": int(batch_size)}
+        try:
+            plan = plan_step(keys, rows.lengths, groups, max_tokens=max_tokens, **shape)
+        except DoesNotFit as error:
+            raise ValueError(f"--max-tokens {max_tokens} is too small: {error}") from None
+        passes, pools = (x if groups is None else x[groups] for x in (plan.passes, plan.ranks // plan.pool_ranks))
+        for inside in (passes == number for number in np.unique(passes)):
+            owns = (np.flatnonzero(inside & (pools == pool)) for pool in np.unique(pools[inside]))
+            each = [self._in_pool(step, own, plan.pool_ranks) for own in owns]
+            slowest = max(each, key=lambda one: one.matmul + one.attention)
+            yield slowest._replace(fullest=max(one.fullest for one in each), tokens=sum(one.tokens for one in each))
+
+    def dcp(self, batch_size: int, max_tokens: int | None) -> Setup:
+        job, devices = self.job, self._devices
+        if job.model.whole_documents:
+            setup = self._setup("dcp", "auto", list(self._micro_batches(1, False, max_tokens, balances=True)))
+        else:
+            each_step = (self._planned_passes(x, batch_size, max_tokens or x.max_tokens) for x in self._steps)
+            setup = self._setup("dcp", "auto", [each for passes in each_step for each in passes])
+        given = sum(step.weight * step.rows.lengths.sum() for step in self._steps) / self._count
         # Hidden states return to the ranks whose samples they are, and their gradients come back.
-        moved = 2 * given * job.model.hidden * job.value_bytes * (1 - 1 / self._devices)
-        seconds = matmul + plan.seconds + self._link_seconds(moved * job.cluster.devices_per_node, moved)
-        even = self._attention.formula(batches, _part_of(job.cluster, 1), "ring") / self._devices
-        return self._cost(seconds, matmul, even, job.memory(tokens * plan.token_imbalance, plan.scratch_bytes))
+        moved = 2 * given / devices * job.model.hidden * job.value_bytes
+        host = (1 + job.reference) * (setup.passes * _HOST_SECONDS + given / devices * _HOST_TOKEN_SECONDS)
+        waiting = setup.cost.waiting + self._link_seconds(moved * job.cluster.devices_per_node, moved)
+        return setup._replace(cost=setup.cost._replace(waiting=waiting, host=float(host)))
