@@ -12,8 +12,7 @@ import transformers
 
 from .._attention.layers import Layer
 from .._attention.options import Options
-from .._batch.model import Model as Shape
-from .._batch.model import layers_of, shape_of, windows_of
+from .._batch.model import layers_of, model_of
 from ..hf._model.description import describe
 from ..hf._model.state import Description
 
@@ -102,9 +101,9 @@ def _described(built: Any, dtype: torch.dtype) -> tuple[Description, str | None]
         found, refusal = Description((), whole_documents="it refuses the model"), str(error).partition(": ")[2]
     if not found.layers and not refusal:
         found = replace(found, whole_documents="none of its layers takes its attention from transformers' interface")
-    if found.whole_documents and hasattr(config := built.config.get_text_config(), "num_attention_heads"):
-        layers = layers_of(Shape(shape_of(config), windows_of(config)), Options.of({"dtype": dtype}))
-        found = replace(found, layers=tuple(layers))
+    shape = model_of(built.config)
+    if shape and found.whole_documents and hasattr(built.config.get_text_config(), "num_attention_heads"):
+        found = replace(found, layers=tuple(layers_of(shape._replace(layers=()), Options.of({"dtype": dtype}))))
     return found, refusal
 
 
