@@ -185,9 +185,9 @@ class _Probe:
         return Description((running.seen[0][1],), whole_documents=reason)
 
 
-def _wrap_once(module: Module, function: Function, *first: object) -> None:
+def _wrap_once(module: Module, function: Function, *first: object, is_compiled: bool = False) -> None:
     if not any(isinstance(link, Wrapper) for link in links(vars(module).get("forward"))):
-        wrap(module, "forward", function, *first, module)
+        wrap(module, "forward", function, *first, module, is_compiled=is_compiled)
 
 
 def _probe(state: State, stock: Function, device: torch.device) -> Description:
@@ -230,7 +230,7 @@ def update(state: State, stock: Function, device: torch.device, must_probe: bool
     for module, patch in _families.patches_in(state.backbone).items():
         _wrap_once(module, _families.around, patch)
     for name in found.attentions:
-        _wrap_once(state.backbone.get_submodule(name), attention.around_attention)
+        _wrap_once(state.backbone.get_submodule(name), attention.around_attention, is_compiled=True)
     state.surveyed()
     state.probed = Probed(state.model.config, found.layers, state.labels)
 

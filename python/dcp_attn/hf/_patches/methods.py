@@ -20,12 +20,21 @@ _PICKLABLE = ("__module__", "__name__", "__qualname__", "__doc__")  # of a funct
 
 
 class Wrapper(functools.partial[Any]):
-    """DCP's, in place of a method. Its last bound argument is the method that it replaced."""
+    """DCP's, in place of a method, which is its `__wrapped__`."""
 
 
-def wrap(owner: object, name: str, function: Function, *first: object) -> None:
-    """From now on, owner.name(...) is function(*first, stock, ...). That survives deepcopy and pickle."""
-    stock, wrapper = getattr(owner, name), Wrapper(function, *first, getattr(owner, name))
+def _of_class(owner: object, name: str, /, *args: Any, **kwargs: Any) -> Any:
+    return getattr(type(owner), name)(owner, *args, **kwargs)
+
+
+def wrap(owner: object, name: str, function: Function, *first: object, is_compiled: bool = False) -> None:
+    """From now on, owner.name(...) is function(*first, stock, ...). That survives deepcopy and pickle.
+
+    torch.compile takes each bound method for other code, and would compile every layer anew. `is_compiled` avoids one.
+    """
+    stock = getattr(owner, name)
+    is_unbound = is_compiled and name not in vars(owner)
+    wrapper = Wrapper(function, *first, functools.partial(_of_class, owner, name) if is_unbound else stock)
     for attribute in _PICKLABLE:
         setattr(wrapper, attribute, getattr(stock, attribute, None))
     vars(wrapper)["__wrapped__"] = stock
@@ -36,7 +45,7 @@ def unwrap(owner: object) -> None:
     """Undoes every `wrap`, but for those that other code has since wrapped."""
     for name in list(vars(owner)):
         while isinstance(wrapper := vars(owner).get(name), Wrapper):
-            setattr(owner, name, stock := wrapper.args[-1])
+            setattr(owner, name, stock := vars(wrapper)["__wrapped__"])
             if getattr(stock, "__func__", stock) is getattr(type(owner), name, None):
                 delattr(owner, name)
 
