@@ -43,8 +43,8 @@ def serve(requests, other_end, config):
     other_end.close()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     capture = config.pluginmanager.get_plugin("capturemanager")
-    capture.stop_global_capturing()
-    capture._method = "no"  # a rank's output goes to a file, which outlasts a crash
+    # A rank's output goes to a file, which outlasts a crash. pytest's own files stay open, since loggers hold them.
+    capture.parents, capture._global_capturing, capture._method = capture._global_capturing, None, "no"
     capture.start_global_capturing()
     config.pluginmanager.unregister(name="terminalreporter")
     leaders = []
