@@ -1,6 +1,6 @@
 """DCP inside a transformers model.
 
-    dcp_attn.hf.parallelize(model)  # then train as before, in any trainer
+    dcp_attn.hf.parallelize(trainer)  # or a model; then train as before
 
 or, with DCP's loader:
 
@@ -9,8 +9,10 @@ or, with DCP's loader:
     loss = model(**inputs, dcp_plan=plan).loss
 """
 
-from dataclasses import fields
-from typing import Any, TypeVar
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import fields, replace
+from typing import Any, Literal, TypeVar
 
 import torch
 from torch import Tensor
@@ -20,11 +22,15 @@ from .._attention.options import Options
 
 # The modules of this package load PyTorch's compiler, which takes a second, so they are imported when they are needed.
 
-__all__ = ["StatsCallback", "disable", "enable", "log_probs", "parallelize", "stats"]
+__all__ = ["StatsCallback", "disable", "enable", "log_probs", "parallelize", "run_step", "stats"]
 
 Target = TypeVar("Target")
 
 _OF_THE_MODEL = ("heads", "kv_heads", "head_dim", "value_dim")
+
+
+def _is_trainer(given: object) -> bool:
+    return isinstance(given, getattr(sys.modules.get("transformers.trainer"), "Trainer", ()))
 
 
 def enable(model: Any, trust_probe: bool = False) -> None:
@@ -34,8 +40,6 @@ def enable(model: Any, trust_probe: bool = False) -> None:
     refused with a ValueError. If its weights are sharded or not yet loaded, that happens at the first call.
     `generate()` and other calls with a cache run as they did before. `trust_probe` is as in `parallelize`.
     """
-    from dataclasses import replace
-
     from ._call import install
     from ._model.state import Settings, state_of
 
@@ -49,21 +53,75 @@ def parallelize(
     share_prefixes: bool = True,
     *,
     max_tokens: int | None = None,
+    regroup: Literal["rows", "batches", "none"] | None = None,
     drop_padding: bool | None = None,
     trust_probe: bool = False,
     **options: Any,
 ) -> Target:
-    """Makes the ranks of `group` share the work of each call of a transformers model. It returns the same model."""
+    """Makes the ranks of `group` share the work of a trainer or a transformers model, and returns what it was given.
+
+    Given a Trainer, or one of TRL's, it plans each optimizer step as a whole, with the policy, reference and teacher
+    models, and adds its figures to the logs. The update is that of the stock trainer.
+
+    Given a model, it plans each call. Every rank passes its own ordinary batch, and gets what it would have got. All
+    must make the same number of calls; a batch may be empty. `generate()` and other calls with a cache stay on their
+    own rank. The process group, PEFT, DDP and FSDP may come later. The model is probed as in `enable`.
+
+    group: the ranks that hold the same weights and get different data. By default DCP finds them.
+    share_prefixes: whether equal beginnings of rows are computed once.
+    max_tokens: the most that one rank computes in one pass through the layers. For a trainer the default is its
+    largest micro-batch so far, padding included. Below a row's length, rows take turns.
+    regroup: what may go to another place in a trainer's step: single "rows", whole "batches", or "none". By default
+    it is the most that DCP knows to be exact. With "rows" you say that the loss is a sum over rows.
+    drop_padding: True says that nothing reads outputs at padding, and False has them all computed. By default padding
+    is dropped where the labels, the head or the trainer show that it is not read.
+    trust_probe: True says that code in the layers that DCP does not know, such as your own modules and hooks, acts on
+    each token alone. By default such a model runs as it would without DCP, with a notice.
+    The other options, such as `timeout` and `backend`, are those of `dcp_attn.plan`.
+    """
     from ._call import install
     from ._model.state import Settings
 
     for name in options.keys() - ({each.name for each in fields(Options)} - set(_OF_THE_MODEL)):
         reason = "is taken from the model's layers" if name in _OF_THE_MODEL else "is not an option of dcp_attn.plan"
         raise TypeError(f"parallelize: {name!r} {reason}")
-    install(
-        model, Settings(Options.of(options | {"group": group}), share_prefixes, max_tokens, drop_padding, trust_probe)
-    )
+    settings = Settings(Options.of(options | {"group": group}), share_prefixes, max_tokens, drop_padding, trust_probe)
+    if _is_trainer(model):
+        from ._steps import trainer
+
+        trainer.install(model, settings, regroup)
+    elif regroup is not None:
+        raise TypeError("parallelize: 'regroup' is for a trainer. In a loop of your own, pass it to run_step")
+    else:
+        install(model, settings)
     return model
+
+
+def run_step(
+    model: torch.nn.Module,
+    batches: Sequence[Any],
+    loss_of: Callable[[Any], Tensor],
+    *,
+    regroup: Literal["rows", "batches", "none"] = "batches",
+    backward: Callable[[Tensor], object] = Tensor.backward,
+    others: Sequence[torch.nn.Module] = (),
+) -> Tensor:
+    """In place of `for batch in batches: loss_of(batch).backward()`, with the whole optimizer step planned.
+
+    `model` has had `parallelize`, and may be wrapped, as by DDP or FSDP. `batches` are this rank's micro-batches of
+    the step, as mappings with `input_ids`; all ranks must have equally many. `loss_of` may be given any rank's, and
+    must find the loss from the batch alone. Once averaged over the ranks, the gradients are those of the plain loop,
+    and so is the sum of the losses, which is returned.
+
+    regroup: "batches" moves whole micro-batches. "rows" also forms new ones, which shares more, and is exact if the
+    loss is a sum over rows, divided by a number that is the same for all. "none" moves nothing, for a loss that talks
+    to other ranks or keeps a state.
+    backward: is called with each loss, such as `accelerator.backward`.
+    others: further models that `loss_of` calls with the same rows, such as a reference model.
+    """
+    from ._steps import loop
+
+    return loop.run_step(model, batches, loss_of, regroup, backward, others)
 
 
 def log_probs(
@@ -104,32 +162,40 @@ def log_probs(
 
 
 def disable(model: Any) -> None:
-    """Undoes `enable` or `parallelize`. A model that has had neither is left as it is."""
+    """Undoes `enable` or `parallelize`, on a model or a trainer. One that has had neither is left as it is."""
     from ._call import remove
     from ._model.state import state_of
 
-    if state := state_of(model):
+    if _is_trainer(model):
+        from ._steps import trainer
+
+        trainer.remove(model)
+    elif state := state_of(model):
         remove(state)
 
 
 def stats(model: Any) -> dict[str, float]:
-    """Figures of the model's last call through DCP, for all ranks together. It is empty before the first.
+    """Figures of a model's last call through DCP, or of the last step where whole steps are planned.
+
+    It also takes a trainer, and is empty before the first call. The figures are for all ranks together, or in a job of
+    more than 8, for those that pooled their tokens with this one.
 
     tokens_given: what the ranks passed in, padding included. tokens_real: the same without padding.
     tokens_computed: what was left after sharing prefixes.
     token_imbalance, compute_imbalance: the busiest rank's tokens, and its attention work, over the mean.
     bytes: what attention sends, over all layers and both passes.
     plan_seconds: what this rank spent on planning; plan_reused is 1 if an earlier call's plan served.
+    passes: how often the layers ran.
     """
     from ._model.state import required_state
 
-    return dict(required_state(model).stats)
+    return dict(required_state(model.model if _is_trainer(model) else model).stats)
 
 
 def __getattr__(name: str) -> Any:
     """The callback needs transformers, which is optional and slow to import."""
     if name != "StatsCallback":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from ._callback import StatsCallback
+    from ._steps.callback import StatsCallback
 
     return StatsCallback

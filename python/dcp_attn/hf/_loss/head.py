@@ -161,6 +161,7 @@ def head_of(state: State, stock: Function, device: torch.device, tries_any: bool
     """A head may differ between training and evaluation, follow the config, and be replaced between calls."""
     model, is_own = state.model, _is_own(state, stock)
     if not is_own and not tries_any:
+        state.head = None
         return Head()
     holders = vars(model), vars(model.config), vars(model.config.get_text_config())
     numbers = tuple(
@@ -170,4 +171,5 @@ def head_of(state: State, stock: Function, device: torch.device, tries_any: bool
     if key not in state.heads:
         state.heads[key] = _examine(state, stock, device, is_own or state.settings.trust_probe)
     head: Head = state.heads[key]
+    state.head = head if model.training else state.head
     return head

@@ -195,6 +195,7 @@ def stats_of(state: State, plans: Sequence[ForestPlan], is_whole: bool) -> dict[
     """Of the passes that a call has run."""
     infos = [layer.info for plan in plans for layer in plan.layers]
     stats = {
+        "passes": len(plans),
         "tokens_computed": sum(sum(plan.lengths) for plan in plans),
         "token_imbalance": max((info.token_imbalance for info in infos), default=1.0),
         "compute_imbalance": max((info.compute_imbalance for info in infos), default=1.0),

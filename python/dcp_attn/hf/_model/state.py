@@ -87,6 +87,7 @@ class State:
         self.description = Description(())
         self.probed: Probed | None = None  # for the loader, which is given only the config
         self.heads: dict[Any, Any] = {}
+        self.head: Any = None  # that of the last call in training
         self.knows_balance = False  # whether the balance loss was seen to have the usual form
         self.is_stock = False  # while true, every wrapper steps aside
         self.request = Request()
@@ -103,9 +104,10 @@ class State:
         self.edits = 0
         self.group: Any = None  # with the options for it, once they are known
         self.ahead: Any = None  # the calls to come, while a step is planned
+        self.scheduler: Any = None  # if whole steps are planned
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | dict.fromkeys(("survey", "agreed", "group", "ahead")) | {"request": Request()}
+        return vars(self) | dict.fromkeys(("survey", "agreed", "group", "ahead", "scheduler")) | {"request": Request()}
 
     def surveyed(self) -> Survey:
         if self.survey is None or self.survey.signature != signature_of(modules_of(self.backbone)):
@@ -130,8 +132,8 @@ class State:
             )
 
     def note_stats(self, **stats: float) -> None:
-        self.stats = stats
-        self.totals.update(stats, calls=1, passes=stats["tokens_computed"] > 0)
+        self.stats = {"passes": 1} | stats
+        self.totals.update(self.stats, calls=1)
 
     def refusal(self, reason: object) -> ValueError:
         return ValueError(f"DCP cannot run {type(self.model).__name__}: {reason}")

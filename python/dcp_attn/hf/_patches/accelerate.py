@@ -49,3 +49,15 @@ def not_the_last(accelerator: Any) -> Iterator[None]:
         yield
     finally:
         accelerator.sync_gradients = before
+
+
+def splits_rows(accelerator: Any) -> str | None:
+    """The kind of parallelism by which it does, if any."""
+    config = getattr(accelerator, "parallelism_config", None)
+    return (
+        "context"
+        if getattr(config, "cp_enabled", False)
+        else "sequence"
+        if getattr(config, "sp_enabled", False)
+        else None
+    )

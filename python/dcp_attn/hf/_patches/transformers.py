@@ -6,6 +6,8 @@
   where trying it on a short input would miss a window of 4,096 keys.
 - `find_packed_sequence_indices` is skipped in a pass. It would wait for the device, to find what the plan knows.
 - `_loss_function` is replaced in a call whose loss DCP finds in chunks.
+- A Trainer's `get_batch_samples` returns all the micro-batches of a step, which the loop then passes to
+  `training_step` one by one. Both are wrapped, on the trainer itself.
 """
 
 import contextlib
@@ -23,6 +25,7 @@ from ...masks.forest import FAR, LayerMask
 from .methods import Function, closure_of, is_foreign, links, module_of, packages_of, replaced
 
 NAME = "dcp"
+TRAINER_MODULES = ("transformers.trainer",)
 Arguments = dict[str, Any]
 
 _IMPLEMENTATION = "_attn_implementation_internal"
@@ -145,6 +148,25 @@ def has_causal_loss(model: Any) -> bool:
 
 def loss_replaced(model: Module, function: Function) -> contextlib.AbstractContextManager[None]:
     return replaced(model, _loss_function=function)
+
+
+def has_balance_loss(model: Any) -> bool:
+    return bool(getattr(model.config.get_text_config(), "output_router_logits", False))
+
+
+def is_plain_text_model(model: Any) -> bool:
+    """Whether it is known to run on rows of ids alone."""
+    return not is_foreign(model.forward) and "MultipleChoice" not in type(model).__name__
+
+
+def enter_training(trainer: Any, model: Module) -> None:
+    """As `training_step` begins."""
+    model.train()
+    getattr(trainer.optimizer, "train", lambda: None)()
+
+
+def steps_in_backward(arguments: Any) -> bool:
+    return any(word in str(arguments.optim).lower() for word in ("lomo", "layerwise"))
 
 
 def mesh_of(model: Module) -> Any:

@@ -6,9 +6,17 @@
   by the count `_step`. DCP reads them from there, and keeps that count as it would have been.
 - `_get_per_token_logps_and_entropies` is wrapped, so that the passes for old and reference log-probabilities are
   planned as a whole.
+- `loss_of` says how each trainer's loss is made up. A later major version counts as code that DCP does not know.
 """
 
+import contextlib
+import sys
+from collections.abc import Iterator
 from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
 
 from .methods import Function, Wrapper, links, module_of
 
@@ -16,7 +24,17 @@ from .methods import Function, Wrapper, links, module_of
 PER_TOKEN = ("log_probs", "entropy", "log_sum_sq_probs", "mean_logits", "is_top1")
 NOT_SPREAD = ("support_ids", "score_ids")
 LOG_PROBS = "_get_per_token_logps_and_entropies"
+#: The fields of its micro-batches that have a value for each token, row or pair.
+FIELDS = (
+    *("prompt_ids", "prompt_mask", "completion_ids", "completion_mask", "tool_mask", "advantages", "old_logps"),
+    *("old_per_token_logps", "ref_per_token_logps", "sampling_per_token_logps", "importance_sampling_ratio"),
+    *("ref_chosen_logps", "ref_rejected_logps", "margin", "label", "ref_logps"),
+)
 
+_TRAINERS = ("sft", "dpo", "kto", "reward", "grpo", "rloo", "distillation")
+_GRPO_SUMS, _GRPO_MEANS = ("dapo", "cispo", "vespo"), ("grpo", "sapo", "dr_grpo", "luspo")
+_DPO_MEANS = {"sigmoid", "hinge", "ipo", "exo_pair", "nca_pair", "robust", "bco_pair", "sppo_hard", "apo_zero"}
+_DPO_MEANS |= {"apo_down", "discopop", "sigmoid_norm", "udpo"}
 _HEADS: dict[str, Literal["fused", "chunked"]] = {"_fused_forward": "fused", "_chunked_ce_forward": "chunked"}
 
 
@@ -40,12 +58,76 @@ def buffered(trainer: Any) -> list[Any]:
     return list(batches[trainer._step % len(batches) :])
 
 
-def calls_made(trainer: Any) -> int:
-    return int(trainer._step)
+def has_head(forward: Function) -> bool:
+    return any(module_of(x).startswith("trl.") and x.__code__.co_name in _HEADS for x in links(forward))
 
 
-def set_calls_made(trainer: Any, count: int) -> None:
-    trainer._step = count
+def trainer_modules() -> tuple[str, ...]:
+    """Those whose losses `loss_of` describes."""
+    is_known = getattr(sys.modules.get("trl"), "__version__", "").startswith(("0.", "1."))
+    return tuple(f"trl.trainer.{name}" for name in (*(f"{x}_trainer" for x in _TRAINERS), "utils") if is_known)
+
+
+def _grpo_loss(trainer: Any) -> dict[str, Any]:
+    if getattr(trainer, "top_entropy_quantile", 1) < 1 or getattr(trainer, "use_adaptive_entropy", False):
+        return {"regroup": "none", "reason": "the loss compares the entropies of all ranks' micro-batches"}
+    if trainer.loss_type not in (*_GRPO_SUMS, *_GRPO_MEANS) or getattr(trainer, "_entropy_bonus_enabled", False):
+        reason = "the loss has a mean over each micro-batch's tokens"
+        return {"regroup": "batches", "reason": reason, "is_sum_over_rows": trainer.loss_type == "bnpo"}
+    return {"regroup": "rows", "is_mean": trainer.loss_type in _GRPO_MEANS, "is_sum_over_rows": True}
+
+
+def loss_of(trainer: Any) -> dict[str, Any] | None:
+    """As the fields of a `Loss`. It is None where the loss is the model's, as in SFT."""
+    modules = [kind.__module__ for kind in type(trainer).__mro__ if kind.__module__ in trainer_modules()]
+    kind = modules[0].removeprefix("trl.trainer.").removesuffix("_trainer") if modules else "sft"
+    if kind != "sft" and any(getattr(trainer, name, False) for name in ("use_liger_kernel", "use_liger_loss")):
+        return {"regroup": "none", "reason": "the loss is Liger's"}
+    if kind == "dpo" and not _DPO_MEANS.issuperset(getattr(trainer, "loss_types", [""])):
+        return {"regroup": "batches", "reason": "this loss_type is not a mean over pairs", "rows_each": 2}
+    if kind == "kto" and getattr(trainer, "calculate_KL", True):
+        return {"regroup": "none", "reason": "KTO's loss has a mean over all ranks' micro-batches"}
+    if kind in ("dpo", "reward"):
+        return {"regroup": "rows", "rows_each": 2, "is_mean": True}
+    if kind in ("kto", "rloo", "distillation"):
+        return {"regroup": "rows", "is_mean": kind != "distillation", "is_sum_over_rows": True}
+    return _grpo_loss(trainer) if kind == "grpo" else None
+
+
+def why_not_ahead(trainer: Any) -> str | None:
+    is_offloaded = getattr(trainer.args, "activation_offloading", False)
+    return "activation offloading expects one backward for each forward" if is_offloaded else None
+
+
+def other_models(trainer: Any) -> list[Any]:
+    """Those that all ranks call alike. Several teachers are not, since each row has its own."""
+    teachers = list((getattr(trainer, "teacher_models", None) or {}).values())
+    found = [getattr(trainer, "ref_model", None), *(teachers or [getattr(trainer, "teacher_model", None)])]
+    return [each for each in found[: 2 if len(teachers) < 2 else 1] if isinstance(each, torch.nn.Module)]
+
+
+def views_of(arrays: dict[str, Any]) -> list[dict[str, Any]]:
+    """The rows that a trainer makes of a micro-batch, beyond its `input_ids`."""
+    if "input_ids" in arrays:
+        return (
+            [{name: arrays[f"KL_{name}"] for name in ("input_ids", "attention_mask")}]
+            if "KL_input_ids" in arrays
+            else []
+        )
+    ids, mask = (np.hstack([arrays[f"prompt_{x}"], arrays[f"completion_{x}"]]) for x in ("ids", "mask"))
+    return [{"input_ids": ids, "attention_mask": mask}]
+
+
+def as_generated(ids: Tensor, mask: Tensor, kept: int) -> dict[str, Tensor]:
+    """`kept` is the width of the completions."""
+    parts = {"prompt": slice(None, -kept), "completion": slice(-kept, None)}
+    return {f"{part}_{name}": x[:, at] for part, at in parts.items() for name, x in (("ids", ids), ("mask", mask))}
+
+
+def as_rows(batch: dict[str, Tensor]) -> tuple[Tensor, Tensor, int]:
+    """Undoes `as_generated`."""
+    ids, mask = (torch.cat([batch[f"prompt_{x}"], batch[f"completion_{x}"]], 1) for x in ("ids", "mask"))
+    return ids, mask, batch["completion_ids"].shape[1]
 
 
 def add_step_time(trainer: Any, seconds: float) -> None:
@@ -53,11 +135,27 @@ def add_step_time(trainer: Any, seconds: float) -> None:
         trainer._current_train_step_time += seconds
 
 
+@contextlib.contextmanager
+def as_one_micro_batch(trainer: Any) -> Iterator[None]:
+    """However often `training_step` runs in it, the trainer's count and its clock move on as for one."""
+    if not generates(trainer):
+        yield
+        return
+    before, times = trainer._step, trainer._metrics["train"].pop("step_time", [])
+    yield
+    trainer._step = before + 1
+    add_step_time(trainer, sum(trainer._metrics["train"].pop("step_time", [])))
+    if hasattr(trainer, "_current_train_step_time") and not trainer._step % trainer.current_gradient_accumulation_steps:
+        times, trainer._current_train_step_time = [*times, trainer._current_train_step_time], 0.0
+    trainer._metrics["train"].update({"step_time": times} if times else {})
+
+
 def tokens_counted(trainer: Any) -> int:
     """For the log's `num_tokens`."""
     return int(getattr(trainer, "_total_train_tokens", 0))
 
 
-def set_tokens_counted(trainer: Any, count: int) -> None:
-    if hasattr(trainer, "_total_train_tokens"):
-        trainer._total_train_tokens = count
+def correct_tokens_counted(trainer: Any, before: int, added: int) -> None:
+    if tokens_counted(trainer) != before:
+        trainer._total_train_tokens = before + added
+        trainer._metrics["train"]["num_tokens"] = [before + added]

@@ -62,7 +62,7 @@ class Memory:
 
     views: dict[Any, set[int]] = field(default_factory=dict)  # that each kind of call has asked for
     pools: dict[Any, tuple[Any, "Future[Pool]"]] = field(default_factory=dict)  # that are planned for the next pass
-    reader: Reader = "all"  # of the last call with gradients
+    reader: Reader | None = None  # of the last call with gradients
     has_missed: bool = False  # whether a call with gradients was not what had been computed for it
 
 

@@ -110,7 +110,9 @@ def _read(state: State, arguments: Arguments, group: Group, ahead: Ahead) -> Cal
 
     facts, step, edits = _facts(state, inputs, reading, weights), ahead.terms, ranks.count_edits(state, weights)
     kind = Kind(state, meeting.digest_of(facts), reader, state.edits)
-    is_as_planned = step.reader in ("all", reader) and may_share >= step.shares and is_just_ids(own.documents)
+    is_as_planned = (
+        (step.reader == "all" or reader != "all") and may_share >= step.shares and is_just_ids(own.documents)
+    )
     proposal = Proposal()
     if step.runs_ahead and is_as_planned and not is_whole and not ahead.memory.has_missed:
         proposal = ahead.propose(kind, own.documents, partial(_read_hint, state, reading))
@@ -320,7 +322,9 @@ def _answer(state: State, call: Call, met: Meeting, pooled: Pooled, ahead: Ahead
     shaped = [padded(x, len(x) + 1)[None] for x in gated[: len(for_head)]]
     shaped += [x.unflatten(0, (count, width)) for x in gated[len(for_head) :]]
     plans, mine = [share.plan for share in pool.shares], slice(pooled.group.first, pooled.group.first + size)
-    stats = stats_of(state, plans, call.reading.is_whole) | ({} if pooled.pool else {"tokens_computed": 0, "bytes": 0})
+    stats = stats_of(state, plans, call.reading.is_whole) | (
+        {} if pooled.pool else dict.fromkeys(("tokens_computed", "bytes", "passes"), 0)
+    )
     originals = np.array(pooled.same_as) == np.arange(size)
     given, real = (int(each[mine][originals].sum()) for each in (met.all.given, met.all.real))
     planning = {

@@ -56,7 +56,7 @@ def digest_of(facts: dict[str, Any]) -> int:
     return zlib.crc32(repr(sorted(facts.items())).encode())
 
 
-def _fewest_pooled(group: Group) -> int:
+def fewest_pooled(group: Group) -> int:
     return _fewest_for(tuple(group.nodes))
 
 
@@ -70,7 +70,7 @@ class Meeting:
 
     def __init__(self, group: Group, timeout: float, header: Header | Exception, payload: Payload | None) -> None:
         self.group, self._timeout, self._payload = group, timeout, payload
-        self._is_one_pool = group.size <= _fewest_pooled(group)
+        self._is_one_pool = group.size <= fewest_pooled(group)
         mine = header if isinstance(header, Exception) else (tuple(header), payload if self._is_one_pool else None)
         headers, self._payloads = zip(*group.gather(WHAT, mine, timeout), strict=True)
         #: Each field is an array, by rank.
@@ -94,7 +94,7 @@ class Meeting:
     def pool_ranks(self, max_tokens: int | None) -> int:
         """The fewest among whom the tokens are about even and within the budget."""
         ranks, kept = self.group.size, self.all.kept
-        for size in (each for each in range(_fewest_pooled(self.group), ranks) if ranks % each == 0):
+        for size in (each for each in range(fewest_pooled(self.group), ranks) if ranks % each == 0):
             fullest, mean = kept.reshape(-1, size).sum(1).max(), kept.mean() * size
             is_even = fullest <= _TOLERATED_SURPLUS * mean or (size >= _MOST_POOLED and self.all.longest.max() <= mean)
             if is_even and (max_tokens is None or fullest <= max_tokens * size):
