@@ -23,7 +23,7 @@ from torch import Tensor
 
 from ._attention.operator import attention
 from ._attention.options import Keywords
-from ._batch.model import Model, layer_flops
+from ._batch.model import ModelSpec, layer_flops
 from ._batch.samples import IGNORED
 from ._batch.shard import BatchPlan
 from ._comm.control import ORDER
@@ -252,7 +252,7 @@ def loader_options(config: Any, group: torch.distributed.ProcessGroup | None = N
     group = group or _core("parallel_state").get_data_parallel_group(with_context_parallel=True)
     width = config.moe_router_topk * config.moe_ffn_hidden_size if config.num_moe_experts else config.ffn_hidden_size
     flops = layer_flops(shape, config.hidden_size, (2 + config.gated_linear_unit) * width / ranks)
-    model = Model(shape, windows, multiple, pipeline_stages=config.pipeline_model_parallel_size, token_flops=flops)
+    model = ModelSpec(shape, windows, multiple, pipeline_stages=config.pipeline_model_parallel_size, token_flops=flops)
     return {"config": model, "group": group}
 
 

@@ -17,7 +17,7 @@ from dcp_attn._attention.layers import ForestPlan, Layer
 from dcp_attn._attention.options import Options
 from dcp_attn._comm import control, rendezvous
 from dcp_attn._comm.group import Group, group_of
-from dcp_attn._comm.route import Route, all_to_all, summed
+from dcp_attn._comm.route import Route, summed
 from dcp_attn._comm.transport import OverGloo, OverNccl
 from dcp_attn.layout import gathers
 from dcp_attn.layout.documents import whole_documents
@@ -117,21 +117,20 @@ def test_routes_and_sums_match_indexing(transport, monkeypatch):
             for own in (targets == rank for rank in range(3))
         ]
         x, y = (whole[group.rank].detach().requires_grad_() for _ in range(2))
-        got, numbers, other = route(x, (100 * x).long(), y)
+        got, numbers, other = route.apply([x, (100 * x).long(), y])
         assert got.equal(wanted[group.rank])
         assert numbers.equal((100 * got).long())
         assert got.grad_fn is other.grad_fn
         (got.square().sum() + (other.sum() if group.rank == 0 else 0)).backward()
         for leaf, loss in ((x, sum(each.square().sum() for each in wanted)), (y, wanted[0].sum())):
             assert_close(leaf.grad, torch.autograd.grad(loss, whole, retain_graph=True)[0][group.rank])
-        assert_close(route.send_back(2 * route.send(x), 10), x.grad)
         far = {
             (t, row)
             for s, r, t, n in zip(sources, rows, targets, sizes, strict=True)
             for row in range(r, r + n)
             if s == group.rank != t
         }
-        assert route.sent_rows == len(far)
+        assert sum(route._sent_counts) == len(far)
     x = torch.full([2], 1.0 + group.rank, requires_grad=True)
     total = summed(x, group, PATIENCE, "a sum")
     (total * (1 + group.rank)).sum().backward()
@@ -147,7 +146,7 @@ def test_exchanges_that_differ_fail_on_every_rank():
     with pytest.raises(ValueError, match="a shift needs 1 rows, and was given 0"):
         route(x[is_odd:])
     with pytest.raises(dcp_attn.DCPError, match="expect different numbers of rows"):
-        all_to_all(torch.ones(3), [1, 1, 1], [1 + is_odd, 1, 1], group, PATIENCE, "rows")
+        Route(group, *np.array([[0], [0], [1]]), PATIENCE, "rows", sizes=np.array([1 + is_odd]))(torch.ones(2))
     with pytest.raises(dcp_attn.DCPError, match="different tensors in a sum"):
         summed(torch.ones(1 + is_odd), group, PATIENCE, "a sum")
     plan = dcp_attn.plan([9], **plain.SHARING)
@@ -171,7 +170,6 @@ def test_an_agreed_plan_is_exact_with_no_control_round():
         for got, wanted in zip(*(torch.autograd.grad(x.square().sum(), inputs) for x in (out, expected)), strict=True):
             assert_close(plan.summed(got, "a gradient"), wanted)
     x, documents = plan.dispatch(inputs[0]), whole_documents(plan)
-    gathers.agree(plan)
     sums = documents.scatter([each.cumsum(1) for each in documents.gather(x)], len(x))
     assert_close(sums, plan.dispatch(torch.cat([each.cumsum(0) for each in inputs[0].split(lengths)])))
     (sums.sum() + gathers.halo(plan, "previous", 3).gather(x).sum()).backward()

@@ -10,7 +10,7 @@ import models
 import pytest
 import torch
 from conftest import ROOT
-from dcp_attn._batch.model import Model, model_of
+from dcp_attn._batch.model import ModelSpec, model_of
 from plain import SHAPE, assert_close
 from test_loader_on_ranks import Counting, numbered, numbers_of
 from torch.utils.flop_counter import FlopCounterMode
@@ -321,7 +321,7 @@ def test_a_pipeline_gets_batches_of_like_cost():
     shape = {name: SHAPE[name] for name in ("heads", "kv_heads", "head_dim")}
     largest = []
     for stages in (1, 4):
-        config = Model(shape, [None], pipeline_stages=stages)
+        config = ModelSpec(shape, [None], pipeline_stages=stages)
         loader = loader_of(samples, batch_tokens=None, batch_size=4, shuffle=True, accumulation_steps=4, config=config)
         largest.append(max(plan.num_tokens for _, plan in loader))
     assert largest[1] == 9 + 27 + 81 + 243 < largest[0]

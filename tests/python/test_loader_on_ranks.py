@@ -97,7 +97,7 @@ def test_ranks_share_the_planning(redis_url):
         before = keys()
         dist.barrier()
         with mock.patch(
-            "dcp_attn._loader.exchange.make_plans", wraps=dcp_attn._attention.planner.make_plans
+            "dcp_attn._loader.plan_store.make_plans", wraps=dcp_attn._attention.planner.make_plans
         ) as planner:
             assert [plan.identity for _, plan in make(store=store)] == alone
         assert planner.call_count == len(alone[dist.get_rank() :: 4])

@@ -4,19 +4,16 @@ import dataclasses
 import time
 from collections import Counter
 from collections.abc import Sequence
-from ctypes import c_int64
 from typing import Any, NamedTuple
 
 import torch
 
 from .. import _native
-from ..masks.builders import MaskLike, batch_of
+from ..masks.builders import MaskLike, batch_of, slices_in
 from ..masks.forest import FAR, Forest, LayerMask, Slice, intersect
 from .options import Options
 from .plan import Layout, Plan
 from .planner import Planner, make_plans
-
-_MAX_MASKS = 8  # DCP_MAX_MASKS
 
 
 class Layer(NamedTuple):
@@ -40,10 +37,7 @@ class Layer(NamedTuple):
 def slices_of(lengths: Sequence[int], mask: MaskLike) -> list[list[Slice]]:
     """For each sequence."""
     batch = batch_of(lengths, mask)
-    return [
-        [tuple(s) for s in _native.array_of(c_int64 * 6, "dcp_batch_slices", batch, c_int64(i))]
-        for i in range(len(lengths))
-    ]
+    return [slices_in(batch, number) for number in range(len(lengths))]
 
 
 def masks_of(forest: Forest, mask: LayerMask, own: list[list[Slice]] | None) -> list[Any]:
@@ -80,7 +74,7 @@ class ForestPlan(Layout):
         layers = [layer for layer in layers if layer.cut_bytes is None] or layers[:1]
         # The layout is chosen for the layers of the most common shape.
         shape = Counter(layer[1:] for layer in layers).most_common(1)[0][0]
-        counts = dict(Counter(layer for layer in layers if layer[1:] == shape).most_common(_MAX_MASKS))
+        counts = dict(Counter(layer for layer in layers if layer[1:] == shape).most_common(_native.MAX_MASKS))
         by_name = {str(layer.mask): masks_of(forest, layer.mask, own_masks) for layer in counts}
         weights = {str(layer.mask): count for layer, count in counts.items()}
         chosen = next(iter(counts)).shaping(options).with_defaults({"cut_bytes": cut_bytes // sum(counts.values())})

@@ -15,9 +15,6 @@ from .. import _native
 from .._comm.group import TIMEOUT, Group
 from .._kernels import choice
 
-__all__ = ["EFFORTS", "TIMEOUT", "Keywords", "Options", "read_profile"]
-
-EFFORTS = ("low", "default", "high")
 _LONGEST_TIMEOUT = 1e9
 
 Profile = str | os.PathLike[str] | Mapping[str, Any]
@@ -73,7 +70,7 @@ class Options:
         for name in keywords.keys() - Keywords.__annotations__.keys():
             raise TypeError(_unknown("option", name, Keywords.__annotations__))
         given, profile = cls(**keywords), keywords.get("profile")
-        for name, known in (("backend", choice.NAMES), ("effort", EFFORTS)):
+        for name, known in (("backend", choice.NAMES), ("effort", _native.EFFORTS)):
             if getattr(given, name) not in known:
                 raise ValueError(_unknown(name, getattr(given, name), known))
         if given.dtype not in (None, *_native.DTYPES):

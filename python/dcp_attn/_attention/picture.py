@@ -3,9 +3,9 @@
 import colorsys
 import heapq
 from collections import defaultdict
-from ctypes import c_int64, c_void_p
 
 from .. import _native
+from ..masks.builders import slices_in
 
 _SIDE, _GAP, _BAR = 200, 16, 8
 _MAX_MASKS, _MAX_SHAPES = 4, 2000  # shapes of each kind in a mask; the largest are kept
@@ -24,18 +24,17 @@ def _outline(q0: int, q1: int, k0: int, k1: int, lo: int, hi: int) -> str:
 
 def draw(plan: _native.Handle, lengths: tuple[int, ...], name: str) -> str:
     """`name` keeps this picture's ids apart from those of others on the page."""
-    library = _native.library
     tiles = defaultdict(list)
     for t in _native.array_of(_native.PlacedTile, "dcp_plan_placement", plan):
         if t.h0 == 0:
             tiles[t.sequence].append(t)
-    spans = _native.array_of(_native.Span, "dcp_layout_spans", c_void_p(library.dcp_plan_layout(plan)))
+    spans = _native.array_of(_native.Span, "dcp_layout_spans", _native.layout_of(plan))
     longest = [i for i in heapq.nlargest(_MAX_MASKS, range(len(lengths)), lengths.__getitem__) if lengths[i]]
     width, height = max(len(longest), 1) * (_SIDE + _GAP), _SIDE + _BAR + 24
     parts = [f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" font-size="12">']
     for column, i in enumerate(longest):
         n = lengths[i]
-        slices = _native.array_of(c_int64 * 6, "dcp_batch_slices", c_void_p(library.dcp_plan_batch(plan)), c_int64(i))
+        slices = slices_in(_native.batch_of(plan), i)
         slices = heapq.nlargest(_MAX_SHAPES, slices, lambda s: (s[1] - s[0]) * (s[3] - s[2]))
         parts.append(f'<g transform="translate({column * (_SIDE + _GAP)})"><g transform="scale({_SIDE / n})">')
         parts.append(f'<clipPath id="{name}-{i}"><path d="{"".join(_outline(*s) for s in slices)}"/></clipPath>')

@@ -18,7 +18,7 @@ from .._kernels.base import Needs
 from .._kernels.measure import CPU_EDGE_PAIRS
 from .._torch.trace import span
 from ..masks.builders import MaskLike, batch_of
-from .options import EFFORTS, Keywords, Options
+from .options import Keywords, Options
 from .plan import Plan
 from .runtime import needs_of
 
@@ -65,7 +65,7 @@ def _cluster_of(group: Group, options: Options) -> _native.Cluster:
 def _with_kernels_rates(cluster: _native.Cluster, group: Group, backend: str, needs: Needs) -> _native.Cluster:
     """With the rates that the chosen kernel was timed at, which are the same on all ranks."""
     timed = _native.Cluster.from_buffer_copy(cluster)
-    if rates := choice.rates(backend, needs, group.agree):
+    if rates := choice.rates(backend, needs, group.first_value):
         timed.forward_tflops, timed.backward_tflops = rates
     return timed
 
@@ -79,22 +79,15 @@ def _operator_of(options: Options) -> _native.Operator:
 
 def _check(op: _native.Operator, cluster: _native.Cluster) -> None:
     """Has the library refuse a bad operator, before a kernel is tried on it."""
-    options = _native.plan_options({"strategy": b"ring"})
-    _native.call(
-        "dcp_plan_estimate",
-        batch_of([1], "causal"),
-        byref(op),
-        byref(cluster),
-        byref(options),
-        byref(c_double()),
-    )
+    setting = op, cluster, _native.plan_options({"strategy": b"ring"}), c_double()
+    _native.call("dcp_plan_estimate", batch_of([1], "causal"), *map(byref, setting))
 
 
 def _choices_of(options: Options, backend: str) -> _native.PlanOptions:
     bound = options.scratch_bytes
     values = {
         "strategy": options.strategy.encode(),
-        "effort": EFFORTS.index(options.effort),
+        "effort": _native.EFFORTS.index(options.effort),
         "threads": 1,
         "token_imbalance": options.token_imbalance,
         "token_multiple": 1 if options.token_multiple is None else options.token_multiple,

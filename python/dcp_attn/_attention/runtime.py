@@ -12,7 +12,7 @@ import itertools
 import os
 import weakref
 from collections.abc import Callable, Iterator
-from ctypes import byref, c_int64, c_size_t
+from ctypes import byref
 from functools import partial
 from typing import Any
 
@@ -24,7 +24,7 @@ from .._comm import agreement
 from .._comm.group import group_of
 from .._comm.transport import Transport
 from .._kernels import choice
-from .._kernels.base import Needs, Pass, RankPass, Scores, on_new_thread
+from .._kernels.base import Needs, PreparedPass, RankPass, Scores, on_new_thread
 from .._native import DCPError
 from .._torch.autograd import below_autograd
 from .._torch.trace import span
@@ -91,7 +91,7 @@ class Runtime:
         self.plan, self.group, self._options, self._backend = plan, group, options, options.backend_for(group)
         _native.call("dcp_plan_lower", plan, group.rank)
         self.info = _native.PlanInfo()
-        _native.library.dcp_plan_describe(plan, byref(self.info), c_size_t(ctypes.sizeof(self.info)))
+        _native.library.dcp_plan_describe(plan, byref(self.info), ctypes.sizeof(self.info))
         op = _native.library.dcp_plan_operator(plan)[0]
         self._needs = needs_of(op, _native.batch_of(plan), group.device)
         tokens = _native.library.dcp_layout_tokens(_native.layout_of(plan), group.rank)
@@ -101,7 +101,7 @@ class Runtime:
             "v": (tokens, op.kv_heads, op.value_dim),
         }
         self._has_messages = any(self.info.messages)
-        self._prepared: dict[tuple[Needs, int, bool], tuple[str, Pass]] = {}
+        self._prepared: dict[tuple[Needs, int, bool], tuple[str, PreparedPass]] = {}
         self._first_pass, self._must_compare = 0, group.size > 1
         #: A digest of the batch's samples, for the ranks to compare.
         self.samples = b""
@@ -113,7 +113,7 @@ class Runtime:
 
     def saved(self) -> bytes:
         data = ctypes.create_string_buffer(_native.library.dcp_plan_saved_bytes(self.plan))
-        _native.call("dcp_plan_save", self.plan, data, c_int64(len(data)))
+        _native.call("dcp_plan_save", self.plan, data, len(data))
         return data.raw
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -123,11 +123,11 @@ class Runtime:
     def __deepcopy__(self, memo: object) -> "Runtime":
         return self
 
-    def _prepare(self, needs: Needs, which_pass: int, has_sinks: bool) -> tuple[str, Pass]:
+    def _prepare(self, needs: Needs, which_pass: int, has_sinks: bool) -> tuple[str, PreparedPass]:
         key = needs, which_pass, has_sinks
         if key not in self._prepared:
             with span("prepare"), torch.inference_mode(False):
-                backend = choice.choose(self._backend, needs, self.group.agree)
+                backend = choice.choose(self._backend, needs, self.group.first_value)
                 share = RankPass(self.plan, self.group.rank, which_pass, has_sinks, self._options.scratch_bytes)
                 self._prepared[key] = backend.name, backend.prepare(needs, share)
         return self._prepared[key]
@@ -244,7 +244,9 @@ class Runtime:
             raise
 
 
-def _execute(prepared: Pass, needs: Needs, tensors: dict[str, Tensor], scores: Scores, transport: Transport) -> None:
+def _execute(
+    prepared: PreparedPass, needs: Needs, tensors: dict[str, Tensor], scores: Scores, transport: Transport
+) -> None:
     given = dict(tensors)
     if len(tensors["q"]):
         given = {name: _usable(x) if name in ("q", "k", "v", "d_o") else x for name, x in tensors.items()}
@@ -259,7 +261,7 @@ def _execute(prepared: Pass, needs: Needs, tensors: dict[str, Tensor], scores: S
 
 
 def _loaded(saved: bytes, options: Options) -> Runtime:
-    return Runtime(_native.Handle("dcp_plan_load", "dcp_plan_release", saved, c_int64(len(saved)), None), options)
+    return Runtime(_native.Handle("dcp_plan_load", "dcp_plan_release", saved, len(saved), None), options)
 
 
 def register(runtime: Runtime) -> Tensor:

@@ -15,7 +15,7 @@ from ..masks.forest import CAUSAL, LayerMask
 Labels = Literal["next", "own", "sample"]
 
 
-class Model(NamedTuple):
+class ModelSpec(NamedTuple):
     """`shape` and `windows` are what a config suggests. `layers`, if known, are what the model was seen to do."""
 
     shape: Keywords
@@ -46,15 +46,15 @@ class Probed(weakref.ref[Any]):
         return Probed, (self(), self.model.layers, self.model.labels)
 
 
-def model_of(config: Any) -> Model | None:
-    """Of a transformers config. An adapter for another framework makes the Model itself."""
-    if config is None or isinstance(config, Model):
+def model_of(config: Any) -> ModelSpec | None:
+    """Of a transformers config. An adapter for another framework makes the ModelSpec itself."""
+    if config is None or isinstance(config, ModelSpec):
         return config
     probed = [each for each in weakref.getweakrefs(config) if isinstance(each, Probed)]
     return max(probed, key=lambda each: each.number).model if probed else _described(config, ())
 
 
-def layers_of(model: Model | None, options: Options) -> list[Layer]:
+def layers_of(model: ModelSpec | None, options: Options) -> list[Layer]:
     """The caller's options count for more than the model's."""
     if model and model.layers:
         return [layer._replace(dtype=options.dtype or layer.dtype) for layer in model.layers]
@@ -63,7 +63,7 @@ def layers_of(model: Model | None, options: Options) -> list[Layer]:
     return [Layer(mask, *shape) for mask in masks]
 
 
-def options_for(model: Model | None, options: Options) -> Options:
+def options_for(model: ModelSpec | None, options: Options) -> Options:
     """With the model's defaults. Pricing its other layers lets tokens be uneven, so that needs a bound."""
     if model is None:
         return options
@@ -76,7 +76,7 @@ def layer_flops(shape: Keywords, hidden: float, feed_forward: float) -> float:
     return 6 * hidden * (2 * (shape["heads"] + shape["kv_heads"]) * shape["head_dim"] + feed_forward)
 
 
-def _described(config: Any, layers: tuple[Layer, ...]) -> Model:
+def _described(config: Any, layers: tuple[Layer, ...]) -> ModelSpec:
     config = config.get_text_config() if hasattr(config, "get_text_config") else config
     # Where layers differ, the config refuses to name one size for all.
     config = config.per_layer_config[0] if getattr(config, "is_heterogeneous", False) else config
@@ -101,4 +101,4 @@ def _described(config: Any, layers: tuple[Layer, ...]) -> Model:
     width = experts * np.mean(field("moe_intermediate_size", width)) if experts else width
     flops = len(kinds) * layer_flops(shape, hidden, 3 * float(width)) + 6 * hidden * field("vocab_size", 0)
     attentions = sum(layer.cut_bytes is None for layer in layers) or len(kinds)
-    return Model(shape, windows, layers=layers, token_flops=flops / attentions)
+    return ModelSpec(shape, windows, layers=layers, token_flops=flops / attentions)

@@ -24,14 +24,14 @@ KNOWN_FIELDS = frozenset(
 
 
 @dataclass
-class Document:
+class ParsedSample:
     """A sample as it is computed. Each label is what the model should predict at that token.
 
     `segments` are the lengths of the documents that the sample packs. With a shared prompt they are those of the
     prompt and the completions instead. The prompt's last token then starts each completion, to predict its first.
     """
 
-    sample: Mapping[str, Any]
+    fields: Mapping[str, Any]  # as the user gave them
     tokens: Ints
     labels: Ints
     segments: tuple[int, ...]
@@ -51,7 +51,7 @@ class Document:
             hashed.update(b"" if array is None else array.tobytes())
         return hashed.digest()[:16]
 
-    def pieces(self, max_tokens: int, start: int = 0) -> Iterator["Document"]:
+    def pieces(self, max_tokens: int, start: int = 0) -> Iterator["ParsedSample"]:
         """Of `max_tokens` tokens, from token `start` on. Each starts a document anew, and its positions with it."""
         ends = np.cumsum([0, *self.segments])
         for first in range(start, len(self), max_tokens):
@@ -62,17 +62,17 @@ class Document:
             if positions is not None:
                 positions[: segments[0]] -= first - ends[ends <= first][-1]
             kept = np.arange(first, first + len(labels)) if self.kept is None else self.kept[part]
-            piece = Document(self.sample, self.tokens[part], labels, segments, _count(labels))
+            piece = ParsedSample(self.fields, self.tokens[part], labels, segments, _count(labels))
             yield replace(piece, positions=positions, kept=kept)
 
     def values_of(self, name: str, shifted: bool) -> torch.Tensor:
         """A field of the sample, with a value for each token or, if `shifted`, for each label. Missing ones are 0."""
-        given = self.sample.get(name)
+        given = self.fields.get(name)
         if given is None:
             raise ValueError(f"it has no field {name!r}")
         if self.has_prompt:
             return self._values_of_completions(name, given, shifted)
-        values, row = torch.as_tensor(given, device="cpu"), len(self.sample["input_ids"])
+        values, row = torch.as_tensor(given, device="cpu"), len(self.fields["input_ids"])
         if values.dim() == 0:
             return values.expand(len(self))
         if len(values) != row:
@@ -185,7 +185,7 @@ def _labels(
     return _row_of(sample, "shift_labels", len(tokens))[part]
 
 
-def _read_row(sample: Mapping[str, Any], kind: Labels) -> Document:
+def _read_row(sample: Mapping[str, Any], kind: Labels) -> ParsedSample:
     row = _ids(sample["input_ids"], "input_ids")
     segments: tuple[int, ...] = (len(row),)
     kept, positions = None, None
@@ -197,7 +197,7 @@ def _read_row(sample: Mapping[str, Any], kind: Labels) -> Document:
     if kind == "sample" and (len(segments) > 1 or not segments[0]):
         raise ValueError("a model that classifies whole samples needs exactly one document in each")
     tokens, targets = row if kept is None else row[kept], 1 if kind == "sample" else _count(labels)
-    return Document(sample, tokens, labels, segments, targets, False, positions, kept, kind != "sample")
+    return ParsedSample(sample, tokens, labels, segments, targets, False, positions, kept, kind != "sample")
 
 
 def _per_completion(values: Any, name: str, count: int) -> list[Any]:
@@ -208,7 +208,7 @@ def _per_completion(values: Any, name: str, count: int) -> list[Any]:
     return list(values)
 
 
-def _read_completions(sample: Mapping[str, Any], kind: Labels) -> Document:
+def _read_completions(sample: Mapping[str, Any], kind: Labels) -> ParsedSample:
     if kind != "next":
         raise ValueError('only a causal language model can share a prompt; give "input_ids" instead')
     prompt = _ids(sample["prompt_ids"], "prompt_ids")
@@ -234,10 +234,12 @@ def _read_completions(sample: Mapping[str, Any], kind: Labels) -> Document:
         parts.append(_masked(labels, own))
     tokens = np.concatenate([prompt[:-1], *(np.append(prompt[-1], each)[:-1] for each in completions)])
     labels = np.concatenate(parts)
-    return Document(sample, tokens, labels, tuple(map(len, parts)), _count(labels), has_prompt=True, can_be_cut=False)
+    return ParsedSample(
+        sample, tokens, labels, tuple(map(len, parts)), _count(labels), has_prompt=True, can_be_cut=False
+    )
 
 
-def read_sample(sample: Any, kind: Labels = "next") -> Document:
+def read_sample(sample: Any, kind: Labels = "next") -> ParsedSample:
     if isinstance(sample, Mapping) and sample.get("input_ids") is not None:
         if sample.get("completions") is not None and sample.get("prompt_ids") is not None:
             raise ValueError('it has both "input_ids" and "completions"; keep the one that you mean')

@@ -19,8 +19,8 @@ from .._torch.upload import Indices, as_tensor, upload
 from ..masks import prefixes
 from ..masks.builders import MaskLike
 from ..masks.forest import Forest, Ints, runs
-from .model import Model, layers_of, model_of, options_for
-from .samples import IGNORED, KNOWN_FIELDS, Document, read_sample
+from .model import ModelSpec, layers_of, model_of, options_for
+from .samples import IGNORED, KNOWN_FIELDS, ParsedSample, read_sample
 
 MaskFunction = Callable[..., MaskLike]
 
@@ -34,31 +34,31 @@ class Step(NamedTuple):
     accumulates: bool = False
 
 
-class Joined:
+class FlatBatch:
     """The samples' tokens side by side. `forest` has those that are computed: all, unless prefixes are shared."""
 
-    def __init__(self, documents: list[Document], share_prefixes: bool) -> None:
+    def __init__(self, parsed: list[ParsedSample], share_prefixes: bool) -> None:
         sizes: list[int] = []
         parents: list[int] = []
         numbers, samples = [], []
         self.completions = 0
-        for index, document in enumerate(documents):
-            count, prompts = len(document.segments), int(document.has_prompt)
+        for index, sample in enumerate(parsed):
+            count, prompts = len(sample.segments), int(sample.has_prompt)
             parents += [-1] + [len(parents) if prompts else -1] * (count - 1)
             numbers += [-1] * prompts + list(range(self.completions, self.completions + count - prompts))
-            sizes += document.segments
+            sizes += sample.segments
             samples += [index] * count
             self.completions += count - prompts
         forest = Forest(sizes, parents)
-        self.tokens, self.labels = _joined(d.tokens for d in documents), _joined(d.labels for d in documents)
+        self.tokens, self.labels = _joined(each.tokens for each in parsed), _joined(each.labels for each in parsed)
         self.positions, start = runs(np.array(forest.depths, np.int64), np.array(sizes, np.int64)), 0
-        for document in documents:
-            if document.positions is not None:
-                self.positions[start : start + len(document)] = document.positions
-            start += len(document)
+        for sample in parsed:
+            if sample.positions is not None:
+                self.positions[start : start + len(sample)] = sample.positions
+            start += len(sample)
         self.samples, self.numbers = (np.array(x, np.int64).repeat(sizes) for x in (samples, numbers))
-        self.sequence_samples = [documents[samples[tree.start]].sample for tree in forest.trees]
-        self.forest, self.is_merged, self._documents = forest, share_prefixes, documents
+        self.sequence_samples = [parsed[samples[tree.start]].fields for tree in forest.trees]
+        self.forest, self.is_merged, self._parsed = forest, share_prefixes, parsed
         if share_prefixes:
             self.merged = self._merge()
             self.forest = self.merged.forest
@@ -71,7 +71,7 @@ class Joined:
         """The keys of the rows' tokens, the rows' lengths, and where those tokens are. Each completion is a row."""
         forest, keys = self.forest, prefixes.combine(self.tokens, self.positions)
         # A token has one label, so only those without one are shared. Another field, such as an image, may be an input.
-        has_more = [any(np.ndim(x) > 1 for x in _other_tensors(d.sample)) for d in self._documents]
+        has_more = [any(np.ndim(x) > 1 for x in _other_tensors(each.fields)) for each in self._parsed]
         alone = (self.labels != IGNORED) | np.array(has_more, bool)[self.samples]
         keys[alone] = prefixes.combine(keys, np.arange(len(keys)))[alone]
         rows = []
@@ -84,7 +84,7 @@ class Joined:
 
     def rows(self) -> tuple[Ints, Ints, Ints]:
         """What sharing would merge: a key for each token of each row, the rows' lengths, and their samples."""
-        counts = [len(document.segments) - document.has_prompt for document in self._documents]
+        counts = [len(sample.segments) - sample.has_prompt for sample in self._parsed]
         return *self._rows()[:2], np.arange(len(counts)).repeat(counts)
 
     def _merge(self) -> prefixes.Merged:
@@ -110,9 +110,9 @@ class BatchPlan(ForestPlan):
 
     def __init__(
         self,
-        documents: list[Document],
+        parsed: list[ParsedSample],
         mask_fn: MaskFunction | None,
-        model: Model | None,
+        model: ModelSpec | None,
         step: Step,
         options: Options,
         planner: Planner,
@@ -120,26 +120,26 @@ class BatchPlan(ForestPlan):
     ) -> None:
         if share_prefixes and mask_fn:
             raise ValueError("share_prefixes makes the masks itself, so it cannot be given a mask_fn")
-        joined = self.joined = Joined(documents, share_prefixes)
-        forest, is_alone = joined.forest, group_of(options.group, options.timeout).size == 1
-        own = slices_of(forest.lengths, _ask(mask_fn, forest.lengths, joined.sequence_samples)) if mask_fn else None
-        digest = b"" if is_alone else hashlib.sha256(b"".join(document.digest for document in documents)).digest()
+        flat = self.flat = FlatBatch(parsed, share_prefixes)
+        forest, is_alone = flat.forest, group_of(options.group, options.timeout).size == 1
+        own = slices_of(forest.lengths, _ask(mask_fn, forest.lengths, flat.sequence_samples)) if mask_fn else None
+        digest = b"" if is_alone else hashlib.sha256(b"".join(sample.digest for sample in parsed)).digest()
         super().__init__(forest, layers_of(model, options), options_for(model, options), own, planner, digest)
-        self.samples, self.num_targets = [document.sample for document in documents], step.targets
-        self.documents, self.step, self.labels_kind = documents, step, model.labels if model else "next"
-        self.position_ids, self.sample_ids = as_tensor(self.own(joined.positions)), as_tensor(self.own(joined.samples))
-        self._completions = Indices(self.own(joined.numbers) + 1)
-        self.last_position = int(joined.positions.max(initial=0))
+        self.samples, self.num_targets = [sample.fields for sample in parsed], step.targets
+        self.parsed, self.step, self.labels_kind = parsed, step, model.labels if model else "next"
+        self.position_ids, self.sample_ids = as_tensor(self.own(flat.positions)), as_tensor(self.own(flat.samples))
+        self._completions = Indices(self.own(flat.numbers) + 1)
+        self.last_position = int(flat.positions.max(initial=0))
 
     def own(self, x: Ints) -> Ints:
         """From a value for each of the samples' tokens to one for each of this rank's rows. :meta private:"""
-        return x if self.num_tokens == len(x) and not self.joined.is_merged else x[self.sources]
+        return x if self.num_tokens == len(x) and not self.flat.is_merged else x[self.sources]
 
     @cached_property
     def sources(self) -> Ints:
         """Where this rank's rows are among all the samples' tokens. :meta private:"""
         indices: Ints = self.token_indices.numpy()
-        return self.joined.merged.sources[indices] if self.joined.is_merged else indices
+        return self.flat.merged.sources[indices] if self.flat.is_merged else indices
 
     def per_token(self, name: str, shifted: bool = False) -> torch.Tensor:
         """A field of the samples, such as advantages, for this rank's tokens: [tokens, ...] on the CPU.
@@ -149,9 +149,9 @@ class BatchPlan(ForestPlan):
         token gets the value of the token that it predicts, as in `shift_labels`.
         """
         parts = []
-        for index, document in enumerate(self.documents):
+        for index, sample in enumerate(self.parsed):
             try:
-                parts.append(document.values_of(name, shifted))
+                parts.append(sample.values_of(name, shifted))
             except (ValueError, TypeError) as error:
                 raise ValueError(f"sample {index} of the batch: {error}") from error
         return torch.cat(parts)[self.sources] if parts else torch.zeros(0)
@@ -165,7 +165,7 @@ class BatchPlan(ForestPlan):
         if x.numel() != self.num_tokens and (self.num_tokens, x.numel()) != (0, 1):
             raise ValueError(f"expected a value for each of this rank's {self.num_tokens} tokens, not {list(x.shape)}")
         values = x.flatten()[: self.num_tokens].to(torch.promote_types(x.dtype, torch.float32))
-        sums = values.new_zeros(self.joined.completions + 1).index_add(0, self._completions.on(x.device), values)
+        sums = values.new_zeros(self.flat.completions + 1).index_add(0, self._completions.on(x.device), values)
         return self.summed(sums[1:], "sum_per_completion")
 
 
@@ -184,17 +184,17 @@ def _ask(mask_fn: MaskFunction, lengths: list[int], samples: list[Mapping[str, A
     return mask_fn(list(lengths))
 
 
-def shard_documents(
-    documents: list[Document],
+def shard_samples(
+    parsed: list[ParsedSample],
     mask_fn: MaskFunction | None,
-    model: Model | None,
+    model: ModelSpec | None,
     step: Step,
     options: Options,
     planner: Planner,
     share_prefixes: bool,
 ) -> tuple[dict[str, Any], BatchPlan]:
     """It makes no collective call, and so may run on any thread."""
-    batch = BatchPlan(documents, mask_fn, model, step, options, planner, share_prefixes)
+    batch = BatchPlan(parsed, mask_fn, model, step, options, planner, share_prefixes)
 
     def local(values: torch.Tensor, filler: int) -> torch.Tensor:
         """A model cannot take zero tokens, so an idle rank gets some that count for nothing."""
@@ -202,10 +202,10 @@ def shard_documents(
         missing = multiple and (-len(values) % multiple if len(values) else multiple)
         return (torch.nn.functional.pad(values, (0, missing), value=filler) if missing else values)[None]
 
-    labels = local(as_tensor(batch.own(batch.joined.labels)), IGNORED)
+    labels = local(as_tensor(batch.own(batch.flat.labels)), IGNORED)
     share = max(step.targets, 1) / (batch.group.size * step.replicas)
     data = {
-        "input_ids": local(as_tensor(batch.own(batch.joined.tokens)), 0),
+        "input_ids": local(as_tensor(batch.own(batch.flat.tokens)), 0),
         "position_ids": local(batch.position_ids.clone(), 0),
         "shift_labels": labels,
         "loss_weight": torch.tensor(1 / share),
@@ -215,12 +215,12 @@ def shard_documents(
     return data | for_model, batch
 
 
-def moved(data: dict[str, Any], batch: BatchPlan, device: torch.device | str | None) -> dict[str, Any]:
+def to_device(data: dict[str, Any], batch: BatchPlan, device: torch.device | str | None) -> dict[str, Any]:
     place = torch.device(device or ("cuda" if batch.group.gpus else "cpu"))
     return {name: upload(x, place) if isinstance(x, torch.Tensor) else x for name, x in data.items()}
 
 
-def read_numbered(index: int, sample: Any, model: Model | None = None) -> Document:
+def read_numbered(index: int, sample: Any, model: ModelSpec | None = None) -> ParsedSample:
     try:
         return read_sample(sample, model.labels if model else "next")
     except (ValueError, TypeError, OverflowError) as error:
@@ -251,13 +251,13 @@ def shard_batch(
     that several samples begin with are computed once. The other options are those of `plan`.
     """
     model, checked = model_of(config), Options.of(options)
-    documents = [read_numbered(index, sample, model) for index, sample in enumerate(samples)]
-    replicas, targets = replica_group.size() if replica_group else 1, sum(document.targets for document in documents)
+    parsed = [read_numbered(index, sample, model) for index, sample in enumerate(samples)]
+    replicas, targets = replica_group.size() if replica_group else 1, sum(sample.targets for sample in parsed)
     # Given the step's targets, this batch's part in the step is all that is known of the others.
     batches = replicas if num_targets is None else num_targets / max(targets, 1)
     if num_targets is None:
         others = group_of(replica_group, checked.timeout) if replica_group else Group(None)
         num_targets = sum(others.gather("the count of the replicas' labels", targets, checked.timeout))
     step = Step(num_targets, replicas, max(batches, 1), batches > replicas)
-    data, batch = shard_documents(documents, mask_fn, model, step, checked, make_plans, share_prefixes)
-    return moved(data, batch, device), batch
+    data, batch = shard_samples(parsed, mask_fn, model, step, checked, make_plans, share_prefixes)
+    return to_device(data, batch, device), batch

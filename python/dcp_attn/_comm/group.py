@@ -55,7 +55,7 @@ class _Shared(NamedTuple):
     """What a group shares with its pools."""
 
     store: Any
-    agreed: dict[str, str]  # what `agree` has read there
+    values: dict[str, str]  # what `first_value` has read there
     addresses: list[str | None]  # of the store, as each rank sees it
 
 
@@ -198,7 +198,7 @@ class Group:
         """Sends each rank its payload. What it returns waits for theirs, and must be called before the next round."""
         return self._control.start_round(what, payloads, timeout) if self._control else lambda: payloads
 
-    def agree(self, key: str, make: Callable[[], str]) -> str:
+    def first_value(self, key: str, make: Callable[[], str]) -> str:
         """One value for all ranks: that of the first to have made it. No rank waits, so any thread may call it."""
         store, known, _ = self._shared
         if self._control is None:

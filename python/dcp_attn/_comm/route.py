@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, overload
+from typing import Any
 
 import numpy as np
 import torch
@@ -43,7 +43,7 @@ class _Exchange:
 
     def _fault(self, rows: int, is_backward: bool) -> str | None:
         """Of an input with that many rows."""
-        raise NotImplementedError
+        return None
 
     def _compare(self, what: str, facts: tuple[Any, ...], fault: ValueError | None) -> None:
         """A count that is sent and received cancels out, so that each rank need give only one number for them all."""
@@ -58,9 +58,7 @@ class _Exchange:
         if sum(each[0] for each in found):
             raise DCPError(f"the ranks expect different numbers of rows from one another in {what}. {ORDER}")
 
-    def run(
-        self, tensors: Sequence[Tensor], rows: Sequence[int] | None = None, call: int = 0, checked: bool = False
-    ) -> list[Tensor]:
+    def run(self, tensors: Sequence[Tensor], rows: Sequence[int] | None, call: int, checked: bool) -> list[Tensor]:
         """With `rows`, those of the inputs, it is the adjoint. `call` is then which one it belongs to."""
         group, what = self._group, self._what if rows is None else f"the backward of {self._what}"
         faults = [ValueError(f"{what} {fault}") for x in tensors if (fault := self._fault(len(x), rows is not None))]
@@ -78,29 +76,14 @@ class _Exchange:
                 return [self._forward(x, partial(connect, x)) for x in tensors]
             return [self._backward(x, size, partial(connect, x)) for x, size in zip(tensors, rows, strict=True)]
 
-    def send(self, x: Tensor) -> Tensor:
-        """Not differentiable."""
-        return self.run([x])[0]
-
-    def send_back(self, gradient: Tensor, rows: int) -> Tensor:
-        """The gradient of an input of that many rows. Not differentiable."""
-        return self.run([gradient], [rows])[0]
-
     def apply(self, tensors: Sequence[Tensor], checked: bool = False) -> tuple[Tensor, ...]:
         """As one node of autograd. With `checked`, the caller has just compared the ranks for this call."""
         call = self._group.exchanges
         results: tuple[Tensor, ...] = _Node.apply(self, None, call, checked, *tensors) if tensors else ()
         return results
 
-    @overload
-    def __call__(self, x: Tensor, /) -> Tensor: ...
-
-    @overload
-    def __call__(self, x: Tensor, y: Tensor, /, *more: Tensor) -> tuple[Tensor, ...]: ...
-
-    def __call__(self, *tensors: Tensor) -> Tensor | tuple[Tensor, ...]:
-        results = self.apply(tensors)
-        return results[0] if len(results) == 1 else results
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.apply([x])[0]
 
 
 class _Node(torch.autograd.Function):
@@ -164,8 +147,7 @@ class Route(_Exchange):
             np.bincount(starts // _RANK, counts, group.size).astype(np.int64).tolist()
             for starts, counts in ((sent, sent_sizes), (received, received_sizes))
         )
-        #: How many rows this rank sends to others.
-        self.sent_rows, self._received_rows = sum(self._sent_counts), sum(self._received_counts)
+        self._received_rows = sum(self._received_counts)
         self._needed_rows = int((rows[is_own] + sizes[is_own]).max(initial=0))
         # A rank picks from the rows that it received, and after them its own.
         order = rows[wanted] + self._received_rows
@@ -192,46 +174,14 @@ class Route(_Exchange):
         return detached
 
 
-class _AllToAll(_Exchange):
-    def with_counts(self, sent: list[int], received: list[int]) -> "_AllToAll":
-        self._sent_counts, self._received_counts = sent, received
-        return self
-
-    def _fault(self, rows: int, is_backward: bool) -> str | None:
-        wanted = sum(self._received_counts if is_backward else self._sent_counts)
-        return None if rows == wanted else f"needs {wanted} rows, and was given {rows}"
-
-    def _forward(self, x: Tensor, connect: Connect) -> Tensor:
-        return connect().all_to_all(x, self._sent_counts, self._received_counts)
-
-    def _backward(self, gradient: Tensor, rows: int, connect: Connect) -> Tensor:
-        return connect().all_to_all(gradient, self._received_counts, self._sent_counts)
-
-
 class _Sum(_Exchange):
     """Of tensors with one row."""
-
-    def _fault(self, rows: int, is_backward: bool) -> None:
-        return None
 
     def _forward(self, x: Tensor, connect: Connect) -> Tensor:
         return connect().sum(x)
 
     def _backward(self, gradient: Tensor, rows: int, connect: Connect) -> Tensor:
         return connect().sum(gradient)
-
-
-def all_to_all(
-    x: Tensor,
-    sent_counts: list[int],
-    received_counts: list[int],
-    group: Group,
-    timeout: float,
-    what: str,
-    agreed: bool = False,
-) -> Tensor:
-    """Sends consecutive rows of `x` to the ranks in turn, and returns what they sent."""
-    return _AllToAll(group, timeout, what, agreed).with_counts(sent_counts, received_counts)(x) if group.size > 1 else x
 
 
 def summed(x: Tensor, group: Group, timeout: float, what: str, agreed: bool = False) -> Tensor:

@@ -47,7 +47,7 @@ class Scores(NamedTuple):
     softcap: float  # 0 for none
 
 
-class Pass(Protocol):
+class PreparedPass(Protocol):
     """A rank's pass, made ready for one back end."""
 
     scratch_bytes: int  # at its peak, with what a kernel allocates itself
@@ -66,7 +66,7 @@ class Backend(Hashable, Protocol):
     def lacks(self, needs: Needs) -> str | None:
         """The first feature that it does not have."""
 
-    def prepare(self, needs: Needs, work: RankPass) -> Pass: ...
+    def prepare(self, needs: Needs, work: RankPass) -> PreparedPass: ...
 
 
 def first_of(conditions: Mapping[str, bool]) -> str | None:

@@ -37,7 +37,7 @@ _GAINS = {"cudnn": 1.2, "flash_attn_2": 1.8, "torch": 1.8}
 #: Names with their forward and backward TFLOP/s, fastest first.
 Ranking = list[tuple[str, float, float]]
 #: Is given a key and a way to make its value. It returns the value that the group's first rank to ask has made.
-Agree = Callable[[str, Callable[[], str]], str]
+FirstValue = Callable[[str, Callable[[], str]], str]
 
 _log = logging.getLogger("dcp_attn")
 _advised = threading.Event()
@@ -102,23 +102,22 @@ def _measure(wanted: str, needs: Needs) -> str:
     return json.dumps(ranking)
 
 
-def ranking(wanted: str, needs: Needs, agree: Agree) -> Ranking:
-    """The same on all ranks of the group that `agree` belongs to. It is no collective call."""
+def ranking(wanted: str, needs: Needs, first_value: FirstValue) -> Ranking:
+    """The same on all ranks of the group that `first_value` belongs to. It is no collective call."""
     needs = needs._replace(softcap=False, dlse=False, deterministic=False)
     key = "/".join(map(str, ("kernels", wanted, needs.device.type, *needs[1:])))
-    return [
-        (name, forward, backward) for name, forward, backward in json.loads(agree(key, lambda: _measure(wanted, needs)))
-    ]
+    found = json.loads(first_value(key, lambda: _measure(wanted, needs)))
+    return [(name, forward, backward) for name, forward, backward in found]
 
 
-def rates(wanted: str, needs: Needs, agree: Agree) -> tuple[float, float] | None:
+def rates(wanted: str, needs: Needs, first_value: FirstValue) -> tuple[float, float] | None:
     """The chosen kernel's TFLOP/s, for the cost model.
 
     None for DCP's own on CPUs. The model's round figures are theirs, and keep plans the same from run to run.
     """
     if needs.device.type == "cpu" and wanted == "native":
         return None
-    ranked = ranking(wanted, needs, agree)
+    ranked = ranking(wanted, needs, first_value)
     return ranked[0][1:] if ranked and (needs.device.type, ranked[0][0]) != ("cpu", "native") else None
 
 
@@ -158,6 +157,6 @@ def _advise(backend: Backend, needs: Needs) -> None:
         )
 
 
-def choose(wanted: str, needs: Needs, agree: Agree) -> Backend:
+def choose(wanted: str, needs: Needs, first_value: FirstValue) -> Backend:
     """If the group's choice cannot serve on this rank, it takes the next: the messages are the same with any."""
-    return _choose(wanted, needs, tuple(ranking(wanted, needs, agree)) if wanted == "auto" else ())
+    return _choose(wanted, needs, tuple(ranking(wanted, needs, first_value)) if wanted == "auto" else ())

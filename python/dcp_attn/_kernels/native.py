@@ -5,7 +5,7 @@ import itertools
 import os
 import threading
 import weakref
-from ctypes import byref, c_int64
+from ctypes import byref
 from functools import cache
 from typing import Any
 
@@ -103,7 +103,7 @@ class NativePass:
             if opcode == _native.LAUNCH:
                 self._steps.append((opcode, messages_of(program.messages, instruction)))
             else:
-                self._steps.append((opcode, (c_int64(first), c_int64(1 + len(others)))))
+                self._steps.append((opcode, (first, 1 + len(others))))
 
     def run(self, tensors: dict[str, Tensor], workspace: Tensor, scores: Scores, transport: Transport) -> None:
         call = _native.Call(ctypes.sizeof(_native.Call), softmax_scale=scores.scale, softcap=scores.softcap)

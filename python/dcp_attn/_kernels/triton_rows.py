@@ -140,24 +140,24 @@ def row_operations(
         merges = kind + no_cells != _SUM
         sinks = tl.load(buffers + 3 * _SINKS).to(tl.pointer_type(tl.float32)) + tl.load(op + 3) + head
         sink = tl.load(sinks, live & (kind + no_cells == _FINISH), other=-float("inf"))
-        most = sink
+        largest = sink
         for i in range(part_count):
             r, h, has = _within(its_parts + 8 * i, row, head, live & merges)
             lse = tl.load(_scalars(its_parts + 8 * i + 4, buffers, r, h), has, other=-float("inf"))
-            most = tl.maximum(most, lse)
-        most = tl.where(most == -float("inf"), 0.0, most)
-        total = tl.exp(sink - most)
+            largest = tl.maximum(largest, lse)
+        largest = tl.where(largest == -float("inf"), 0.0, largest)
+        total = tl.exp(sink - largest)
         sums = tl.zeros([CELLS, WIDTH], tl.float32)
         for i in range(part_count):
             r, h, has = _within(its_parts + 8 * i, row, head, live)
             lse = tl.load(_scalars(its_parts + 8 * i + 4, buffers, r, h), has & merges, other=-float("inf"))
-            weight = tl.where(merges, tl.exp(lse - most), 1.0)
+            weight = tl.where(merges, tl.exp(lse - largest), 1.0)
             sums += weight[:, None] * _load(its_parts + 8 * i + 2, buffers, r, h, width, has, TYPE, WIDTH, ALIGNED)
             total += weight
         sums *= tl.where(merges & (total != 0), 1 / total, 1.0)[:, None]
         tl.debug_barrier()  # a part may be the output, and several threads read each LSE
         _store(op + 4, buffers, row, head, width, live, sums, TYPE, WIDTH, ALIGNED)
-        tl.store(_scalars(op + 6, buffers, row, head), most + tl.log(total), live & merges)
+        tl.store(_scalars(op + 6, buffers, row, head), largest + tl.log(total), live & merges)
 
 
 def constants(needs: Needs) -> dict[str, Any]:

@@ -17,15 +17,15 @@ from typing_extensions import Unpack
 from .._attention.options import Keywords, Options
 from .._attention.planner import make_plans
 from .._batch.model import model_of, options_for
-from .._batch.shard import BatchPlan, MaskFunction, Step, moved, shard_documents
+from .._batch.shard import BatchPlan, MaskFunction, Step, shard_samples, to_device
 from .._comm.group import group_of
 from .._native import DCPError
 from .._torch.distributed import Store
-from .exchange import Exchange, OthersFault
-from .lookahead import Ahead, Planners, Readers, Stalled
-from .packing import Limits, Piece, Place, after, cuts, in_steps, pack
+from .lookahead import LoaderRanks, Planners, Prefetcher, Stalled
+from .packing import Cursor, Limits, Piece, after, cuts, in_steps, pack
+from .plan_store import PeerFailed, PlanStore
 from .regrouping import regroup
-from .sources import Fingerprint, Indexed, Order, Read, Setting, Streamed, is_indexed
+from .sources import Fingerprint, Indexed, Order, ReadOptions, Record, Streamed, is_indexed
 from .state import Progress, StepShape, loaded, saved
 
 _TOO_LONG = ("error", "truncate", "split")
@@ -33,7 +33,7 @@ _PACKINGS = ("auto", "best_fit", "in_order")
 _MAX_SAMPLES_READ_FOR_LEN = 100_000  # list() and progress bars call len() unasked
 
 Shard = tuple[dict[str, Any], BatchPlan]
-Batches = list[list[Piece[Read]]]  # of one step, for all replicas
+Batches = list[list[Piece[Record]]]  # of one step, for all replicas
 
 
 class _Submission(NamedTuple):
@@ -49,12 +49,12 @@ class _Report(NamedTuple):
     name: str
     digest: bytes | None
     has_ended: bool
-    complaint: str | None
+    error_text: str | None
     is_waiting: bool  # its complaint may be only the result of another's
 
 
 def _digest_of(step: Batches) -> bytes:
-    digests = [[piece.content.document.digest for piece in batch] for batch in step]
+    digests = [[piece.content.sample.digest for piece in batch] for batch in step]
     return hashlib.sha256(b"/".join(map(b"".join, digests))).digest()
 
 
@@ -127,10 +127,10 @@ class DCPDataloader:
         is_even = options_for(self._model, checked).token_multiple == 1 and not checked.token_imbalance
         if batch_tokens and is_even and checked.strategy == "auto":  # a rank has room for its share of a full batch
             self._options = self._options.with_defaults({"max_tokens": -(-int(batch_tokens) // group.size)})
-        self._readers = Readers(group, replicas, options.get("timeout"))
-        self._setting = Setting(self._model, num_workers, share_reading and self._readers.size > 1, self._readers)
+        self._ranks = LoaderRanks(group, replicas, options.get("timeout"))
+        self._read_options = ReadOptions(self._model, num_workers, share_reading and self._ranks.size > 1, self._ranks)
         tokens, samples = (None if size is None else int(size) for size in (batch_tokens, batch_size))
-        self._shape = StepShape(self._readers.replicas, accumulation_steps, Limits(tokens, samples, too_long))
+        self._shape = StepShape(self._ranks.replicas, accumulation_steps, Limits(tokens, samples, too_long))
         self._best_fit = packing == "best_fit" or (packing == "auto" and bool(shuffle))
         self._order, self._progress = Order(bool(shuffle), seed, 0), Progress(self._best_fit)
         self._source: Indexed | Streamed | None = None
@@ -165,7 +165,7 @@ class DCPDataloader:
         self._end_loop()
         if epoch != self._order.epoch or not isinstance(self._source, Streamed) or self._source.can_restart:
             self._begin(epoch)
-        if progress.next != Place():
+        if progress.next != Cursor():
             self._progress = progress if strict else progress._replace(fingerprint=Fingerprint())
         else:
             self._progress = Progress(self._best_fit)
@@ -177,7 +177,7 @@ class DCPDataloader:
         else:
             is_stale = source is not None and source.size != len(source.dataset)
         if source is None or is_stale or source.dataset is not self.dataset:
-            source = (Indexed if is_indexed(self.dataset) else Streamed)(self.dataset, self._order, self._setting)
+            source = (Indexed if is_indexed(self.dataset) else Streamed)(self.dataset, self._order, self._read_options)
         self._source = source
         return source
 
@@ -209,50 +209,52 @@ class DCPDataloader:
         """Any failure is a TypeError, which list() and progress bars take for "no length". The loop reports it."""
         if self._lengths is not None:
             return self._lengths
-        if self._setting.is_shared or source.size > _MAX_SAMPLES_READ_FOR_LEN:
+        if self._read_options.is_shared or source.size > _MAX_SAMPLES_READ_FOR_LEN:
             raise TypeError(
                 f"len() would have to read all {source.size:,} samples on this rank; give the loader their `lengths`"
             )
         if self._measured[0] is not source.dataset or len(self._measured[1]) != source.size:
             try:
-                self._measured = source.dataset, [len(document) for document in source.each(range(source.size))]
+                self._measured = source.dataset, [len(sample) for sample in source.each(range(source.size))]
             except Exception as error:
                 raise TypeError(f"the loader has no len(), since its data set cannot be read: {error!r}") from error
         return self._measured[1]
 
-    def _pieces(self, reads: Iterable[Read], place: Place) -> Iterator[Piece[Read]]:
+    def _pieces(self, records: Iterable[Record], cursor: Cursor) -> Iterator[Piece[Record]]:
         limits = self._shape.limits
-        for read in reads:
-            document, length = read.document, len(read.document.tokens)
-            start = place.token if read.turn == place.turn else 0
-            if self._lengths is not None and self._lengths[read.number] != length:
-                raise ValueError(f"sample {read.number} has {length} tokens; lengths says {self._lengths[read.number]}")
+        for record in records:
+            sample, length = record.sample, len(record.sample.tokens)
+            start = cursor.token if record.turn == cursor.turn else 0
+            if self._lengths is not None and self._lengths[record.number] != length:
+                raise ValueError(
+                    f"sample {record.number} has {length} tokens; lengths says {self._lengths[record.number]}"
+                )
             if not start and (limits.tokens is None or length <= limits.tokens):
-                yield Piece(read.turn, 0, length, True, read)
+                yield Piece(record.turn, 0, length, True, record)
                 continue
             if start >= length:
-                raise ValueError(f"the state is at token {start} of sample {read.number}, which has only {length}")
-            if length - start > (limits.tokens or length) and (limits.too_long == "error" or not document.can_be_cut):
+                raise ValueError(f"the state is at token {start} of sample {record.number}, which has only {length}")
+            if length - start > (limits.tokens or length) and (limits.too_long == "error" or not sample.can_be_cut):
                 remedy = (
                     'set too_long to "truncate" or "split"'
-                    if document.can_be_cut
+                    if sample.can_be_cut
                     else "a sample of this kind, such as a shared prompt, cannot be cut"
                 )
                 raise ValueError(
-                    f"sample {read.number} has {length} tokens, and batch_tokens is {limits.tokens}; {remedy}"
+                    f"sample {record.number} has {length} tokens, and batch_tokens is {limits.tokens}; {remedy}"
                 )
             for cut, part in zip(
-                cuts(length, start, limits), document.pieces(limits.tokens or length, start), strict=False
+                cuts(length, start, limits), sample.pieces(limits.tokens or length, start), strict=False
             ):
-                yield Piece(read.turn, *cut, read._replace(document=part))
+                yield Piece(record.turn, *cut, record._replace(sample=part))
 
     def _regrouped(self, packed: Batches) -> Batches:
-        """A Place cannot say that the pieces of a split sample have changed their order, so their step is kept."""
+        """A Cursor cannot say that the pieces of a split sample have changed their order, so their step is kept."""
         pieces = [piece for batch in packed for piece in batch]
         if any(piece.start or not piece.is_last for piece in pieces):
             return packed
-        documents = [[piece.content.document for piece in batch] for batch in packed]
-        places = regroup(documents, self._shape, self._model, self._options, self._share_prefixes)
+        samples = [[piece.content.sample for piece in batch] for batch in packed]
+        places = regroup(samples, self._shape, self._model, self._options, self._share_prefixes)
         if places is None:
             return packed
         batches: Batches = [[] for _ in packed]
@@ -261,7 +263,7 @@ class DCPDataloader:
         return batches
 
     def _submissions(
-        self, source: Indexed | Streamed, progress: Progress, planners: Planners, exchange: Exchange | None
+        self, source: Indexed | Streamed, progress: Progress, planners: Planners, store: PlanStore | None
     ) -> Iterator[_Submission]:
         (replicas, accumulation_steps, limits), serial = self._shape, itertools.count()
         best_fit, start, done, end, fingerprint = progress
@@ -271,33 +273,33 @@ class DCPDataloader:
             if done and best_fit:  # the step goes on as it began, whatever the options and the version are now
                 begun = (x for x in (batches, packed) if after(start, itertools.chain(*x[: done * replicas])) == end)
                 if not (batches := next(begun, [])):
-                    yield from self._submissions(source, progress._replace(step_start=end, done=0), planners, exchange)
+                    yield from self._submissions(source, progress._replace(step_start=end, done=0), planners, store)
                     return
             end = after(start, itertools.chain(*batches[: done * replicas]))
-            reads = [piece.content for batch in batches for piece in batch]
-            targets = sum(read.document.targets for read in reads)
+            records = [piece.content for batch in batches for piece in batch]
+            targets = sum(record.sample.targets for record in records)
             step = Step(targets, replicas, sum(map(bool, batches)), accumulation_steps > 1)
-            digest = _digest_of(batches) if self._readers.size > 1 else b""
+            digest = _digest_of(batches) if self._ranks.size > 1 else b""
             # The whole step counts, since its targets are in the loss of its first batch.
-            last = max(reads, key=operator.attrgetter("turn"))
+            last = max(records, key=operator.attrgetter("turn"))
             if (last.fingerprint.turns or 0) >= (fingerprint.turns or 0):
                 fingerprint = last.fingerprint
             for turn in range(done, accumulation_steps):
-                documents = [piece.content.document for piece in batches[turn * replicas + self._readers.replica]]
-                planner = partial(exchange.plan, next(serial)) if exchange else make_plans
-                arguments = documents, self._mask_fn, self._model, step, self._options, planner, self._share_prefixes
+                samples = [piece.content.sample for piece in batches[turn * replicas + self._ranks.replica]]
+                planner = partial(store.plan, next(serial)) if store else make_plans
+                arguments = samples, self._mask_fn, self._model, step, self._options, planner, self._share_prefixes
                 end = after(end, itertools.chain(*batches[turn * replicas : (turn + 1) * replicas]))
                 if turn + 1 == accumulation_steps:
                     start = end
                 then = Progress(best_fit, start, (turn + 1) % accumulation_steps, end, fingerprint)
-                shard = planners.submit(partial(shard_documents, *arguments))
+                shard = planners.submit(partial(shard_samples, *arguments))
                 yield _Submission(shard, then, batches, digest + b"%d" % turn)
             done = 0
 
     def _name_difference(self, submission: _Submission, other: int, names: list[str]) -> str:
         """A collective call, made once the ranks know that their steps differ."""
-        mine = [(p.content.number, p.content.document.digest) for batch in submission.step for p in batch]
-        found = self._readers.gather("the samples that differ", mine)
+        mine = [(p.content.number, p.content.sample.digest) for batch in submission.step for p in batch]
+        found = self._ranks.gather("the samples that differ", mine)
         pairs = ((a[0], b[0]) for a, b in zip(found[0], found[other], strict=False) if a[1] != b[1])
         detail = next((f"sample {b} of the first is not sample {a} of the second" for a, b in pairs), None)
         return (
@@ -307,65 +309,67 @@ class DCPDataloader:
 
     def _agree(self, submission: _Submission | None, failure: Exception | None) -> None:
         """All ranks go on with the same samples, or they end or fail together."""
-        readers = self._readers
-        if readers.size == 1:
+        ranks = self._ranks
+        if ranks.size == 1:
             if failure:
                 raise failure
             return
-        complaint = f"{readers.name} could not make its batch: {failure!r}" if failure else None
-        is_waiting = isinstance(failure, OthersFault | Stalled) and submission is not None
+        error_text = f"{ranks.name} could not make its batch: {failure!r}" if failure else None
+        is_waiting = isinstance(failure, PeerFailed | Stalled) and submission is not None
         mine = _Report(
-            readers.name, submission and submission.digest, not (submission or failure), complaint, is_waiting
+            ranks.name, submission and submission.digest, not (submission or failure), error_text, is_waiting
         )
-        reports = readers.gather("the loader's next batch", mine)
+        reports = ranks.gather("the loader's next batch", mine)
         if submission and all(report.digest for report in reports):
             for other in (rank for rank, report in enumerate(reports) if report.digest != reports[0].digest):
                 raise DCPError(self._name_difference(submission, other, [report.name for report in reports]))
-        verdicts = [report.complaint for report in reports if not report.is_waiting]
+        texts = [report.error_text for report in reports if not report.is_waiting]
         if not all(report.has_ended for report in reports):
-            verdicts += [f"the data set ends early on {report.name}" for report in reports if report.has_ended]
-        for verdict in filter(None, verdicts + [report.complaint for report in reports]):
-            raise DCPError(verdict) from failure
+            texts += [f"the data set ends early on {report.name}" for report in reports if report.has_ended]
+        for text in filter(None, texts + [report.error_text for report in reports]):
+            raise DCPError(text) from failure
 
-    def _take(self, ahead: Ahead[_Submission], turn: int, exchange: Exchange | None) -> tuple[Shard, Progress] | None:
+    def _take(
+        self, ahead: Prefetcher[_Submission], turn: int, store: PlanStore | None
+    ) -> tuple[Shard, Progress] | None:
         failure, submission, taken = None, None, None
         try:
-            if submission := self._readers.result(ahead.take(), "reading the data set"):
-                taken = self._readers.result(submission.shard, "planning the batch"), submission.progress
+            if submission := self._ranks.result(ahead.take(), "reading the data set"):
+                taken = self._ranks.result(submission.shard, "planning the batch"), submission.progress
         except Exception as error:
             failure = error
-        if exchange and taken is None:
-            exchange.excuse(turn)
+        if store and taken is None:
+            store.publish_failure(turn)
         self._agree(submission, failure)
-        if exchange:
-            exchange.withdraw(turn)
+        if store:
+            store.delete(turn)
         return taken
 
     def _batches(self) -> Generator[Shard, None, None]:
-        source, readers = self._open(), self._readers
-        exchange = None if self._store is None else Exchange(self._store, readers.group, readers.timeout)
+        source, ranks = self._open(), self._ranks
+        store = None if self._store is None else PlanStore(self._store, ranks.group, ranks.timeout)
         # Shared reading makes collective calls, which only the caller's thread can keep in one order on all ranks.
-        on_thread = not self._setting.is_shared
-        planners = Planners(self._lookahead + 1, may_wait=on_thread and not exchange)
-        ahead = Ahead(self._submissions(source, self._progress, planners, exchange), self._lookahead, on_thread)
-        patience = readers.timeout
+        on_thread = not self._read_options.is_shared
+        planners = Planners(self._lookahead + 1, may_wait=on_thread and not store)
+        ahead = Prefetcher(self._submissions(source, self._progress, planners, store), self._lookahead, on_thread)
+        timeout = ranks.timeout
         try:
             for turn in itertools.count():
-                taken = self._take(ahead, turn, exchange)
+                taken = self._take(ahead, turn, store)
                 if taken is None:
                     break
                 (data, batch), progress = taken
-                data, self._progress = moved(data, batch, self._device), progress
+                data, self._progress = to_device(data, batch, self._device), progress
                 source.forget(progress.step_start)
                 yield data, batch
         except (Exception, KeyboardInterrupt):
-            patience = 0  # a thread may be stuck in the data set
+            timeout = 0  # a thread may be stuck in the data set
             raise
         finally:
-            ahead.close(patience)
-            if exchange:
-                exchange.close()
-            planners.close(patience)
+            ahead.close(timeout)
+            if store:
+                store.close()
+            planners.close(timeout)
         self._begin(self._order.epoch + 1)
 
     def _end_loop(self) -> None:

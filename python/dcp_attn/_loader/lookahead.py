@@ -21,7 +21,7 @@ class Stalled(DCPError):
     pass
 
 
-class Readers:
+class LoaderRanks:
     """A grid of ranks: `group` shares each batch, and `replicas` connects this rank with its like in other groups."""
 
     def __init__(self, group: Group, replicas: Group | None, timeout: float | None) -> None:
@@ -101,7 +101,7 @@ class Planners:
         _shut_down(self._pool, self._running.copy(), timeout)
 
 
-class Ahead(Generic[T]):
+class Prefetcher(Generic[T]):
     """Takes an iterator's items `depth` before they are asked for: on a thread, or else within `take`."""
 
     def __init__(self, items: Iterator[T], depth: int, on_thread: bool = True) -> None:

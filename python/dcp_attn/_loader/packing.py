@@ -15,7 +15,7 @@ _FULL = 0.999  # a batch as full as this is not improved
 T = TypeVar("T")
 
 
-class Place(NamedTuple):
+class Cursor(NamedTuple):
     """What is used up: all turns before `turn`, the first `token` tokens of that one, and the later turns `taken`."""
 
     turn: int = 0
@@ -53,8 +53,8 @@ def cuts(length: int, start: int, limits: Limits) -> list[tuple[int, int, bool]]
     ]
 
 
-def after(place: Place, pieces: Iterable[Piece[T]]) -> Place:
-    turn, token, taken = place.turn, place.token, set(place.taken)
+def after(cursor: Cursor, pieces: Iterable[Piece[T]]) -> Cursor:
+    turn, token, taken = cursor.turn, cursor.token, set(cursor.taken)
     for piece in pieces:
         if piece.is_last:
             taken.add(piece.turn)
@@ -63,14 +63,14 @@ def after(place: Place, pieces: Iterable[Piece[T]]) -> Place:
         while turn in taken:
             taken.remove(turn)
             turn, token = turn + 1, 0
-    return Place(turn, token, tuple(sorted(taken)))
+    return Cursor(turn, token, tuple(sorted(taken)))
 
 
 def _best_fit(peek: Callable[[int], Piece[T] | None], first: int, room: int, enough: int) -> tuple[list[int], int]:
     """The waiting samples from `first` on that fill `room` best, and their tokens. Earlier ones are preferred.
 
     This is subset sum: bit n of `sums` says whether some of the samples so far have n tokens together. Only whole
-    samples leave their turn, so that a Place can say what is left.
+    samples leave their turn, so that a Cursor can say what is left.
     """
     sums, mask, tried = 1, (2 << room) - 1, []
     for index in range(first, first + _CANDIDATES):

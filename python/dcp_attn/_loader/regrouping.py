@@ -6,9 +6,9 @@ import numpy as np
 
 from .._attention.options import Options
 from .._batch import steps
-from .._batch.model import Model
-from .._batch.samples import Document
-from .._batch.shard import Joined
+from .._batch.model import ModelSpec
+from .._batch.samples import ParsedSample
+from .._batch.shard import FlatBatch
 from ..masks.forest import Ints, runs
 from .state import StepShape
 
@@ -17,22 +17,22 @@ _PAIR_FLOPS = 14 * 1.25  # for each dimension of each head, in both passes, and 
 
 
 def regroup(
-    batches: Sequence[Sequence[Document]], shape: StepShape, model: Model | None, options: Options, shares: bool
+    batches: Sequence[Sequence[ParsedSample]], shape: StepShape, model: ModelSpec | None, options: Options, shares: bool
 ) -> Ints | None:
     """For each sample of the packed `batches`, its new batch, or None to keep them. The replicas take turns at them.
 
     It does not depend on the ranks of a replica, whose number may change when a job resumes.
     """
     (replicas, turns, limits), stages = shape, model.pipeline_stages if model else 1
-    documents = [document for batch in batches for document in batch]
+    samples = [sample for batch in batches for sample in batch]
     if len(batches) == 1 or not (shares or replicas > 1 or stages > 1):
         return None  # one batch after another takes the same time, whatever is in each
     if shares:
-        tokens, lengths, owners = Joined(documents, False).rows()
+        tokens, lengths, owners = FlatBatch(samples, False).rows()
         keys = steps.block_keys(tokens, lengths, 1)
     else:
-        keys, lengths = None, np.array([size for document in documents for size in document.segments], np.int64)
-        owners = np.arange(len(documents)).repeat([len(document.segments) for document in documents])
+        keys, lengths = None, np.array([size for sample in samples for size in sample.segments], np.int64)
+        owners = np.arange(len(samples)).repeat([len(sample.segments) for sample in samples])
     heads, _, head_dim, _, _ = options.with_defaults(model.shape if model else {}).shape
     width, starts = max(heads * head_dim, 1), np.cumsum(lengths) - lengths
     token_flops = options.token_flops or (model.token_flops if model else 0) or 72 * width**2
@@ -56,20 +56,20 @@ def regroup(
     before = costs(packed)
     order = np.argsort(-before, kind="stable")
     candidates = [(_WORTHWHILE * time_of(before), None), (time_of(before[order]), np.argsort(order)[packed])]
-    is_full = len(documents) == len(batches) * (limits.samples or 0)
+    is_full = len(samples) == len(batches) * (limits.samples or 0)
     try:
         planned = steps.plan_step(
             *(keys, lengths, owners),
             ranks=replicas,
             pool_ranks=1,
             max_tokens=limits.tokens or max(int(lengths.sum()), 1),
-            batch_size=len(documents) // len(batches) if is_full else 0,
+            batch_size=len(samples) // len(batches) if is_full else 0,
             passes=turns,
             block_tokens=1,
             pair_cost=pair_cost,
         )
         places = planned.passes * replicas + planned.ranks
-        if planned.pass_count <= turns and np.bincount(places).max() <= (limits.samples or len(documents)):
+        if planned.pass_count <= turns and np.bincount(places).max() <= (limits.samples or len(samples)):
             candidates.append((time_of(costs(places)), places))
     except steps.DoesNotFit:
         pass  # the packed batches do

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import torch
 from torch.utils.data import DataLoader, IterableDataset
 
-from .._batch.model import Model
-from .._batch.samples import Document
+from .._batch.model import ModelSpec
+from .._batch.samples import ParsedSample
 from .._batch.shard import read_numbered
 from .._native import DCPError
-from .lookahead import Ahead, Readers
-from .packing import Place
+from .lookahead import LoaderRanks, Prefetcher
+from .packing import Cursor
 
 _SHUFFLE_BUFFER = 1024  # samples, for a stream
 _CHUNK = 32  # samples that a worker or a rank reads at once
@@ -36,13 +36,13 @@ class Order(NamedTuple):
         return random.Random(f"{self.seed} {self.epoch}")
 
 
-class Setting(NamedTuple):
+class ReadOptions(NamedTuple):
     """How a loader reads, whatever the data set and the epoch."""
 
-    model: Model | None
+    model: ModelSpec | None
     workers: int
     is_shared: bool  # each rank reads only its share
-    readers: Readers
+    ranks: LoaderRanks
 
 
 class Fingerprint(NamedTuple):
@@ -53,10 +53,10 @@ class Fingerprint(NamedTuple):
     digest: str | None = None
 
 
-class Read(NamedTuple):
+class Record(NamedTuple):
     turn: int
     number: int  # in the data set
-    document: Document
+    sample: ParsedSample
     fingerprint: Fingerprint  # of the data set up to here
 
 
@@ -87,10 +87,10 @@ def _in_workers(work: Any, workers: int, order: Order, **more: Any) -> Iterator[
 
 
 class _Chunks:
-    def __init__(self, dataset: Any, model: Model | None) -> None:
+    def __init__(self, dataset: Any, model: ModelSpec | None) -> None:
         self.dataset, self._model = dataset, model
 
-    def __getitem__(self, numbers: list[int]) -> list[Document]:
+    def __getitem__(self, numbers: list[int]) -> list[ParsedSample]:
         at_once = getattr(self.dataset, "__getitems__", None)
         samples = at_once(numbers) if at_once else (self.dataset[number] for number in numbers)
         return [read_numbered(number, sample, self._model) for number, sample in zip(numbers, samples, strict=True)]
@@ -105,9 +105,9 @@ def _chunked(values: Iterable[int], size: int) -> Iterator[list[int]]:
 class Indexed:
     """One epoch of a data set with len() and indices."""
 
-    def __init__(self, dataset: Any, order: Order, setting: Setting) -> None:
+    def __init__(self, dataset: Any, order: Order, read_options: ReadOptions) -> None:
         self.dataset, self.order = dataset, order
-        self._model, self._workers, self._is_shared, self._readers = setting
+        self._model, self._workers, self._is_shared, self._ranks = read_options
         self._chunks = _Chunks(dataset, self._model)
         self._lock = threading.Lock()  # a data set need not be safe for threads
         self._digest: str | None = None
@@ -115,21 +115,21 @@ class Indexed:
         everything = range(self.size)
         self.numbers: Sequence[int] = sorted(everything, key=lambda _: draw.random()) if order.shuffle else everything
 
-    def documents(self, chunks: Iterable[list[int]]) -> Iterator[list[Document]]:
+    def samples(self, chunks: Iterable[list[int]]) -> Iterator[list[ParsedSample]]:
         if self._workers:
             yield from _in_workers(self._chunks, self._workers, self.order, sampler=chunks)
             return
         for chunk in chunks:
             with self._lock:
-                documents = self._chunks[chunk]
-            yield documents
+                samples = self._chunks[chunk]
+            yield samples
 
-    def each(self, numbers: Iterable[int]) -> Iterator[Document]:
+    def each(self, numbers: Iterable[int]) -> Iterator[ParsedSample]:
         if self._workers or hasattr(self.dataset, "__getitems__"):
-            return itertools.chain.from_iterable(self.documents(_chunked(numbers, _CHUNK)))
+            return itertools.chain.from_iterable(self.samples(_chunked(numbers, _CHUNK)))
         return map(self._one, numbers)
 
-    def _one(self, number: int) -> Document:
+    def _one(self, number: int) -> ParsedSample:
         with self._lock:
             return read_numbered(number, self.dataset[number], self._model)
 
@@ -141,10 +141,10 @@ class Indexed:
         for number in sorted(numbers, key=lambda number: 0 < number < self.size - 1):
             # A bad sample is reported in its turn, and must not keep a checkpoint from being saved.
             with contextlib.suppress(ValueError):
-                document = self._one(number)
-                digest.update(document.digest)
-                tokens += len(document)
-            self._readers.note_progress()
+                sample = self._one(number)
+                digest.update(sample.digest)
+                tokens += len(sample)
+            self._ranks.note_progress()
             if tokens >= _PROBED_TOKENS:
                 break
         return digest.hexdigest()
@@ -164,55 +164,53 @@ class Indexed:
                 raise _changed("it has other samples, or another order")
             warnings.warn("the data set's samples are random, so only its len() was checked on resuming", stacklevel=1)
 
-    def read(self, place: Place, expected: Fingerprint) -> Iterator[Read]:
+    def read(self, cursor: Cursor, expected: Fingerprint) -> Iterator[Record]:
         def turns() -> Iterator[int]:
-            return itertools.filterfalse(set(place.taken).__contains__, range(place.turn, self.size))
+            return itertools.filterfalse(set(cursor.taken).__contains__, range(cursor.turn, self.size))
 
         if self._is_shared:
-            documents = self._shared(turns(), turns(), expected)
+            samples = self._shared(turns(), turns(), expected)
         else:
             self._check(expected)
-            documents = self.each(self.numbers[turn] for turn in turns())
+            samples = self.each(self.numbers[turn] for turn in turns())
         fingerprint = Fingerprint(self.size)
-        for turn, document in zip(turns(), documents, strict=True):
-            self._readers.note_progress()
-            yield Read(turn, self.numbers[turn], document, fingerprint)
+        for turn, sample in zip(turns(), samples, strict=True):
+            self._ranks.note_progress()
+            yield Record(turn, self.numbers[turn], sample, fingerprint)
 
-    def _shared(self, turns: Iterator[int], same_turns: Iterator[int], expected: Fingerprint) -> Iterator[Document]:
+    def _shared(self, turns: Iterator[int], same_turns: Iterator[int], expected: Fingerprint) -> Iterator[ParsedSample]:
         """Ranks read every n-th sample of a round and exchange them. All read its first, to compare their data sets."""
-        readers = self._readers
-        per_round = 1 + _CHUNK * readers.size
+        ranks = self._ranks
+        per_round = 1 + _CHUNK * ranks.size
 
-        def share() -> Iterator[list[Document]]:
+        def share() -> Iterator[list[ParsedSample]]:
             self._check(expected)
             rounds = _chunked((self.numbers[turn] for turn in same_turns), per_round)
-            yield from self.documents([first, *rest[readers.rank :: readers.size]] for first, *rest in rounds)
+            yield from self.samples([first, *rest[ranks.rank :: ranks.size]] for first, *rest in rounds)
 
-        ahead = Ahead(share(), _CHUNKS_AHEAD)
+        ahead = Prefetcher(share(), _CHUNKS_AHEAD)
         try:
             for first, *rest in _chunked(turns, per_round):
-                failure, mine = None, list[Document]()
+                failure, mine = None, list[ParsedSample]()
                 try:
-                    taken = readers.result(ahead.take(), "reading the data set")
+                    taken = ranks.result(ahead.take(), "reading the data set")
                     mine = taken or []
                 except Exception as error:
                     failure = error
-                complaint = failure and f"{readers.name} could not read its samples: {failure!r}"
+                error_text = failure and f"{ranks.name} could not read its samples: {failure!r}"
                 seen = self.size, self.numbers[first], mine and mine[0].digest
-                found = readers.gather(
-                    "the loader's samples", (complaint, readers.name, seen, mine[readers.rank > 0 :])
-                )
-                complaints, names, seen_by, shares = zip(*found, strict=True)
-                for complaint in filter(None, complaints):
-                    raise DCPError(complaint) from failure
+                found = ranks.gather("the loader's samples", (error_text, ranks.name, seen, mine[ranks.rank > 0 :]))
+                error_texts, names, seen_by, shares = zip(*found, strict=True)
+                for error_text in filter(None, error_texts):
+                    raise DCPError(error_text) from failure
                 for name in (name for name, theirs in zip(names, seen_by, strict=True) if theirs != seen_by[0]):
                     raise DCPError(f"{name} and {names[0]} have different data sets, or a different shuffle or seed")
                 yield shares[0].pop(0)
-                yield from (shares[i % readers.size][i // readers.size] for i in range(len(rest)))
+                yield from (shares[i % ranks.size][i // ranks.size] for i in range(len(rest)))
         finally:
             ahead.close(0)
 
-    def forget(self, place: Place) -> None:
+    def forget(self, cursor: Cursor) -> None:
         """Nothing is kept, since any sample can be read again."""
 
 
@@ -227,10 +225,10 @@ def _shuffled(samples: Iterable[Any], draw: random.Random) -> Iterator[Any]:
 
 
 class _Stream(IterableDataset[Any]):
-    def __init__(self, dataset: Any, order: Order, model: Model | None, chunk: int) -> None:
+    def __init__(self, dataset: Any, order: Order, model: ModelSpec | None, chunk: int) -> None:
         self._dataset, self._order, self._model, self._chunk = dataset, order, model, chunk
 
-    def __iter__(self) -> Iterator[list[tuple[int, Document]]]:
+    def __iter__(self) -> Iterator[list[tuple[int, ParsedSample]]]:
         samples: Iterator[Any] = enumerate(self._dataset)
         if self._order.shuffle:
             samples = _shuffled(samples, self._order.draw())
@@ -243,23 +241,23 @@ class _Stream(IterableDataset[Any]):
 class Streamed:
     """One epoch of a data set that can only be iterated. What was read ahead is kept for the next loop."""
 
-    def __init__(self, dataset: Any, order: Order, setting: Setting) -> None:
+    def __init__(self, dataset: Any, order: Order, read_options: ReadOptions) -> None:
         self.dataset, self.order = dataset, order
-        self._model, self._workers, _, self._readers = setting
+        self._model, self._workers, _, self._ranks = read_options
         self.size = len(dataset) if hasattr(dataset, "__len__") else None
         self.can_restart = not isinstance(dataset, Iterator)
         self._lock = threading.Lock()  # an earlier loop's thread may still be waiting for a sample
-        self._rest: Iterator[tuple[int, Document]] | None = None
-        self._kept: dict[int, Read] = {}
+        self._rest: Iterator[tuple[int, ParsedSample]] | None = None
+        self._kept: dict[int, Record] = {}
         self._first_kept = self._turns = 0
         self._digest = hashlib.blake2b(digest_size=16)
         self._failure: BaseException | None = None
 
-    def has_lost(self, place: Place) -> bool:
+    def has_lost(self, cursor: Cursor) -> bool:
         """Whether the data set must be begun again to get to that place."""
-        return self._failure is not None or (self._rest is not None and max(place.turn - 1, 0) < self._first_kept)
+        return self._failure is not None or (self._rest is not None and max(cursor.turn - 1, 0) < self._first_kept)
 
-    def _begin(self) -> Iterator[tuple[int, Document]]:
+    def _begin(self) -> Iterator[tuple[int, ParsedSample]]:
         if hasattr(self.dataset, "set_epoch"):
             self.dataset.set_epoch(self.order.epoch)
         chunks = _Stream(self.dataset, self.order, self._model, _CHUNK if self._workers else 1)
@@ -280,20 +278,20 @@ class Streamed:
         self._digest.update(found[1].digest)
         if self._turns >= self._first_kept:
             fingerprint = Fingerprint(self.size, self._turns + 1, self._digest.hexdigest())
-            self._kept[self._turns] = Read(self._turns, *found, fingerprint)
+            self._kept[self._turns] = Record(self._turns, *found, fingerprint)
         self._turns += 1
         return True
 
-    def _at(self, turn: int) -> Read | None:
+    def _at(self, turn: int) -> Record | None:
         with self._lock:
             while self._turns <= turn and self._read_next():
-                self._readers.note_progress()
+                self._ranks.note_progress()
             return self._kept.get(turn)
 
-    def read(self, place: Place, expected: Fingerprint) -> Iterator[Read]:
-        if self._failure is None and self.has_lost(place):
+    def read(self, cursor: Cursor, expected: Fingerprint) -> Iterator[Record]:
+        if self._failure is None and self.has_lost(cursor):
             raise ValueError("the data set is an iterator that is past that place; give a new loader a new iterator")
-        self.forget(place)
+        self.forget(cursor)
         _check_size(expected, self.size)
         if expected.turns:
             last = self._at(expected.turns - 1)
@@ -301,14 +299,14 @@ class Streamed:
                 raise _changed(f"its first {expected.turns} samples are not the ones that were read")
         elif expected.digest is not None:
             raise _changed("it had indices and now is a stream")
-        for turn in itertools.filterfalse(set(place.taken).__contains__, itertools.count(place.turn)):
+        for turn in itertools.filterfalse(set(cursor.taken).__contains__, itertools.count(cursor.turn)):
             if (read := self._at(turn)) is None:
                 return
             yield read
 
-    def forget(self, place: Place) -> None:
+    def forget(self, cursor: Cursor) -> None:
         """The turn before the place stays, since it may hold the fingerprint."""
-        first = max(place.turn - 1, self._first_kept)
+        first = max(cursor.turn - 1, self._first_kept)
         for turn in range(self._first_kept, min(first, self._turns)):
             self._kept.pop(turn, None)
         self._first_kept = first

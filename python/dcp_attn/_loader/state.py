@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from .packing import Limits, Place
+from .packing import Cursor, Limits
 from .sources import Fingerprint, Order
 
 _VERSION = 2
@@ -13,9 +13,9 @@ class Progress(NamedTuple):
     """Each replica has had `done` batches of the optimiser step that begins at `step_start`, which end at `next`."""
 
     best_fit: bool
-    step_start: Place = Place()
+    step_start: Cursor = Cursor()
     done: int = 0
-    next: Place = Place()
+    next: Cursor = Cursor()
     fingerprint: Fingerprint = Fingerprint()
 
 
@@ -83,10 +83,10 @@ def loaded(state: Mapping[str, Any], order: Order, shape: StepShape) -> tuple[in
     old_shape = _field(state, "step_shape", _list_of(_is_count, _is_count, maybe, maybe, lambda x: isinstance(x, str)))
     done = _field(state, "done", lambda x: _is_count(x) and x < old_shape[1])
 
-    def place(key: str) -> Place:
+    def place(key: str) -> Cursor:
         """Version 1 counts a split sample's pieces, and not its tokens."""
         turn, token, *taken = _field(state, key, _is_place)
-        return Place(turn, token * (old_shape[2] or 0) if is_old else token, tuple(taken))
+        return Cursor(turn, token * (old_shape[2] or 0) if is_old else token, tuple(taken))
 
     start, end = place("step_start"), place("next")
     if old_shape != shape.plain():

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._attention.layers import ForestPlan
 from .._torch.upload import Indices
 from ..masks.forest import Ints, runs
-from .gathers import branches, for_each_plan, is_seen, padded
+from .gathers import branches, cached_per_plan, is_seen, padded
 from .recurrence import by_length
 
 
@@ -113,6 +113,6 @@ class WholeDocuments:
         return padded(self._back(torch.cat([batch.flatten(0, 1) for batch in batches])), rows)
 
 
-@for_each_plan
+@cached_per_plan
 def whole_documents(plan: ForestPlan, pads: bool = True) -> WholeDocuments:
     return WholeDocuments(plan, pads)

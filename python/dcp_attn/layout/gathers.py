@@ -3,7 +3,7 @@
 import functools
 import weakref
 from collections.abc import Callable, Iterable, Sequence
-from ctypes import c_int64, c_void_p
+from ctypes import c_void_p
 from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
@@ -15,15 +15,16 @@ from .. import _native
 from .._attention.layers import ForestPlan, masks_of
 from .._attention.plan import Layout
 from .._torch.upload import Indices
+from ..masks.builders import slices_in
 from ..masks.forest import CAUSAL, Ints, runs
 
-_COPY = np.dtype([("input_row", "i8"), ("result_row", "i8"), ("rows", "i8"), ("source", "i4"), ("target", "i4")])
+_COPY = np.dtype(_native.GatherCopy)
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def for_each_plan(function: Callable[Concatenate[Any, P], T]) -> Callable[Concatenate[Any, P], T]:
+def cached_per_plan(function: Callable[Concatenate[Any, P], T]) -> Callable[Concatenate[Any, P], T]:
     """Keeps a result as long as its plan lives, for the other layers. The result must not refer to the plan."""
     results: weakref.WeakKeyDictionary[Layout, dict[Any, T]] = weakref.WeakKeyDictionary()
 
@@ -38,26 +39,10 @@ def for_each_plan(function: Callable[Concatenate[Any, P], T]) -> Callable[Concat
     return cached
 
 
-@for_each_plan
-def agree(plan: ForestPlan) -> None:
-    """A collective call. Attention compares the ranks' batches too, but may come after the first mixer, or never."""
-    if not plan.agreed:
-        plan.compare(
-            "a recurrent layer", plan.identity, "have different samples or plans; all must give the same batch"
-        )
-
-
 def check(x: Tensor, plan: Layout, what: str, argument: object) -> None:
     """A collective call: what is wrong on one rank is an error on all."""
-    mine = (
-        len(x) if x.dim() else None,
-        plan.num_tokens,
-        plan.identity,
-        argument,
-        list(x.shape[1:]),
-        x.dtype,
-        x.device.type,
-    )
+    kind = list(x.shape[1:]), x.dtype, x.device.type
+    mine = len(x) if x.dim() else None, plan.num_tokens, plan.identity, argument, kind
     found = plan.group.gather(what, mine, plan.timeout)
     for rank, (rows, tokens, *rest) in enumerate(found):
         if rows != tokens:
@@ -79,13 +64,12 @@ def _branches_of_masks(lengths: Sequence[int], slices: Sequence[Iterable[Any]]) 
     return starts, before[starts]
 
 
-@for_each_plan
+@cached_per_plan
 def branches(plan: Layout) -> tuple[Ints, Ints]:
     """Rising tokens of the batch, and the token that each follows or -1. All others follow the one before them."""
     if not isinstance(plan, ForestPlan):
-        batch, numbers = c_void_p(_native.library.dcp_plan_batch(plan.first.runtime.plan)), range(len(plan.lengths))
-        slices = [_native.array_of(c_int64 * 6, "dcp_batch_slices", batch, c_int64(number)) for number in numbers]
-        return _branches_of_masks(plan.lengths, slices)
+        batch = _native.batch_of(plan.first.runtime.plan)
+        return _branches_of_masks(plan.lengths, [slices_in(batch, number) for number in range(len(plan.lengths))])
     if plan.own_masks is not None:
         return _branches_of_masks(plan.lengths, masks_of(plan.forest, CAUSAL, plan.own_masks))
     forest, found = plan.forest, []
@@ -98,7 +82,7 @@ def branches(plan: Layout) -> tuple[Ints, Ints]:
     return starts, parents
 
 
-@for_each_plan
+@cached_per_plan
 def is_seen(plan: ForestPlan) -> NDArray[np.bool_]:
     """For each token of the batch: false at padding that was kept."""
     seen = np.ones(sum(plan.lengths), bool)
@@ -107,7 +91,7 @@ def is_seen(plan: ForestPlan) -> NDArray[np.bool_]:
     return seen
 
 
-@for_each_plan
+@cached_per_plan
 def seen(plan: ForestPlan) -> Indices:
     """For each of this rank's rows: 0 at padding that was kept, and else 1."""
     return Indices(is_seen(plan)[plan.token_indices.numpy()].astype(np.int64))
@@ -118,7 +102,7 @@ def _layout(plan: Layout) -> c_void_p:
 
 
 def _listed(name: str, native: _native.Handle) -> Any:
-    return np.frombuffer(bytes(_native.array_of(c_int64 * 4, name, native)), _COPY)
+    return np.frombuffer(bytes(_native.array_of(_native.GatherCopy, name, native)), _COPY)
 
 
 class Gather:
@@ -149,14 +133,14 @@ class Halo(NamedTuple):
     places: Indices
 
 
-@for_each_plan
+@cached_per_plan
 def halo(plan: Layout, side: str, reach: int) -> Halo:
     """`side` is "previous" or "next"."""
     starts, parents = branches(plan)
     firsts = np.cumsum([0, *plan.lengths])
     sequences = np.searchsorted(firsts, starts, "right") - 1
     table = np.stack([sequences, starts - firsts[sequences], np.maximum(parents - firsts[sequences], -1)], 1)
-    arguments = _layout(plan), c_void_p(table.ctypes.data), c_int64(len(table)), c_int64(max(min(reach, 1 << 62), -1))
+    arguments = _layout(plan), c_void_p(table.ctypes.data), len(table), max(min(reach, 1 << 62), -1)
     native = _native.Handle(f"dcp_gather_{side}", "dcp_gather_destroy", *arguments)
     own = _listed("dcp_gather_tokens", native)
     own = own[own["target"] == plan.group.rank]

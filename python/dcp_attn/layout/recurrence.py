@@ -16,7 +16,7 @@ from torch import Tensor
 from .._attention.plan import Layout
 from .._torch.upload import Indices
 from ..masks.forest import Ints
-from .gathers import branches, for_each_plan, padded
+from .gathers import branches, cached_per_plan, padded
 
 _SHORT = 64  # runs of up to so many tokens share a call, since kernels work in chunks of about that size
 _ALIKE = 0.8  # a longer run shares a call with those that have this share of its tokens
@@ -137,18 +137,18 @@ class _Chain:
         return firsts.view(len(firsts) // self._heads, self._heads, keys, values)
 
 
-@for_each_plan
+@cached_per_plan
 def _runs_of(plan: Layout) -> _Runs:
     return _Runs(plan)
 
 
-@for_each_plan
+@cached_per_plan
 def _chain_of(plan: Layout, heads: int) -> _Chain | None:
     runs = _runs_of(plan)
     return _Chain(plan, runs, heads) if (runs.parents >= 0).any() else None
 
 
-def _hung_on(x: Tensor, other: Tensor) -> Tensor:
+def _depending_on(x: Tensor, other: Tensor) -> Tensor:
     """`x`, with a backward that goes on to `other`, so that a rank with no use for an exchange still takes part."""
     return x + other[:0].sum().to(x.dtype)
 
@@ -178,7 +178,7 @@ def scan(plan: Layout, kernel: Kernel, inputs: Sequence[Tensor], sizes: tuple[in
         scanned = [kernel(False, *(0 * x[None, :1] for x in inputs))]
     outputs = [each.outputs for each in scanned]
     if chain:
-        summaries = [_hung_on(torch.zeros(0, heads, keys * values + side * side, device=device), outputs[0])]
+        summaries = [_depending_on(torch.zeros(0, heads, keys * values + side * side, device=device), outputs[0])]
         for each, sent in zip(scanned, chain.sent, strict=False):
             if len(sent):
                 state = sent.select(each.state).float().flatten(2)
@@ -191,6 +191,6 @@ def scan(plan: Layout, kernel: Kernel, inputs: Sequence[Tensor], sizes: tuple[in
         for index, (each, received) in enumerate(zip(scanned, chain.received, strict=False)):
             if each.outputs_of:
                 outputs[index] = outputs[index] + each.outputs_of(received.select(firsts))
-        outputs[0] = _hung_on(outputs[0], firsts)
+        outputs[0] = _depending_on(outputs[0], firsts)
     own = runs.places.select(torch.cat([each.flatten(0, 1).to(dtype) for each in outputs]))
     return padded(own, len(inputs[0]))

@@ -27,8 +27,8 @@ class Mask:
         return f"Mask({self.description})"
 
 
-def _whole(value: Any) -> c_int64:
-    return c_int64(max(min(operator.index(value), _native.UNBOUNDED), -_native.UNBOUNDED))
+def _whole(value: Any) -> int:
+    return max(min(operator.index(value), _native.UNBOUNDED), -_native.UNBOUNDED)
 
 
 def _wholes(values: Sequence[Any]) -> Any:
@@ -59,7 +59,7 @@ def from_slices(slices: Sequence[Sequence[int | None]]) -> Mask:
             raise ValueError(f"slice {index} must be [q0, q1, k0, k1, lo, hi], and is {each!r}")
         bounds += [*each[:4], -_native.UNBOUNDED if each[4] is None else each[4]]
         bounds.append(_native.UNBOUNDED if each[5] is None else each[5])
-    arguments = _wholes(bounds), c_int64(len(slices))
+    arguments = _wholes(bounds), len(slices)
     return Mask(
         f"{len(slices)} slices",
         None,
@@ -69,7 +69,7 @@ def from_slices(slices: Sequence[Sequence[int | None]]) -> Mask:
 
 def shared_question(question_tokens: int, answer_tokens: Sequence[int]) -> Mask:
     """A question followed by answers. Each answer sees the question and itself, causally."""
-    arguments = _whole(question_tokens), _wholes(answer_tokens), c_int64(len(answer_tokens))
+    arguments = _whole(question_tokens), _wholes(answer_tokens), len(answer_tokens)
     return _built("shared_question", int(question_tokens + sum(answer_tokens)), *arguments)
 
 
@@ -83,7 +83,7 @@ def prefix_tree(segment_tokens: Sequence[int], parents: Sequence[int]) -> Mask:
     """Each segment sees its ancestors, and itself causally. A parent is an earlier segment, or -1."""
     if len(parents) != len(segment_tokens):
         raise ValueError(f"there are {len(segment_tokens)} segments and {len(parents)} parents")
-    arguments = _wholes(segment_tokens), _wholes(parents), c_int64(len(parents))
+    arguments = _wholes(segment_tokens), _wholes(parents), len(parents)
     return _built("prefix_tree", int(sum(segment_tokens)), *arguments)
 
 
@@ -93,7 +93,7 @@ def ranges(keys: Any) -> Mask:
     if array.dim() != 3 or array.shape[2] != 2 or array.is_floating_point():
         raise ValueError(f"ranges must be whole numbers of shape [tokens, ranges, 2], not {list(array.shape)}")
     own = array.to(torch.int64).clone(memory_format=torch.contiguous_format)
-    return _built("ranges", len(own), c_int64(len(own)), own, c_int64(own.shape[1]))
+    return _built("ranges", len(own), len(own), own, own.shape[1])
 
 
 def block_sparse(length: int, block_tokens: int, bitmap: Any, causal: bool = False) -> Mask:
@@ -136,7 +136,7 @@ def from_flex(mask_mod: Any) -> Mask:
 
     def add(batch: _native.Handle, length: int, slices: Any = None) -> None:
         slices = flex.slices_of_function(mask_mod, length) if slices is None else slices
-        _native.call("dcp_batch_add_slices", batch, _whole(length), c_void_p(slices.ctypes.data), c_int64(len(slices)))
+        _native.call("dcp_batch_add_slices", batch, _whole(length), c_void_p(slices.ctypes.data), len(slices))
 
     if hasattr(mask_mod, "kv_indices"):
         return Mask("a BlockMask", mask_mod.shape[-1], partial(add, slices=flex.slices_of_block_mask(mask_mod)))
@@ -160,3 +160,8 @@ def batch_of(lengths: Sequence[int], mask: MaskLike) -> _native.Handle:
             raise ValueError(f"sequence {index} has {length} tokens, and its mask is for {own.length}")
         own.add_to(batch, length)
     return batch
+
+
+def slices_in(batch: object, sequence: int) -> list[Any]:
+    """Of one of the library's batches, as tuples."""
+    return [tuple(each) for each in _native.array_of(c_int64 * 6, "dcp_batch_slices", batch, sequence)]

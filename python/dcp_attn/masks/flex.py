@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from .._native import MAX_SLICES
 from .intervals import MaskMod, NotPairwiseError, Trace, bound, fingerprint
 
 Table = NDArray[np.int64]  # of boxes [q0, q1, k0, k1], or of slices, which add lo and hi
@@ -21,7 +22,6 @@ Table = NDArray[np.int64]  # of boxes [q0, q1, k0, k1], or of slices, which add 
 _LEAF = 16  # boxes of this side are evaluated
 _BOXES_AT_A_TIME = 1 << 14
 _PAIRS_WORTH_A_WARNING = 1 << 28  # about a second
-_MAX_SLICES = 1 << 22  # DCP_MAX_SLICES
 _CACHE_BYTES = 64 << 20
 
 _cache: OrderedDict[object, Table] = OrderedDict()
@@ -140,10 +140,10 @@ class _Converter:
         parts: list[Table] = []
         for part in self.descend(full, undecided, sides):
             parts.append(part)
-            if sum(map(len, parts)) > _MAX_SLICES:
+            if sum(map(len, parts)) > MAX_SLICES:
                 parts = [_join_down(np.concatenate(parts))]
-            if len(parts[0]) > _MAX_SLICES:
-                raise ValueError(f"the mask of {self.length} tokens is past the limit of {_MAX_SLICES} slices")
+            if len(parts[0]) > MAX_SLICES:
+                raise ValueError(f"the mask of {self.length} tokens is past the limit of {MAX_SLICES} slices")
         return np.ascontiguousarray(_join_down(np.concatenate(parts)))
 
     def cached(self, full: Table, undecided: Table, sides: tuple[int, int]) -> Table:

@@ -34,7 +34,8 @@ CAUSAL = LayerMask()
 
 def runs(starts: Ints, sizes: Ints) -> Ints:
     """The ranges of those starts and sizes, joined."""
-    joined: Ints = np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
+    joined: Ints = np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
+    joined += np.arange(len(joined))
     return joined
 
 

@@ -35,7 +35,7 @@ def merge(keys: Ints, lengths: Sequence[int] | Ints, min_tokens: int = MIN_SHARE
     keys, sizes = np.ascontiguousarray(keys, np.int64), np.array(lengths, np.int64)
     if len(keys) != sizes.sum():
         raise ValueError(f"there are {len(keys)} keys for {sizes.sum()} tokens")
-    arguments = c_void_p(keys.ctypes.data), c_void_p(sizes.ctypes.data), c_int64(len(sizes)), c_int64(min_tokens)
+    arguments = c_void_p(keys.ctypes.data), c_void_p(sizes.ctypes.data), len(sizes), min_tokens
     trie = _native.Handle("dcp_prefixes_create", "dcp_prefixes_destroy", *arguments)
     segments = np.frombuffer(bytes(_native.array_of(_native.Segment, "dcp_prefixes_segments", trie)), np.int64)
     indices = np.frombuffer(bytearray(_native.array_of(c_int64, "dcp_prefixes_indices", trie)), np.int64)

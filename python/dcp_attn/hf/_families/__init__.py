@@ -92,6 +92,5 @@ def _mix(patch: Patch, running: Pass, module: Module, stock: Function, args: Any
         names = [name for name in bound.signature.parameters if name.endswith("_mask")]
         bound.arguments |= dict.fromkeys(names, gathers.padded(real, rows)[None])
         args, kwargs = bound.args, bound.kwargs
-    gathers.agree(running.plan)
     with span(type(module).__name__):
         return each_row(_apply(patch, running, module, stock, args, kwargs), running.as_given)

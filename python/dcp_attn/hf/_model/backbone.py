@@ -10,7 +10,6 @@ from ..._attention.layers import ForestPlan
 from ..._torch.autograd import next_node_number
 from ..._torch.compiler import eager, eager_frame
 from ...layout.documents import WholeDocuments, whole_documents
-from ...layout.gathers import agree
 from .. import _families
 from .._layers import hooks
 from .._layers.running import Pass
@@ -97,7 +96,6 @@ def run_whole(state: State, running: Pass, stock: Function, arguments: Arguments
         raise ValueError(
             f"{type(state.model).__name__} runs its own attention here, so it cannot take a mask_fn, or two-way blocks"
         )
-    agree(running.plan)
     documents, rows = documents_of(state, running.plan), len(running.columns)
     tensors = {name: x for name, x in arguments.items() if isinstance(x, Tensor)}
     for name in (name for name, x in tensors.items() if x.shape[:2] != (1, rows)):

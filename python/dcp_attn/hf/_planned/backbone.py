@@ -72,7 +72,7 @@ def _own_share(state: State, arguments: Arguments, plan: BatchPlan) -> tuple[Pas
     positions, offset = rest.get("position_ids"), _families.first_position(state.backbone)
     if positions is None:
         positions = upload(pad(plan.position_ids, (0, tokens - plan.num_tokens))[None], first.device)
-    if offset and any((document.tokens == offset - 1).any() for document in plan.documents):
+    if offset and any((parsed.tokens == offset - 1).any() for parsed in plan.parsed):
         raise ValueError(
             "this model gives its padding token no position: mark that token in each sample's attention_mask"
         )
@@ -99,8 +99,8 @@ def _pooled_share(state: State, arguments: Arguments, plan: BatchPlan, sources: 
 
 @eager
 def _note_stats(state: State, plan: BatchPlan, is_whole: bool) -> None:
-    given = sum(len(each) if each.has_prompt else len(each.sample["input_ids"]) for each in plan.documents)
-    counts = {"tokens_given": given, "tokens_real": sum(map(len, plan.documents))}
+    given = sum(len(each) if each.has_prompt else len(each.fields["input_ids"]) for each in plan.parsed)
+    counts = {"tokens_given": given, "tokens_real": sum(map(len, plan.parsed))}
     state.note_stats(**counts, **stats_of(state, [plan], is_whole), plan_seconds=plan.seconds, plan_reused=0)
 
 

@@ -37,20 +37,20 @@ def _is_per_token(sample: Mapping[str, Any], name: str) -> bool:
 @eager
 def refuse_unlike_shared(plan: BatchPlan, names: list[str]) -> None:
     """The loader does not know which fields the model uses, and may have merged tokens that differ in them."""
-    if not names or not plan.joined.is_merged:
+    if not names or not plan.flat.is_merged:
         return
-    joined = plan.joined
-    origins = joined.merged.sources[joined.merged.indices]
-    starts = np.cumsum([0, *map(len, plan.documents)])
+    flat = plan.flat
+    origins = flat.merged.sources[flat.merged.indices]
+    starts = np.cumsum([0, *map(len, plan.parsed)])
 
     def values(name: str, index: int, places: Ints) -> Tensor:
-        document = plan.documents[index]
-        if _is_per_token(document.sample, name):
-            return document.values_of(name, False)[places - starts[index]]
-        return torch.as_tensor([] if (given := document.sample.get(name)) is None else given, device="cpu")
+        parsed = plan.parsed[index]
+        if _is_per_token(parsed.fields, name):
+            return parsed.values_of(name, False)[places - starts[index]]
+        return torch.as_tensor([] if (given := parsed.fields.get(name)) is None else given, device="cpu")
 
-    for one, other in np.unique(np.stack([joined.samples, joined.samples[origins]]), axis=1).T:
-        places = np.flatnonzero((joined.samples == one) & (joined.samples[origins] == other))
+    for one, other in np.unique(np.stack([flat.samples, flat.samples[origins]]), axis=1).T:
+        places = np.flatnonzero((flat.samples == one) & (flat.samples[origins] == other))
         for name in names if one != other else ():
             if not values(name, one, places).equal(values(name, other, origins[places])):
                 raise ValueError(
@@ -81,7 +81,7 @@ def _deal(plan: BatchPlan, media: list[str]) -> list[list[int]]:
     """Each rank's samples. One that gets no image repeats one: DDP and FSDP need all to run the vision tower."""
     ranks = plan.group.size
     has_image = [any(sample.get(name) is not None for name in media) for sample in plan.samples]
-    order = sorted(range(len(has_image)), key=lambda index: (not has_image[index], -len(plan.documents[index])))
+    order = sorted(range(len(has_image)), key=lambda index: (not has_image[index], -len(plan.parsed[index])))
     spare = order[sum(has_image) - 1]
     return [order[rank::ranks] + [spare] * (rank >= sum(has_image)) for rank in range(ranks)]
 
@@ -98,8 +98,8 @@ def _joined(name: str, values: list[Any]) -> Tensor:
 @eager
 def whole_rows(plan: BatchPlan, names: list[str], device: torch.device) -> tuple[Arguments, Ints]:
     """This rank's padded batch; and for each token of the plan, its place among the tokens of all those batches."""
-    media, documents = [name for name in names if name not in _PER_TOKEN], plan.documents
-    if any(len(document.segments) > 1 or document.positions is not None for document in documents):
+    media, documents = [name for name in names if name not in _PER_TOKEN], plan.parsed
+    if any(len(parsed.segments) > 1 or parsed.positions is not None for parsed in documents):
         raise ValueError(
             f"with {media[0]}, each sample must be one document without position_ids; for packed rows and shared "
             "prompts with images, use dcp_attn.hf.parallelize(model)"
@@ -110,18 +110,18 @@ def whole_rows(plan: BatchPlan, names: list[str], device: torch.device) -> tuple
     everyones = [index for samples in dealt for index in samples]
     offsets = np.cumsum([0, *(len(documents[index]) for index in everyones)])
     firsts = {index: offsets[turn] for turn, index in reversed(list(enumerate(everyones)))}
-    sources = np.concatenate([firsts[index] + np.arange(len(document)) for index, document in enumerate(documents)])
+    sources = np.concatenate([firsts[index] + np.arange(len(parsed)) for index, parsed in enumerate(documents)])
 
     mine = [documents[index] for index in dealt[plan.group.rank]]
-    ids = [torch.tensor(document.tokens) for document in mine]
+    ids = [torch.tensor(parsed.tokens) for parsed in mine]
     columns = {"input_ids": ids, "attention_mask": [torch.ones_like(row) for row in ids]}
     for name in set(names) - set(media):
         columns[name] = [
-            torch.zeros_like(row) if document.sample.get(name) is None else document.values_of(name, False)
-            for document, row in zip(mine, ids, strict=True)
+            torch.zeros_like(row) if parsed.fields.get(name) is None else parsed.values_of(name, False)
+            for parsed, row in zip(mine, ids, strict=True)
         ]
     rows = {name: pad_sequence(each, batch_first=True) for name, each in columns.items()}
     for name in media:
-        if values := [document.sample[name] for document in mine if document.sample.get(name) is not None]:
+        if values := [parsed.fields[name] for parsed in mine if parsed.fields.get(name) is not None]:
             rows[name] = _joined(name, values)
-    return {name: upload(x, device) for name, x in rows.items()}, sources[plan.joined.merged.sources]
+    return {name: upload(x, device) for name, x in rows.items()}, sources[plan.flat.merged.sources]

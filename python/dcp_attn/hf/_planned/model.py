@@ -31,7 +31,7 @@ _FOR_THE_LOSS = ("labels", "shift_labels", "num_items_in_batch", "loss_weight")
 def _pooled(state: State, head: Head, plan: BatchPlan, x: Tensor) -> Tensor:
     """From this rank's tokens to a row for each sample, with the one token that the classifier reads of it."""
     parts, count = [np.zeros(0)], len(plan.samples)
-    for ids in (document.tokens[None] for document in plan.documents):
+    for ids in (parsed.tokens[None] for parsed in plan.parsed):
         read = read_by(state, "all" if head.pooling == "mean" else head.pooling or "all", {"input_ids": ids}, ids.shape)
         parts.append(read[0] / read.sum())
     rows = (

@@ -10,10 +10,10 @@ from typing import Any
 
 from .. import _native
 from .._attention.layers import slices_of
-from .._attention.options import TIMEOUT, Options
+from .._attention.options import Options
 from .._attention.plan import Plan
 from .._attention.planner import make_plans
-from .._comm.group import Group
+from .._comm.group import TIMEOUT, Group
 from .._torch.distributed import Store
 from ..masks.builders import MaskLike
 
@@ -22,7 +22,7 @@ _FAILED = b"-"
 _ABSENT = "?"
 
 
-class OthersFault(_native.DCPError):
+class PeerFailed(_native.DCPError):
     pass
 
 
@@ -53,7 +53,7 @@ def _digest_of(
     return hashlib.sha256(repr((lengths, slices, layers, shared)).encode()).digest()
 
 
-class Exchange:
+class PlanStore:
     """For one pass over the data. Making one is a collective call."""
 
     def __init__(self, store: Store | str, group: Group, timeout: float | None) -> None:
@@ -93,21 +93,21 @@ class Exchange:
                 self._published.add(turn)
                 self._store.set(self._prefix + str(turn), data)
 
-    def excuse(self, turn: int) -> None:
+    def publish_failure(self, turn: int) -> None:
         """This rank has no batch for that turn. If it was to plan it, the others need not wait."""
         if turn % self._group.size == self._group.rank and turn not in self._published:
             self._publish(turn, _FAILED)
 
     def _receive(self, turn: int) -> bytes:
-        """The loader keeps the time-out, from when it needs the batch, and then closes this exchange."""
+        """The loader keeps the time-out, from when it needs the batch, and then closes this store."""
         while (data := self._store.get(self._prefix + str(turn))) is None:
             if self._closed.wait(_POLL_SECONDS):
                 break
         if data in (None, _FAILED):
-            raise OthersFault("the rank whose turn it was to plan has no such batch")
+            raise PeerFailed("the rank whose turn it was to plan has no such batch")
         return bytes(data)
 
-    def withdraw(self, turn: int) -> None:
+    def delete(self, turn: int) -> None:
         """Once every rank has that turn's plans."""
         if turn in self._published:
             self._published.remove(turn)
@@ -117,4 +117,4 @@ class Exchange:
         with self._lock:
             self._closed.set()
         for turn in list(self._published):
-            self.withdraw(turn)
+            self.delete(turn)
