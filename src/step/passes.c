@@ -339,7 +339,14 @@ static double pool_factor(int64_t size, int64_t smallest) {
   return factor;
 }
 
-/* The size to try next, or 0. Waste is taken to fall in proportion as pools grow. */
+/* What the other pools of a pass lose by waiting for the one with the largest group. */
+static double waiting(const search *s, int64_t size) {
+  const double pools = (double)s->options->ranks / (double)size;
+  return STEP_EVENNESS *
+         dcp_fmax(s->groups->largest_work * pools - s->groups->total.work / (double)s->best->count, 0);
+}
+
+/* The size to try next, or 0. All other waste is taken to fall in proportion as pools grow. */
 static int64_t larger_pool(const search *s, int64_t smallest) {
   const dcp_step_options *o = s->options;
   const dcp_passes *best = s->best;
@@ -349,11 +356,11 @@ static int64_t larger_pool(const search *s, int64_t smallest) {
   if (best->calls_in_turns > 0 && size <= STEP_LARGE_POOL &&
       s->groups->total.tokens <= s->bisector.capacity * (double)(s->pools * s->calls))
     return size;
-  const double work = s->groups->total.work;
+  const double work = s->groups->total.work, other = dcp_fmax(s->waste - waiting(s, best->pool_ranks), 0);
   double min_cost = (work + s->waste) * pool_factor(best->pool_ranks, smallest);
   for (; size <= dcp_min(o->ranks, STEP_LARGE_POOL); size = next_divisor(o->ranks, size)) {
-    const double cost =
-        (work + s->waste * (double)best->pool_ranks / (double)size) * pool_factor(size, smallest);
+    const double cost = (work + waiting(s, size) + other * (double)best->pool_ranks / (double)size) *
+                        pool_factor(size, smallest);
     if (cost >= min_cost) continue;
     min_cost = cost;
     chosen = size;
