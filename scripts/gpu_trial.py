@@ -16,7 +16,7 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-from steps import Step, Trial
+from trial_steps import Step, Trial
 
 ROOT = Path(__file__).resolve().parent.parent
 FOLDER = ROOT / "build-trial"

@@ -7,7 +7,7 @@ from pathlib import Path
 from conftest import ROOT
 
 sys.path.insert(0, str(ROOT / "scripts"))
-from steps import KEPT_CHARACTERS, Step, Trial
+from trial_steps import KEPT_CHARACTERS, Step, Trial
 
 
 def python(name, code, limit=60, **options):

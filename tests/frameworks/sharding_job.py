@@ -67,7 +67,9 @@ def main(folder, data, wrapper, *words):
     pairs = list(map(json.loads, Path(data, "pairs.jsonl").read_text().splitlines()))
     if "dpo" in words:
         rows = datasets.Dataset.from_list(pairs).rename_column("instruction", "prompt")
-        trainer = DPOTrainer(model, args=args, train_dataset=rows, eval_dataset=rows.take(4), processing_class=tokenizer)
+        trainer = DPOTrainer(
+            model, args=args, train_dataset=rows, eval_dataset=rows.take(4), processing_class=tokenizer
+        )
     else:
         rows = [tokenizer(pair["instruction"] + pair["chosen"]) for pair in pairs]
         collator = transformers.DataCollatorForLanguageModeling(tokenizer, mlm=False)

@@ -12,7 +12,13 @@ GPU_KERNELS_OFF = dict.fromkeys(("lora_mlp_kernel", "lora_qkv_kernel", "lora_o_k
 @pytest.fixture(scope="module")
 def train(tmp_path_factory, model, data):
     environment = jobs.environment_for(["axolotl", "common"], tmp_path_factory.mktemp("axolotl"))
-    imports = "axolotl_on_cpus", "axolotl.cli.config", "axolotl.common.datasets", "axolotl.core.builders", "axolotl.train"
+    imports = (
+        "axolotl_on_cpus",
+        "axolotl.cli.config",
+        "axolotl.common.datasets",
+        "axolotl.core.builders",
+        "axolotl.train",
+    )
     with jobs.serve(environment, *imports) as run:
 
         def train(folder, fails=False, **changes):

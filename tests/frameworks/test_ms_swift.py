@@ -14,7 +14,7 @@ PLAIN_STEPS = "--optim sgd --learning_rate 0.1 --lr_scheduler_type constant --lo
 @pytest.fixture(scope="module")
 def train(tmp_path_factory, model, data):
     environment = jobs.environment_for(["ms-swift", "common"], tmp_path_factory.mktemp("swift"))
-    _, _, _, flag, command, *flags = shlex.split(jobs.blocks_of("ms-swift.md", "sh")[0].replace("\\\n", ""))
+    _, _, _, flag, command, *flags = shlex.split(jobs.blocks_of("ms-swift.md", "console")[0].replace("\\\n", ""))
     plugin = subprocess.check_output([sys.executable, *command[2:-1].split()[1:]], text=True).strip()
     imports = "swift_on_cpus", "swift.pipelines.train.rlhf", "swift.rlhf_trainers.dpo_trainer"
     with jobs.serve(environment, *imports) as run:

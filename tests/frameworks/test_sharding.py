@@ -1,7 +1,21 @@
 import jobs
 import pytest
 
-CASES = ["fsdp1", "fsdp1-flat lora", "fsdp1 bf16", "fsdp1 offload", "fsdp2 offload", "fsdp2 lora bf16", "fsdp2 dpo", "zero1 lora", "zero2 offload", "zero2 bf16", "zero3", "zero3 lora offload bf16", "zero3 dpo"]
+CASES = [
+    "fsdp1",
+    "fsdp1-flat lora",
+    "fsdp1 bf16",
+    "fsdp1 offload",
+    "fsdp2 offload",
+    "fsdp2 lora bf16",
+    "fsdp2 dpo",
+    "zero1 lora",
+    "zero2 offload",
+    "zero2 bf16",
+    "zero3",
+    "zero3 lora offload bf16",
+    "zero3 dpo",
+]
 
 
 @pytest.fixture(scope="module")

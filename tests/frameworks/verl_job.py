@@ -28,7 +28,7 @@ ENGINES = ("actor_rollout_ref.actor.fsdp_config", "actor_rollout_ref.ref.fsdp_co
 
 def make_config(model, overrides):
     """The manual's settings, in fp32 and with plain gradient steps."""
-    words = shlex.split(jobs.blocks_of("verl.md", "sh")[0].replace("\\\n", ""))[4:]
+    words = shlex.split(jobs.blocks_of("verl.md", "console")[0].replace("\\\n", ""))[4:]
     words += [f"{name}.path={model}" for name in ("actor_rollout_ref.model", "critic.model")]
     words += ["+actor_rollout_ref.model.override_config.attn_implementation=sdpa"]
     words += ["actor_rollout_ref.actor.ppo_max_token_len_per_gpu=512", "critic.ppo_max_token_len_per_gpu=512"]
@@ -109,7 +109,9 @@ def make_critic(config):
     critic.engine.max_token_len_per_gpu = critic.ppo_max_token_len_per_gpu
     torch.manual_seed(0)
     parts = {"model_config": critic.model, "engine_config": critic.engine, "optimizer_config": critic.optim}
-    worker = TrainingWorker(TrainingWorkerConfig(model_type="value_model", checkpoint_config=critic.checkpoint, **parts))
+    worker = TrainingWorker(
+        TrainingWorkerConfig(model_type="value_model", checkpoint_config=critic.checkpoint, **parts)
+    )
     worker.reset()
     worker.set_loss_fn(functools.partial(value_loss, config=critic))
     return worker

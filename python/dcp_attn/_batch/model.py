@@ -14,6 +14,8 @@ from ..masks.forest import CAUSAL, LayerMask
 #: What a label stands for: the next token, the token at its own place, or the whole sample.
 Labels = Literal["next", "own", "sample"]
 
+_PAIR_FLOPS = 14 * 1.25  # for each dimension of each head, in both passes, and slower than a matrix product's
+
 
 class ModelSpec(NamedTuple):
     """`shape` and `windows` are what a config suggests. `layers`, if known, are what the model was seen to do."""
@@ -69,6 +71,13 @@ def options_for(model: ModelSpec | None, options: Options) -> Options:
         return options
     token_flops = model.token_flops if options.max_tokens or options.token_imbalance else None
     return options.with_defaults({"token_multiple": model.token_multiple, "token_flops": token_flops})
+
+
+def pair_cost_of(model: ModelSpec | None, options: Options) -> float:
+    """The time of a query-key pair over that of a token, for the step planner."""
+    heads, _, head_dim, _, _ = options.with_defaults(model.shape if model else {}).shape
+    width = max(heads * head_dim, 1)
+    return _PAIR_FLOPS * width / (options.token_flops or (model.token_flops if model else 0) or 72 * width**2)
 
 
 def layer_flops(shape: Keywords, hidden: float, feed_forward: float) -> float:

@@ -6,14 +6,13 @@ import numpy as np
 
 from .._attention.options import Options
 from .._batch import steps
-from .._batch.model import ModelSpec
+from .._batch.model import ModelSpec, pair_cost_of
 from .._batch.samples import ParsedSample
 from .._batch.shard import FlatBatch
 from ..masks.forest import Ints, runs
 from .state import StepShape
 
 _WORTHWHILE = 0.99  # of the packed batches' modelled time
-_PAIR_FLOPS = 14 * 1.25  # for each dimension of each head, in both passes, and slower than a matrix product's
 
 
 def regroup(
@@ -33,10 +32,7 @@ def regroup(
     else:
         keys, lengths = None, np.array([size for sample in samples for size in sample.segments], np.int64)
         owners = np.arange(len(samples)).repeat([len(sample.segments) for sample in samples])
-    heads, _, head_dim, _, _ = options.with_defaults(model.shape if model else {}).shape
-    width, starts = max(heads * head_dim, 1), np.cumsum(lengths) - lengths
-    token_flops = options.token_flops or (model.token_flops if model else 0) or 72 * width**2
-    pair_cost = _PAIR_FLOPS * width / token_flops
+    starts, pair_cost = np.cumsum(lengths) - lengths, pair_cost_of(model, options)
 
     def costs(places: Ints) -> Ints:
         """Of each batch, in tokens."""

@@ -17,7 +17,8 @@ in_chunks = mock.patch("dcp_attn.hf._pool.results.FEW_LOGITS", 0)
 
 
 def parallelize(model, **options):
-    return dcp_attn.hf.parallelize(model, profile=SLOW, **options)
+    """With even tokens, so that documents are cut even in these tiny models."""
+    return dcp_attn.hf.parallelize(model, profile=SLOW, token_flops=0, **options)
 
 
 def text(length, seed):
@@ -85,6 +86,14 @@ def build(kind, settings, head=transformers.AutoModelForCausalLM):
         if isinstance(module, torch.nn.Dropout):
             module.p = 0.0
     return model, copy.deepcopy(model)
+
+
+def perturbed(model, seed=0):
+    """A fresh model's biases, adapters and pad embedding are zero, which would hide faults."""
+    draw = torch.Generator().manual_seed(seed)
+    for weight in model.parameters():
+        weight.data += 0.05 * torch.randn(weight.shape, generator=draw)
+    return model
 
 
 def assert_loader_as_stock(model, reference, samples, batch):

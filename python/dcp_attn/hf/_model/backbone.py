@@ -172,16 +172,16 @@ class Outputs:
 
     def rebuilt(self, backbone: Any, tensors: Sequence[Tensor]) -> Any:
         """From one of [rows, tokens, ...] for each of `tensors`."""
-
-        def each(place: Any) -> Any:
-            if not isinstance(place, list):
-                return place and tuple(map(each, place))
-            x = tensors[place[0]]
-            return x if place[1] == "rows" else x.flatten(0, 1) if place[1] == "flat" else x.movedim(2, 0)
-
-        items = {name: each(place) for name, place in self._items.items()}
+        items = {name: _item_at(place, tensors) for name, place in self._items.items()}
         pooled = {"pooler_output": _families.pooler_output(backbone, tensors[0])} if self._has_pooler else {}
         return self._kind(**items, **pooled)
+
+
+def _item_at(place: Any, tensors: Sequence[Tensor]) -> Any:
+    if not isinstance(place, list):
+        return place and tuple(_item_at(each, tensors) for each in place)
+    x = tensors[place[0]]
+    return x if place[1] == "rows" else x.flatten(0, 1) if place[1] == "flat" else x.movedim(2, 0)
 
 
 @eager

@@ -50,10 +50,12 @@ def _hooked(modules: Iterable[Module], after: Function, before: Function | None 
 
 
 class Comparison:
-    """Of the backbone's modules, but for those inside `opaque` ones, on rows of those `lengths`."""
+    """Of the backbone's modules, but for the `skipped` and those inside `opaque` ones, on rows of those `lengths`."""
 
-    def __init__(self, backbone: Module, opaque: Sequence[Module], lengths: Sequence[int]) -> None:
-        inner = {each for outer in opaque for each in outer.modules() if each is not outer}
+    def __init__(
+        self, backbone: Module, opaque: Sequence[Module], lengths: Sequence[int], skipped: Sequence[Module] = ()
+    ) -> None:
+        inner = {each for outer in opaque for each in outer.modules() if each is not outer}.union(skipped)
         self._names = {each: name for name, each in backbone.named_modules() if name and each not in inner}
         self._lengths, self._tolerance = lengths, 0.0
         self._wanted: dict[Module | None, list[list[Tensor]]] = defaultdict(lambda: [[] for _ in lengths])

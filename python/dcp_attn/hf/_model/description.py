@@ -147,7 +147,8 @@ class _Probe:
         return found if self._device.type == "meta" else self._with_padding(found)
 
     def _with_padding(self, found: Description) -> Description:
-        ids, comparison = self._tokens[:, : len(_REAL)], Comparison(self._backbone, self._mixers, [len(_REAL)])
+        ids = self._tokens[:, : len(_REAL)]
+        comparison = Comparison(self._backbone, self._mixers, [len(_REAL)], self._survey.rotaries)
         positions = _families.default_positions(self._backbone, ids, _REAL[None])
 
         def holds(first: int, sizes: list[int], shift: int = 0) -> bool:

@@ -11,7 +11,7 @@ from torch.nn import Module
 
 from ..._attention.layers import Layer
 from ..._attention.options import Options
-from ..._batch.model import Labels, Probed
+from ..._batch.model import Labels, ModelSpec, Probed
 from .._patches.methods import Function
 from .._patches.transformers import Arguments
 from .survey import Survey, modules_of, signature_of
@@ -108,6 +108,10 @@ class State:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | dict.fromkeys(("survey", "agreed", "group", "ahead", "scheduler")) | {"request": Request()}
+
+    @property
+    def spec(self) -> ModelSpec | None:
+        return self.probed.model if self.probed is not None else None
 
     def surveyed(self) -> Survey:
         if self.survey is None or self.survey.signature != signature_of(modules_of(self.backbone)):

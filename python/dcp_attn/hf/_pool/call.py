@@ -200,10 +200,8 @@ def _terms(state: State, call: Call, met: Meeting, pooled: Pooled, ahead: Ahead)
     may_split = not torch.is_grad_enabled() and pooled.group is met.group
     most = state.settings.max_tokens or ahead.terms.max_tokens
     first = _families.first_position(state.backbone)
-    shares = bool(met.all.may_share.all())
-    return Terms(
-        pooled.group, tuple(layers), options, shares, first, call.reading.is_whole, most if may_split else None
-    )
+    shares, flops = bool(met.all.may_share.all()), state.spec.token_flops if state.spec else 0.0
+    return Terms(pooled.group, tuple(layers), options, shares, first, call.reading.is_whole, most, may_split, flops)
 
 
 def _pool_of(terms: Terms, batches: Sequence[Sequence[rows.Documents]], same_as: Sequence[int]) -> Pool:
@@ -263,7 +261,7 @@ def _check_budget(state: State, pool: Pool, is_whole: bool) -> None:
         if is_whole and (fullest := round(tokens * stats["token_imbalance"] / size)) > most:
             raise _over_budget(fullest, 1, most, "since this model's documents cannot be split")
         if tokens > most * size:
-            remedy = "use more ranks or shorter rows, or let rows take turns with parallelize(trainer) or plan_step"
+            remedy = "use more ranks or shorter rows, or let rows take turns with parallelize(trainer) or run_step"
             raise _over_budget(tokens, size, most, remedy)
 
 

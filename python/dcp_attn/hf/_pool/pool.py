@@ -31,6 +31,7 @@ from .sharing import block_ranges, keys_of
 
 # A reference model sees the same batches again, and rows of a fixed length have the same plans.
 _KEPT_PLANS, _KEPT_TOKENS = 16, 1 << 21
+_UNEVEN = 1.25  # without a budget: the most tokens of a rank, over the mean
 _plans: OrderedDict[Any, ForestPlan] = OrderedDict()
 _plans_lock = threading.Lock()
 
@@ -44,7 +45,9 @@ class Terms(NamedTuple):
     shares: bool
     first_position: int
     is_whole: bool
-    pass_tokens: int | None  # if more may take several passes: the most that a rank computes in one
+    max_tokens: int | None  # of a rank in a pass
+    may_split: bool  # whether more than that may take several passes
+    token_flops: float  # as in `dcp_attn.plan`
 
 
 class Share(NamedTuple):
@@ -54,8 +57,18 @@ class Share(NamedTuple):
     sources: Ints  # for each of the plan's tokens, the first of the pool's that it stands for
 
 
+def _options_for(tokens: int, terms: Terms) -> Options:
+    """Tokens may stay uneven where moving them would cost more. The caller reports a pass that is over the budget."""
+    size, multiple = terms.group.size, terms.options.token_multiple or 1
+    if size == 1 or (terms.options.strategy != "auto" and not terms.max_tokens):
+        return replace(terms.options, group=terms.group if size > 1 else None)
+    even = -(-tokens // (size * multiple)) * multiple
+    most = max(terms.max_tokens or int(_UNEVEN * even), even)
+    return replace(terms.options, group=terms.group, max_tokens=most).with_defaults({"token_flops": terms.token_flops})
+
+
 def _plan(forest: Forest, terms: Terms) -> tuple[ForestPlan, bool]:
-    options = replace(terms.options, group=terms.group if terms.group.size > 1 else None)
+    options = _options_for(forest.starts[-1], terms)
     key = *(tuple(each) for each in (forest.sizes, forest.parents, forest.blocks, forest.unseen)), terms.layers, options
     with _plans_lock:
         kept = _plans.pop(key, None)
@@ -121,8 +134,8 @@ class Pool:
     def planned(self) -> "Pool":
         with span("plan_batch"):
             keys = keys_of(self._arrays, self.lengths) if self.terms.shares and len(self.lengths) else None
-            whole, most, ranks = self._merged(keys, self.lengths), self.terms.pass_tokens, self.terms.group.size
-            if most is None or len(whole.sources) <= most * ranks:
+            whole, most, ranks = self._merged(keys, self.lengths), self.terms.max_tokens, self.terms.group.size
+            if most is None or not self.terms.may_split or len(whole.sources) <= most * ranks:
                 self._ranks, self._rows = self._add(whole, whole.sources)
             else:
                 self._in_passes(keys, max(most, -(-int(self.lengths.max()) // ranks)))

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
+from ..._batch.model import pair_cost_of
 from ..._batch.steps import block_keys
 from ..._torch.trace import span
 from ...masks.forest import Ints, runs
@@ -125,8 +126,8 @@ class Scheduler:
 class _Step:
     def __init__(self, scheduler: Scheduler, wrapped: Module, given: Sequence[Any], loss: Loss, count: Any) -> None:
         self._scheduler, self._state, self._given, self._count = scheduler, scheduler.state, given, count
-        self._group, options = ranks.options_of(self._state)
-        self._timeout, survey = options.timeout, self._state.surveyed()
+        self._group, self._options = ranks.options_of(self._state)
+        self._timeout, survey = self._options.timeout, self._state.surveyed()
         self._loss, self._rotaries = loss, survey.rotaries
         self._why_not_ahead = loss.why_not_ahead
         if torch.is_grad_enabled():
@@ -263,7 +264,7 @@ class _Step:
             group.size if group.size <= fewest or state.description.mixers == "whole" else 0,
             fewest,
             block_tokens,
-            1 / (6 * getattr(state.backbone.config, "hidden_size", 1024)),
+            pair_cost_of(state.spec, self._options),
         )
         plan = passes.plan(everyone, terms, loss.reason)
         if self._shares and not plan.shares_any and self._is_first and torch.is_grad_enabled():

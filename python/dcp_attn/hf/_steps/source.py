@@ -150,7 +150,7 @@ class _Reader:
 
 
 def read(methods: Sequence[tuple[object, str]], recognised: Sequence[str], skipped: Sequence[str] = ()) -> Findings:
-    """Code in the `recognised` modules is taken as known, and the methods named in `skipped` are no part of the loss."""
+    """Code in the `recognised` modules counts as known, and the methods in `skipped` are no part of the loss."""
     reader = _Reader(recognised, skipped)
     for owner, name in methods:
         for each in _definitions(owner, name):

@@ -3,10 +3,10 @@
 import os
 from typing import Any
 
+from dcp_attn_hooks.trainers import before_first_use
 from swift.trainers.mixin import SwiftMixin
 
 import dcp_attn.hf
-from dcp_attn_hooks.trainers import before_first_use
 
 
 def _parallelize(trainer: Any) -> None:

@@ -98,7 +98,9 @@ class _Engine(fsdp.FSDPEngine):  # type: ignore[misc]
         self._wants_entropy = bool(tu.get_non_tensor_data(data, "calculate_entropy", False))
         replacements = {}
         if reason := settings.ties_to_micro_batches(loss_function, data):
-            warnings.warn(f"DCP keeps verl's micro-batches, and so shares less: {reason} may depend on them", stacklevel=1)
+            warnings.warn(
+                f"DCP keeps verl's micro-batches, and so shares less: {reason} may depend on them", stacklevel=1
+            )
             hf.parallelize(self._model)
         else:
             tu.assign_non_tensor(data, use_dynamic_bsz=True)  # which makes verl put the results back in order
