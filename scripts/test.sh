@@ -1,6 +1,6 @@
 #!/bin/bash
 # Runs the checks, all by default, and goes on after a failure.
-# usage: test.sh [builds] [unit] [command] [emulated] [trial] [portable] [sanitizers] [python] [oldest] [lint], or quick, or fuzz
+# usage: test.sh [builds] [unit] [command] [emulated] [trial] [portable] [sanitizers] [python] [oldest] [frameworks] [lint], or quick, or fuzz
 set -uo pipefail
 cd "$(dirname "$0")/.." || exit
 jobs=${JOBS:-2}
@@ -141,11 +141,13 @@ oldest_tests() {
   local pinned=$PWD/.venv/frameworks files
   mapfile -t files < <(grep -rl --include='test_*.py' 'mark\.oldest' tests/python)
   scripts/setup.sh package frameworks &&
-    DCP_OLDEST=1 PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPATH=$pinned/llama-factory:$pinned/common \
+    DCP_OLDEST=1 USE_HUB_KERNELS=NO HF_HUB_OFFLINE=1 PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPATH=$pinned/llama-factory:$pinned/common \
       .venv/bin/pytest -v -rs -m oldest -k "not 4ranks" "${files[@]}"
 }
 
-(($#)) || set -- builds unit command emulated trial portable sanitizers python oldest lint
+framework_tests() { scripts/setup.sh package frameworks && .venv/bin/pytest -v -rs --durations 10 tests/frameworks; }
+
+(($#)) || set -- builds unit command emulated trial portable sanitizers python oldest frameworks lint
 for part; do
   case $part in
   builds)
@@ -157,6 +159,7 @@ for part; do
   command) step "command, MPI and installation" .venv/bin/pytest -v -rs --durations 15 tests/cli ;;
   python) step "Python package" finish_python ;;
   oldest) step "Python package, with the oldest libraries" oldest_tests ;;
+  frameworks) step "verl, Axolotl, ms-swift, LLaMA-Factory, FSDP and ZeRO" framework_tests ;;
   emulated) step "C tests on emulated GPUs" unit_tests build-emulated --label-regex emulated ;;
   trial) step "the GPU trial, on whatever this machine has" make -s gpu-trial ;;
   portable) step "all instruction sets and compilers" portable ;;

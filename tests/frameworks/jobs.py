@@ -27,6 +27,7 @@ SETTINGS = {
     "PYTHONDONTWRITEBYTECODE": "",
     "RAY_USAGE_STATS_ENABLED": "0",
     "TOKENIZERS_PARALLELISM": "false",
+    "USE_HUB_KERNELS": "NO",
     "WANDB_MODE": "disabled",
 }
 
@@ -35,7 +36,7 @@ def environment_for(names, folder, **more):
     """`names` are folders of .venv/frameworks. What a framework caches goes into `folder`."""
     if subprocess.run([*ISOLATED, "true"], check=False).returncode:
         pytest.skip("this machine cannot make a network namespace")
-    assert all((INSTALLED / name).is_dir() for name in names), "run scripts/setup_frameworks.sh first"
+    assert all((INSTALLED / name).is_dir() for name in names), "run scripts/setup.sh frameworks first"
     inherited = [os.path.abspath(each) for each in os.environ.get("PYTHONPATH", "").split(os.pathsep) if each]
     path = [HERE, folder, *(INSTALLED / name for name in names), *inherited]
     caches = {name: str(folder / "cache") for name in ("HF_HOME", "MODELSCOPE_CACHE", "TRITON_CACHE_DIR")}
@@ -55,7 +56,7 @@ def serve(environment, *imports):
             print(json.dumps(job), file=server.stdin, flush=True)
             codes = json.loads(server.stdout.readline() or "null")
             logs = [path.read_text() for path in sorted(folder.glob("rank*.log"))]
-            assert codes == [int(fails)] * ranks, "\n".join([f"exit codes {codes}", *(log[-5000:] for log in logs)])
+            assert codes == [int(fails)] * ranks, "\n".join([f"exit codes {codes}", logs[0][-3000:], logs[-1][-1000:]])
             return logs
 
         yield run
@@ -96,9 +97,12 @@ def history_in(folder):
     return json.loads(max(folder.rglob("trainer_state.json"), key=os.path.getmtime).read_text())["log_history"]
 
 
-def check_same_update(model, stock, ours):
+def check_same_update(model, stock, ours, tolerance=1e-4):
     """The arguments are folders. It gives the share of the real tokens that DCP computed."""
-    assert update_error(*map(weights_in, (model, stock, ours))) < 1e-4
-    expected, found = ([step for step in history_in(each) if "loss" in step] for each in (stock, ours))
-    assert [step["loss"] for step in found] == pytest.approx([step["loss"] for step in expected], rel=1e-3)
+    assert update_error(*map(weights_in, (model, stock, ours))) < tolerance
+    for name in ("eval_loss", "loss"):
+        expected, found = ([step for step in history_in(each) if name in step] for each in (stock, ours))
+        assert [step[name] for step in found] == pytest.approx(
+            [x[name] for x in expected], rel=max(1e-3, tolerance / 10)
+        )
     return sum(step["dcp/tokens_computed"] for step in found) / sum(step["dcp/tokens_real"] for step in found)

@@ -1,12 +1,14 @@
 """Trains through Trainer.train() under FSDP or ZeRO, with evaluation and saving.
 
-Usage: sharding_job.py MODEL DATA WRAPPER [WORD ...]. The words are lora, bf16, offload, dpo, dcp, turns and resume.
+Usage: sharding_job.py MODEL DATA WRAPPER [WORD ...]. The words are lora, bf16, offload, liger, dpo, dcp, turns, resume.
 """
 
+import contextlib
 import json
 import os
 import sys
 from pathlib import Path
+from unittest import mock
 
 import datasets
 import dcp_attn.hf
@@ -17,8 +19,12 @@ import torch
 import transformers
 from accelerate import DistributedType
 from accelerate.state import AcceleratorState, PartialState
+from dcp_attn.hf._loss import cross_entropy
 from transformers import Qwen3ForCausalLM
 from trl import DPOConfig, DPOTrainer
+
+WRAPPERS = {"fsdp1": "FullyShardedDataParallel", "fsdp2": "FSDPQwen3DecoderLayer"}
+WRAPPERS |= dict.fromkeys(("zero1", "zero2", "zero3"), "DeepSpeedEngine")
 
 
 def fsdp_arguments(wrapper, offloads):
@@ -52,6 +58,16 @@ def zero_arguments(wrapper, offloads):
     return {"deepspeed": config | {"zero_allow_untested_optimizer": True, "zero_force_ds_cpu_optimizer": False}}
 
 
+@contextlib.contextmanager
+def without_full_logits(is_watched):
+    """DCP's loss runs in chunks also for this small vocabulary, and no wrapper makes it compute the logits."""
+    never = mock.patch("dcp_attn.hf._loss.projection._logits", side_effect=AssertionError("the logits were made"))
+    summed = mock.patch.object(cross_entropy, "summed", wraps=cross_entropy.summed)
+    with mock.patch("dcp_attn.hf._pool.results.FEW_LOGITS", 0), never, summed as chunks:
+        yield
+    assert chunks.called or not is_watched
+
+
 def main(folder, data, wrapper, *words):
     os.environ["ACCELERATE_TORCH_DEVICE"] = "cpu"
     arguments = (fsdp_arguments if wrapper.startswith("fsdp") else zero_arguments)(wrapper, "offload" in words)
@@ -59,6 +75,9 @@ def main(folder, data, wrapper, *words):
     arguments |= {"per_device_train_batch_size": 1, "gradient_accumulation_steps": 2, "per_device_eval_batch_size": 1}
     arguments |= {"optim": "sgd", "optim_args": "momentum=0.5", "learning_rate": 0.3, "bf16": "bf16" in words}
     arguments |= {"output_dir": "out", "dataloader_pin_memory": False, "disable_tqdm": True}
+    if "liger" in words:  # Triton's interpreter is slow, so only the loss is Liger's
+        kernels = dict.fromkeys(("rope", "rms_norm", "swiglu"), False)
+        arguments |= {"use_liger_kernel": True, "liger_kernel_config": kernels}
     args = (DPOConfig if "dpo" in words else transformers.TrainingArguments)(**arguments)
     tokenizer, model = transformers.AutoTokenizer.from_pretrained(folder), Qwen3ForCausalLM.from_pretrained(folder)
     if "lora" in words:
@@ -76,7 +95,10 @@ def main(folder, data, wrapper, *words):
         trainer = transformers.Trainer(model, args, collator, rows, rows[:4])
     if "dcp" in words:
         dcp_attn.hf.parallelize(trainer, max_tokens=200 if "turns" in words else None)
-    trainer.train(resume_from_checkpoint="out/checkpoint-2" if "resume" in words else None)
+    with without_full_logits("dcp" in words and not {"dpo", "liger"} & set(words)):
+        trainer.train(resume_from_checkpoint="out/checkpoint-2" if "resume" in words else None)
+    kinds = {type(each).__name__ for each in trainer.model_wrapped.modules()}
+    assert kinds & {WRAPPERS[wrapper[:5]]}, kinds
     trainer.save_model("resumed" if "resume" in words else "out")
 
 

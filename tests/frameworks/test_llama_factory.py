@@ -13,7 +13,10 @@ PLAIN_STEPS = {"optim": "sgd", "learning_rate": 0.1, "lr_scheduler_type": "const
 def train(tmp_path_factory, model, data):
     folder = tmp_path_factory.mktemp("llama-factory")
     answers = {"file_name": str(data / "pairs.jsonl")}
-    pairs = answers | {"ranking": True, "columns": {"chosen": "chosen", "rejected": "rejected"}}
+    pairs = answers | {
+        "ranking": True,
+        "columns": {"prompt": "instruction", "chosen": "chosen", "rejected": "rejected"},
+    }
     (folder / "dataset_info.json").write_text(json.dumps({"answers": answers, "pairs": pairs}))
     with jobs.serve(jobs.environment_for(["llama-factory", "common"], folder), "llamafactory.train.tuner") as run:
 

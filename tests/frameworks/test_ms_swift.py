@@ -42,6 +42,12 @@ def test_the_flags_of_the_manual_give_the_stock_update(train, model, tmp_path, c
     assert jobs.check_same_update(model, *(tmp_path / name / "out/checkpoint-2" for name in ("stock", "ours"))) < 0.6
 
 
+def test_prefixes_are_shared_under_its_default_dropout(train, tmp_path):
+    train(tmp_path, "--lora_dropout 0.05", is_ours=True)
+    step = jobs.history_in(tmp_path)[0]
+    assert step["dcp/tokens_computed"] < 0.4 * step["dcp/tokens_real"]
+
+
 def test_swifts_own_sequence_parallelism_is_refused_by_name(train, tmp_path):
     logs = train(tmp_path, "--sequence_parallel_size 2", is_ours=True, fails=True)
     assert all("DCP cannot run with --sequence_parallel_size 2" in log for log in logs)

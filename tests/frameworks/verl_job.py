@@ -13,6 +13,7 @@ import jobs
 import torch
 import torch.distributed as dist
 import verl
+from agent_turns import PROMPT_WIDTH, RESPONSE_WIDTH, make_turns
 from omegaconf import OmegaConf
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_model_state_dict
 from verl.utils import tensordict_utils as tu
@@ -22,7 +23,6 @@ from verl.workers.engine_workers import ActorRolloutRefWorker, TrainingWorker, T
 from verl.workers.utils.losses import value_loss
 from verl.workers.utils.padding import left_right_2_no_padding, no_padding_2_padding
 
-PROMPT_WIDTH, RESPONSE_WIDTH = 400, 24
 ENGINES = ("actor_rollout_ref.actor.fsdp_config", "actor_rollout_ref.ref.fsdp_config", "critic.fsdp")
 
 
@@ -45,23 +45,6 @@ def make_config(model, overrides):
 
 def sgd(parameters, lr, **_):
     return torch.optim.SGD(parameters, lr)
-
-
-def make_turns():
-    """Two tasks under one system prompt, each tried twice, in four turns. A row is (prompt, response)."""
-    generator = torch.Generator().manual_seed(0)
-
-    def draw(low, high):
-        return torch.randint(256, (int(torch.randint(low, high, (), generator=generator)),), generator=generator)
-
-    system, rows = draw(100, 101), []
-    for task in (draw(100, 130), draw(100, 130)):
-        for _ in range(2):
-            history = torch.cat([system, task])
-            for _ in range(4):
-                rows.append((history, draw(8, RESPONSE_WIDTH)))
-                history = torch.cat([*rows[-1], draw(10, 20)])
-    return rows
 
 
 def make_batch(rows):
@@ -134,7 +117,7 @@ def main(model, *overrides):
     results = step_policy(policy, batch) | infer(workers["critic"].infer_batch, batch)
     results["critic metrics"] = update(workers["critic"].train_mini_batch, batch | {"values": results["values"]})
     results |= {f"{name} update": weights_of(worker) - before[name] for name, worker in workers.items()}
-    torch.save(results, f"results{dist.get_rank()}.pt")
+    torch.save(results | {"has imported dcp": "dcp_attn" in sys.modules}, f"results{dist.get_rank()}.pt")
 
 
 if __name__ == "__main__":

@@ -1,3 +1,4 @@
+import importlib
 import os
 import subprocess
 import sys
@@ -5,6 +6,13 @@ from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 pytest_plugins = ["ranks"]
+
+if "DCP_OLDEST" in os.environ:
+    sys.modules["kernels"] = None  # or transformers 5.6 would fetch Mamba's kernels from the Hub
+    # TRL 0.24 is older than transformers 5. It takes the answer (False, None) for "installed", and needs an attribute.
+    found = vars(importlib.import_module("trl.import_utils"))
+    found |= {name: x[0] for name, x in found.items() if name.endswith("_available") and isinstance(x, tuple)}
+    importlib.import_module("transformers").PreTrainedModel.warnings_issued = {}
 
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]

@@ -155,10 +155,11 @@ def log_probs(
     if state.model.get_output_embeddings() is None or state.settings.options is None:
         raise ValueError("log_probs needs a language model with its head, which has had parallelize")
     stay_outermost(state)
-    model(
-        **inputs, **{"labels": labels} if shift_labels is None else {"shift_labels": shift_labels}, dcp_log_probs=query
-    )
-    return query.values[0].unbind(2) if entropy else query.values[0][..., 0]
+    targets = {"labels": labels} if shift_labels is None else {"shift_labels": shift_labels}
+    output = model(**inputs, **targets, dcp_log_probs=query)
+    # Backward must pass the model's output, where FSDP and DeepSpeed wait for it.
+    values = query.values[0] + output.logits[:0].sum()
+    return values.unbind(2) if entropy else values[..., 0]
 
 
 def disable(model: Any) -> None:

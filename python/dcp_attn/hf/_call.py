@@ -173,6 +173,8 @@ def whole_model(state: State, model: Module, stock: Function, /, *args: Any, **k
         arguments.pop("dcp_log_probs", None),
         type(kept := arguments.get("logits_to_keep", 0)) is int and not kept,
     )
+    if labels is not None and not labels.numel() and "attention_mask" in arguments:
+        arguments["attention_mask"] = None  # a balance loss may divide by its size
     request = Request(_reader(head, arguments), arguments)
     in_chunks = head.in_chunks and request.reader == "next" and keeps_all
     if not (is_planned or query or in_chunks or (request.reader and labels is not None and not labels.numel())):

@@ -1,6 +1,7 @@
 """With default settings, `parallelize` gives the stock result or refuses by name. Each test is one kind of input."""
 
 import copy
+import os
 from functools import partial
 
 import dcp_attn
@@ -29,7 +30,7 @@ from hf.support import (
 )
 from hf.trainers import tiny
 
-pytestmark = on_ranks(2)
+pytestmark = [on_ranks(2), pytest.mark.oldest]
 
 
 def assert_same(make, loss_of, **options):
@@ -112,6 +113,13 @@ def test_outputs_at_padding_have_their_stock_values(left):
     assert stats["tokens_computed"] > stats["tokens_real"]
 
 
+@pytest.mark.skipif("DCP_OLDEST" in os.environ, reason="there Gemma 2 has SDPA")
+def test_a_model_without_sdpa_keeps_its_own_outputs_at_padding():
+    batch = {name: x for name, x in padded(own_rows(), left=True).items() if name != "labels"}
+    with pytest.warns(UserWarning, match="without DCP, because padding on the left may be read"):
+        assert_same(lambda: perturbed(build("gemma2", GQA)[0]), lambda model: model(**batch).logits.sin().mean())
+
+
 def test_dropped_padding_that_is_read_is_an_error_on_every_rank():
     batch = padded(own_rows())
     real = batch.pop("labels") >= 0
@@ -151,6 +159,7 @@ def test_rows_with_unequal_padding_on_the_left_share_where_only_distances_count(
 # ---- Ranks that are not alike
 
 
+@pytest.mark.skipif("DCP_OLDEST" in os.environ, reason="there tensor parallelism has another interface")
 def test_tensor_parallel_ranks_keep_their_tokens(tmp_path):
     reference, ids = tiny("llama"), torch.tensor([text(40, 0), text(40, 1)])
     reference.save_pretrained(tmp_path)

@@ -64,6 +64,22 @@ def test_a_family_matches(name):
         assert max(imbalances) < 1.1
 
 
+@on_ranks(2)
+@pytest.mark.oldest
+@pytest.mark.filterwarnings("ignore:Each rank runs its own rows")
+@pytest.mark.parametrize("name", ["Qwen3-Next", "Qwen3.5", "LFM2", "Bamba", "Nemotron-H", "Falcon-H1", "Jamba"])
+def test_a_family_shares_and_is_even_on_every_version(name):
+    rows = [text(20, 0) + row for row in own_rows()]
+    model, reference = make(name)
+    assert_parallelized_as_stock(model, reference, padded(rows))
+    stats = dcp_attn.hf.stats(model)
+    assert stats["tokens_computed"] == stats["tokens_real"] - 4 * 20
+    assert stats["token_imbalance"] < 1.1
+    batch = padded(rows, left=True)
+    batch["labels"][batch["attention_mask"].cumsum(1) == 1] = -100
+    assert_parallelized_as_stock(*make(name), batch)
+
+
 @for_each_kind
 def test_states_follow_shared_prefixes(name):
     model, reference = make(name)

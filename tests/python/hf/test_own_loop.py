@@ -9,13 +9,13 @@ import torch
 import torch.distributed as dist
 from plain import assert_close
 from ranks import on_ranks
-from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
+from torch.distributed.fsdp import FullyShardedDataParallel, MixedPrecisionPolicy, fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 from hf.support import gradients, in_chunks, own_rows, padded, parallelize, text
 from hf.trainers import tiny
 
-pytestmark = on_ranks(2)
+pytestmark = [on_ranks(2), pytest.mark.oldest]
 
 
 def micro_batches(count=4, size=2):
@@ -26,8 +26,8 @@ def micro_batches(count=4, size=2):
 
 
 def sharded(model):
-    for part in (*model.model.layers, model):
-        fully_shard(part)
+    for part in (*model.model.layers, model):  # with a policy, FSDP casts the layers' arguments
+        fully_shard(part, mp_policy=MixedPrecisionPolicy(torch.float32))
     return model
 
 
@@ -89,6 +89,18 @@ def test_log_probs_are_those_of_the_logits(wrap):
     for log_probs, entropy in (got, wanted):
         (log_probs.square().sum() + entropy.sum()).backward()
     assert_close(gradients(model), gradients(reference), 1e-4)
+
+
+@in_chunks
+def test_the_loss_stays_in_chunks_when_fsdp_rounds_the_outputs():
+    model, reference, batch = parallelize(tiny()), tiny(), padded(own_rows())
+    for part in (*model.model.layers, model.lm_head, model):
+        fully_shard(part, mp_policy=MixedPrecisionPolicy(torch.bfloat16, output_dtype=torch.bfloat16))
+    output, wanted = model(**batch), reference(**batch).loss
+    (output.loss + wanted).backward()
+    assert type(output.logits).__name__ == "LazyLogits"
+    assert_close(output.loss, wanted, 2e-2)
+    assert_close(gradients(model), gradients(reference), 0.1)
 
 
 def peak_bytes(action):

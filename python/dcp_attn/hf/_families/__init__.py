@@ -18,7 +18,7 @@ from ...layout import gathers
 from .._layers.attention import MaskHandle
 from .._layers.running import Pass, recomputed_pass, running_pass
 from .._patches.methods import Function
-from . import llama4, positions, recurrent, rope, whole_documents, xlstm
+from . import llama4, older_mixers, positions, recurrent, rope, whole_documents, xlstm
 from .patch import Patch
 from .poolers import pooler_output
 from .positions import default_positions, first_position
@@ -44,6 +44,7 @@ _FAMILIES: tuple[Callable[[Module], Patch | None], ...] = (
     positions.patch_for,
     llama4.patch_for,
     xlstm.patch_for,
+    older_mixers.patch_for,
     whole_documents.patch_for,
     recurrent.patch_for,
 )

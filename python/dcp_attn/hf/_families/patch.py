@@ -13,3 +13,4 @@ class Patch(NamedTuple):
     needs_whole_documents: bool = False
     masks_padding: bool = False  # whether padding on the left leaves a mixer's state at zero, with any weights
     counts_columns: bool = False  # whether it reads a token's place in its row
+    takes_padding: bool = True  # whether it gives the stock result where a document has padding in it

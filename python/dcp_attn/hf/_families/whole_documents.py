@@ -53,5 +53,8 @@ def _forward(running: Pass, module: Module, stock: Function, hidden: Tensor, *ar
     return (*returned, *[None] * (len(outputs[0]) - count))
 
 
+PATCH = Patch(_forward, mixes_tokens=True, needs_whole_documents=True)
+
+
 def patch_for(module: Module) -> Patch | None:
-    return Patch(_forward, mixes_tokens=True, needs_whole_documents=True) if _per_token_outputs(module) else None
+    return PATCH if _per_token_outputs(module) else None

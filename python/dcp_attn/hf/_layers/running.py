@@ -4,7 +4,6 @@ import contextlib
 import threading
 import weakref
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
@@ -27,21 +26,28 @@ class RotaryLengths(NamedTuple):
     of_tokens: Tensor | None = None  # [tokens], if there are several
 
 
-@dataclass(eq=False)
 class Pass:
-    """The backbone sees this rank's tokens as one row. A rank without tokens gets a dummy."""
+    """The backbone sees this rank's tokens as one row. A rank without tokens gets a dummy.
 
-    plan: ForestPlan
-    columns: Tensor  # [tokens]: each one's place in its row, or in its document if that is not the row's first
-    configs: list[Any]
-    rotary: RotaryLengths = RotaryLengths()  # noqa: RUF009
-    mask: LayerMask | None = None  # if the call had one for all layers
-    order: Tensor | None = None  # in the probe, row i holds the plan's row order[i]
-    seen: list[tuple[Module, Layer]] = field(default_factory=list)  # in the probe, each call that mixes tokens
-    nodes: range = range(0)  # the numbers that autograd gave its operations
+    It is no dataclass, since FSDP copies those among a layer's arguments when it casts them.
+    """
 
-    def __post_init__(self) -> None:
-        self.is_idle, self.has_blocks = not self.plan.num_tokens, bool(self.plan.forest.blocks)
+    def __init__(
+        self,
+        plan: ForestPlan,
+        columns: Tensor,
+        configs: list[Any],
+        rotary: RotaryLengths = RotaryLengths(),  # noqa: B008
+        mask: LayerMask | None = None,
+        order: Tensor | None = None,
+    ) -> None:
+        self.plan, self.configs, self.rotary = plan, configs, rotary
+        self.columns = columns  # [tokens]: each one's place in its row, or in its document if that is not the first
+        self.mask = mask  # if the call had one for all layers
+        self.order = order  # in the probe, row i holds the plan's row order[i]
+        self.seen: list[tuple[Module, Layer]] = []  # in the probe, each call that mixes tokens
+        self.nodes = range(0)  # the numbers that autograd gave its operations
+        self.is_idle, self.has_blocks = not plan.num_tokens, bool(plan.forest.blocks)
 
     def note_mixer(self, module: Module, cut_bytes: int, ahead: int = 0) -> None:
         """For the probe: the module mixes tokens, but not through DCP's attention."""

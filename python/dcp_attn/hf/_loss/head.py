@@ -15,7 +15,7 @@ from ..._torch.compiler import eager
 from .. import _families
 from .._model.description import sample_tokens, undisturbed
 from .._model.state import State
-from .._patches import transformers
+from .._patches import liger, transformers
 from .._patches.methods import Function, is_foreign, replaced
 from .cross_entropy import Transform
 from .experts import balance_weight
@@ -68,15 +68,14 @@ def _with_loss(head: Head, model: Any, run: Function, ids: Tensor, is_own: bool)
 
 def _with_transform(head: Head, embedding: Module, run: Function) -> Head:
     """Puts known values in place of the output embedding's, and sees what becomes of them."""
-    stock, made = embedding.forward, []
+    made = []
 
-    def known(hidden: Tensor) -> Tensor:
-        z = stock(hidden)
+    def known(_: Module, __: object, z: Tensor) -> Tensor:
         made.append(torch.linspace(-40, 40, z.shape[-1], device=z.device).expand_as(z).clone())
         made[0][..., 0], made[0][..., 1] = _TINY_LOGIT, _HUGE_LOGIT
         return made[0].clone()
 
-    with replaced(embedding, forward=known):
+    with embedding.register_forward_hook(known):  # after FSDP's, which may round them
         logits = run().logits
     if len(made) != 1 or made[0].shape != logits.shape:
         return head
@@ -161,8 +160,9 @@ def head_of(state: State, stock: Function, device: torch.device, tries_any: bool
     """A head may differ between training and evaluation, follow the config, and be replaced between calls."""
     model, is_own = state.model, _is_own(state, stock)
     if not is_own and not tries_any:
-        state.head = None
-        return Head()
+        is_fused = liger.has_head(stock) and transformers.has_causal_loss(model)
+        state.head = Head(is_per_token=True, loss="next", takes_count=True) if is_fused else None
+        return state.head or Head()
     holders = vars(model), vars(model.config), vars(model.config.get_text_config())
     numbers = tuple(
         x for each in holders for name, x in each.items() if isinstance(x, int | float) and name != "use_cache"

@@ -151,23 +151,25 @@ class _Probe:
         comparison = Comparison(self._backbone, self._mixers, [len(_REAL)], self._survey.rotaries)
         positions = _families.default_positions(self._backbone, ids, _REAL[None])
 
-        def holds(first: int, sizes: list[int], shift: int = 0) -> bool:
+        def holds(first: int, sizes: list[int], shift: int = 0, at_padding: bool = False) -> bool:
             """With the tokens from `first` on."""
             forest, tokens = Forest(sizes, [-1] * len(sizes)), torch.arange(first, len(_REAL), device="cpu")
             forest.unseen = [(each, each + 1) for each in np.flatnonzero(~_REAL[first:]).tolist()]
             running = self._pass(forest, np.arange(first, len(_REAL)), tokens - first)
             inputs = self._on_device(input_ids=ids[:, first:], position_ids=positions[:, first:] - shift)
             with contextlib.suppress(Differs):
-                comparison.check(
-                    lambda: run_split(running, self._stock, inputs)[0], tokens, torch.tensor(_REAL[first:])
-                )
+                compared = torch.tensor(_REAL[first:] | at_padding)
+                comparison.check(lambda: run_split(running, self._stock, inputs)[0], tokens, compared)
                 return True
             return False
 
         comparison.record(0, partial(self._run_stock, input_ids=ids, attention_mask=_REAL[None].astype(np.int64)))
         rest = len(_REAL) - _LEFT
-        if not holds(0, [_LEFT, rest] if found.is_causal and not self._mixers else [len(_REAL)]):
+        sizes = [_LEFT, rest] if found.is_causal and not self._mixers else [len(_REAL)]
+        if not all(patch.takes_padding for patch in self._patches.values()) or not holds(0, sizes):
             return replace(found, takes_padding=False, masks_padding=False, is_relative=False)
+        if not all(map(transformers.has_sdpa, (self._state.model, self._backbone))):
+            found = replace(found, has_own_blind_outputs=not holds(0, sizes, at_padding=True))
         is_claimed = found.masks_padding and (self._mixers or found.is_relative)
         if is_claimed and not holds(_LEFT, [rest], positions[0, _LEFT] * found.is_relative):
             return replace(found, masks_padding=not self._mixers, is_relative=False)

@@ -55,6 +55,7 @@ class Description:
     counts_columns: bool = False  # whether a layer reads a token's place in its row
     takes_padding: bool = True  # whether DCP gives the stock result where a document has padding in it
     masks_padding: bool = False  # whether padding on the left has no effect but on the positions
+    has_own_blind_outputs: bool = False  # whether it has no SDPA, and padding that sees no key gets another output
     is_relative: bool = False  # whether only the differences between positions count
 
     @property

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,6 +17,8 @@ KNOWN_PACKAGES = frozenset(
         *("awq", "bitsandbytes", "compressed_tensors", "gptqmodel", "hqq", "optimum", "torchao"),
     )
 )
+# Axolotl's fused LoRA kernels, and ms-swift's wrapper that moves a LoRA's input to its device.
+_KNOWN_MODULES = ("axolotl.kernels.lora", "swift.tuners.peft")
 _PICKLABLE = ("__module__", "__name__", "__qualname__", "__doc__")  # of a function; its annotations may not be
 
 
@@ -94,4 +97,15 @@ def packages_of(function: Any) -> set[str]:
 
 
 def is_foreign(function: Any) -> bool:
-    return not packages_of(function) <= KNOWN_PACKAGES
+    places = map(module_of, links(function))
+    return any(each.partition(".")[0] not in KNOWN_PACKAGES and each not in _KNOWN_MODULES for each in places)
+
+
+def is_made_in(value: object, modules: tuple[str, ...]) -> bool:
+    """Whether its class, or a base of that, is from a module whose name begins so."""
+    return any(kind.__module__.startswith(modules) for kind in type(value).__mro__)
+
+
+def has_version(package: str, *beginnings: str) -> bool:
+    """False if it has not been imported."""
+    return str(getattr(sys.modules.get(package), "__version__", "")).startswith(beginnings)

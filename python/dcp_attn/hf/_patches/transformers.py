@@ -59,6 +59,10 @@ def implementation(configs: Sequence[Any], name: str | None) -> Iterator[None]:
         yield
 
 
+def has_sdpa(model: Any) -> bool:
+    return bool(model._supports_sdpa)
+
+
 def has_foreign_attention(config: Any) -> bool:
     from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 

@@ -10,7 +10,6 @@
 """
 
 import contextlib
-import sys
 from collections.abc import Iterator
 from typing import Any, Literal
 
@@ -18,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .methods import Function, Wrapper, links, module_of
+from .methods import Function, Wrapper, has_version, links, module_of
 
 #: The fused head's outputs with a value for each token, and its arguments that only its own rank can serve.
 PER_TOKEN = ("log_probs", "entropy", "log_sum_sq_probs", "mean_logits", "is_top1")
@@ -52,10 +51,12 @@ def generates(trainer: Any) -> bool:
     return hasattr(trainer, "_buffered_inputs") and hasattr(trainer, "_step")
 
 
-def buffered(trainer: Any) -> list[Any]:
-    """Once `_prepare_inputs` has run: its micro-batch, and those after it that are there."""
-    batches = trainer._buffered_inputs
-    return list(batches[trainer._step % len(batches) :])
+def buffered(trainer: Any, prompts: Any) -> list[Any]:
+    """The micro-batch that `_prepare_inputs` gives for those, and the ones after it that have been generated."""
+    step = trainer._step
+    trainer._prepare_inputs(prompts)
+    trainer._step, batches = step, trainer._buffered_inputs  # older versions count there
+    return list(batches[step % len(batches) :])
 
 
 def has_head(forward: Function) -> bool:
@@ -64,8 +65,8 @@ def has_head(forward: Function) -> bool:
 
 def trainer_modules() -> tuple[str, ...]:
     """Those whose losses `loss_of` describes."""
-    is_known = getattr(sys.modules.get("trl"), "__version__", "").startswith(("0.", "1."))
-    return tuple(f"trl.trainer.{name}" for name in (*(f"{x}_trainer" for x in _TRAINERS), "utils") if is_known)
+    names = *(f"{each}_trainer" for each in _TRAINERS), "utils"
+    return tuple(f"trl.trainer.{name}" for name in names) * has_version("trl", "0.", "1.")
 
 
 def _grpo_loss(trainer: Any) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from ..._batch.samples import IGNORED
 from ...masks.forest import Ints, runs
 from .. import _families
 from .._model.state import Reader, State
+from .._patches.transformers import implementation_of
 from .arguments import Arrays
 
 Flags = NDArray[np.bool_]
@@ -151,6 +152,9 @@ def _why_stock(state: State, arrays: Arrays, real: Flags, kept: Flags, reading: 
     has_inner_padding = (np.maximum.accumulate(kept[:, ::-1], 1)[:, ::-1] & ~real).any()
     if not state.description.takes_padding and not reading.is_whole and has_inner_padding:
         return "this model treats padding in a way of its own"
+    is_eager = state.description.has_own_blind_outputs and implementation_of(state.backbone.config) == "eager"
+    if is_eager and not reading.is_whole and (kept & ~np.maximum.accumulate(real, 1)).any():
+        return "padding on the left may be read, which this model's eager attention lets see the whole row"
     return None
 
 

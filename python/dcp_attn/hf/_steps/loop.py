@@ -12,6 +12,8 @@ from torch.nn import Module
 from .._model.description import sample_tokens
 from .._model.state import State, required_state
 from .._patches import fsdp
+from .._patches.methods import replaced
+from .._pool.ahead import Ahead, Memory, StepTerms
 from .passes import Regroup
 from .schedule import Loss, Scheduler
 
@@ -26,7 +28,8 @@ def check_regroup(regroup: object) -> None:
 def warm_up(state: State, wrapped: Module, device: torch.device, with_labels: bool) -> None:
     """A short call, after which the layers and the head are known also if the weights are sharded."""
     ids, totals = torch.from_numpy(sample_tokens(state, 8)).to(device), state.totals.copy()
-    with torch.no_grad(), torch.random.fork_rng([device] if device.type == "cuda" else []):
+    quiet = replaced(state, ahead=Ahead(StepTerms(is_sum_over_rows=True), Memory()))  # it must not speak of dropout
+    with quiet, torch.no_grad(), torch.random.fork_rng([device] if device.type == "cuda" else []):
         wrapped(input_ids=ids, use_cache=False, **{"labels": ids} if with_labels else {})
     state.totals = totals
 

@@ -4,11 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 from .._model.state import State
-from .._patches import transformers, trl
+from .._patches import axolotl, llama_factory, ms_swift, transformers, trl
 from . import source
 from .schedule import Loss
 
 _METHODS = ("training_step", "compute_loss", "_compute_loss", "compute_loss_func", "label_smoother")
+_FRAMEWORKS = axolotl, llama_factory, ms_swift
 
 
 def _library_loss(trainer: Any, state: State, has_count: bool) -> Loss:
@@ -34,12 +35,14 @@ def _library_loss(trainer: Any, state: State, has_count: bool) -> Loss:
 
 def findings_of(trainer: Any, state: State) -> source.Findings:
     methods = [(trainer, name) for name in _METHODS] + [(state.model, "forward"), (state.model, "_loss_function")]
-    recognised = (*transformers.TRAINER_MODULES, *trl.trainer_modules())
-    return source.read(methods, recognised, ("_prepare_inputs",) * trl.generates(trainer))
+    recognised = [*transformers.TRAINER_MODULES, *(x for each in (trl, *_FRAMEWORKS) for x in each.trainer_modules())]
+    return source.read(methods, recognised, ("_get_learning_rate", *["_prepare_inputs"] * trl.generates(trainer)))
 
 
 def loss_of(trainer: Any, state: State, findings: source.Findings, has_count: bool) -> Loss:
-    loss = _library_loss(trainer, state, has_count)
+    loss = replace(_library_loss(trainer, state, has_count), why_not_ahead=trl.why_not_ahead(trainer))
+    for changes in (each.loss_of(trainer) for each in _FRAMEWORKS):
+        loss = replace(loss.at_most(changes.pop("regroup", "rows"), changes.pop("reason", None)), **changes)
     if findings.unknown:
         loss = loss.at_most("batches", f"DCP does not know {findings.unknown}")
         loss = replace(loss, is_sum_over_rows=False, reads_only_real=False)
@@ -50,4 +53,4 @@ def loss_of(trainer: Any, state: State, findings: source.Findings, has_count: bo
     if transformers.steps_in_backward(trainer.args):
         reason = "the optimizer changes the weights in backward"
         return replace(loss.at_most("none", reason), why_not_ahead=reason)
-    return replace(loss, why_not_ahead=trl.why_not_ahead(trainer))
+    return loss

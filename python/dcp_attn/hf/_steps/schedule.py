@@ -198,13 +198,14 @@ class _Step:
             if state.description.layers and not why_whole(state):
                 state.tell_once(f"DCP plans each call on its own, and not the whole step, because {reason}")
             return False
+        is_left_to_the_user = self._loss.regroup == "none"
         if None in self._all.form or len(set(self._all.form)) > 1:
             self._loss = self._loss.at_most("batches", "of the fields, sizes or padding of its micro-batches")
         if any(self._all.has_own_frequencies):
             self._loss = self._loss.at_most("none", "the rotary frequencies follow the length of each micro-batch")
         is_just_text = all(self._all.is_just_text)
         if not is_just_text and state.settings.max_tokens is None:
-            self._loss = self._loss.at_most("none", "its micro-batches have images, or NEFTune's noise")
+            self._loss = self._loss.at_most("none", "its micro-batches have images, a 4-D mask or NEFTune's noise")
         reading = rows.Reading(self._reader, state.description.is_causal)
         self._shares = is_just_text and sharing.may_share(state, reading, self._loss.is_sum_over_rows)
         self._runs_ahead = is_just_text and not self._why_not_ahead and not self._scheduler.memory.has_missed
@@ -212,19 +213,20 @@ class _Step:
         largest = max(self._scheduler.largest, *self._all.largest)
         self._scheduler.largest = largest if torch.is_grad_enabled() else self._scheduler.largest
         self._scheduler.real_tokens, self._budget = sum(self._all.real), state.settings.max_tokens or largest
-        self._tell()
+        self._tell(is_left_to_the_user)
         return bool(self._given)
 
-    def _tell(self) -> None:
+    def _tell(self, is_left_to_the_user: bool) -> None:
         loss, tell = self._loss, self._state.tell_once
         if self._why_not_ahead and len(self._given) > 1:
             result = "joins micro-batches into larger ones" if self._merges else "shares prefixes only within a call"
             tell(f"DCP cannot run the layers ahead of the training loop, because {self._why_not_ahead}. So it {result}")
         if loss.reason and loss.regroup == "none":
-            tell(
-                f"DCP leaves each micro-batch on its rank and in its place, because {loss.reason}. If a micro-batch's "
-                "loss depends on nothing but its own rows, pass regroup='batches', and more prefixes may be shared"
+            advice = (
+                ". If a micro-batch's loss depends on its own rows alone, regroup='batches' may share more prefixes"
             )
+            because = loss.reason + advice * is_left_to_the_user
+            tell(f"DCP leaves each micro-batch on its rank and in its place, because {because}")
         elif loss.reason and loss.regroup == "batches" and self._rows and self._rows[0].shape[0] > loss.rows_each:
             tell(f"DCP moves whole micro-batches, and not single rows, because {loss.reason}")
 

@@ -87,8 +87,7 @@ class Steps:
             self._planned = [[Work(each, self._scheduler.unplanned(loss), count)] for each in given]
             return
         if trl.generates(trainer):
-            trainer._prepare_inputs(given[0])
-            given = trl.buffered(trainer)[: len(given)]
+            given = trl.buffered(trainer, given[0])[: len(given)]
         works = self._scheduler.plan(model, given, loss, count)
         if trl.generates(trainer):
             works = [each._replace(batch=_Prepared(each.batch)) for each in works]

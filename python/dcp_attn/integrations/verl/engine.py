@@ -20,6 +20,8 @@ from verl.workers.engine.fsdp import transformer_impl as fsdp
 from verl.workers.engine.utils import detach_tree
 
 from ... import hf
+from ..._attention.options import Options
+from ..._batch.model import model_of, pair_cost_of
 from ..._batch.samples import IGNORED
 from ..._batch.steps import DoesNotFit, block_keys, plan_step
 from ..._comm.group import TIMEOUT, group_of
@@ -80,8 +82,11 @@ class _Engine(fsdp.FSDPEngine):  # type: ignore[misc]
         """In the place of verl's prepare_micro_batches. None stands for one that has no rows."""
         ranks, max_tokens = len(gathered), max(each.max_tokens for each in gathered)
         keys, lengths = np.concatenate([each.keys for each in gathered]), [each.lengths for each in gathered]
+        cost = pair_cost_of(model_of(self._model.config), Options())
         try:
-            plan = plan_step(keys, np.concatenate(lengths), ranks=ranks, pool_ranks=ranks, max_tokens=max_tokens)
+            plan = plan_step(
+                keys, np.concatenate(lengths), ranks=ranks, pool_ranks=ranks, max_tokens=max_tokens, pair_cost=cost
+            )
         except DoesNotFit as error:
             raise ValueError(
                 f"a row has {error.tokens:,} tokens, but {ranks} ranks with a max_token_len_per_gpu of {max_tokens:,} "
@@ -149,8 +154,8 @@ class LanguageModelEngine(_Engine):
 
     def _run(self, targets: Tensor, **inputs: Any) -> dict[str, Tensor]:
         options = {"temperature": self._temperature, "entropy": self._wants_entropy}
-        log_probs, entropy = hf.log_probs(self.module, None, shift_labels=targets, **options, **inputs)
-        return {"log_probs": log_probs} | ({} if entropy is None else {"entropy": entropy})
+        found = hf.log_probs(self.module, shift_labels=targets, **options, **inputs)
+        return dict(zip(("log_probs", "entropy"), found, strict=True)) if self._wants_entropy else {"log_probs": found}
 
 
 class ValueModelEngine(_Engine):
