@@ -57,10 +57,10 @@ fuzz:
 
 # docs/benchmarks.md says what DATA and AUTHORS name.
 bench:
-	@scripts/setup.sh build test package bench
+	@scripts/setup.sh build test package frameworks bench
 	@scripts/test.sh builds
 	.venv/bin/python bench/evaluation.py $(if $(DATA),--data $(DATA)) $(if $(AUTHORS),--authors $(AUTHORS))
-	for name in planner walkthrough partitioner limits cpu_kernels attention_kernels attention_overhead gpu_code precision cluster loader hybrids pretrained real_peers trainers model_costs loss estimate; do \
+	for name in planner walkthrough partitioner limits cpu_kernels attention_kernels attention_overhead gpu_code precision cluster loader hybrids pretrained real_peers trainers verl_engine model_costs loss estimate steps scale whole_steps whole_layers; do \
 	  .venv/bin/python bench/$$name.py $(if $(DATA),--data $(DATA)) || exit; \
 	done
 	.venv/bin/torchrun --standalone --nproc-per-node 2 bench/attention_ranks.py $(if $(DATA),--data $(DATA))

@@ -7,7 +7,8 @@ import os
 import shlex
 import signal
 import subprocess
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -64,6 +65,18 @@ class Cluster:
         words = ["env", "GLOO_SOCKET_IFNAME=eth0", *(f"{name}={value}" for name, value in settings.items())]
         words += ["taskset", "-c", str(node % len(os.sched_getaffinity(0))), *map(str, command)]
         return ["env", f"DCP_NAMESPACE_PREFIX={self.prefix}", str(AGENT), f"{SUBNET}.{node + 1}", shlex.join(words)]
+
+    def run_on_all(self, environment: Mapping[str, str], *command: object) -> None:
+        """A PyTorch job with a rank on each node."""
+        ranks = [subprocess.Popen(self.on_node(node, *command), env=environment) for node in range(self.nodes)]
+        try:
+            while None in (codes := [rank.poll() for rank in ranks]) and not any(codes):
+                time.sleep(0.5)
+        finally:
+            for rank in ranks:
+                rank.kill()
+        if any(codes):
+            raise SystemExit("a rank failed")
 
     def mpirun(self, *command: object, placement: list[int] | None = None) -> list[str]:
         """The command line for a job with rank r on node placement[r]; by default, a rank on each node."""

@@ -7,10 +7,8 @@ round has a new batch. The peers' options are chosen, and all results checked, o
 
 import json
 import os
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 from common import ROOT, cpu_name, lengths, pack, parser
@@ -34,16 +32,7 @@ def run_ranks(bed: Testbed, job: object) -> None:
     folders = ROOT / "bench", PEERS, os.environ.get("PYTHONPATH")
     env = {"PYTHONPATH": os.pathsep.join(map(str, filter(None, folders))), "DS_ACCELERATOR": "cpu"}
     python = sys.executable, "-W", "ignore::FutureWarning"
-    commands = [bed.cluster.on_node(rank, *python, "-m", "peers.rank", path) for rank in range(RANKS)]
-    ranks = [subprocess.Popen(command, env=os.environ | env) for command in commands]
-    try:
-        while None in (codes := [rank.poll() for rank in ranks]) and not any(codes):
-            time.sleep(0.5)
-    finally:
-        for rank in ranks:
-            rank.kill()
-    if any(codes):
-        raise SystemExit("a rank failed")
+    bed.cluster.run_on_all(os.environ | env, *python, "-m", "peers.rank", path)
 
 
 def main() -> None:

@@ -1,10 +1,12 @@
 """Whole steps of stock trainers on SmolLM2-135M, with and without `parallelize`. All is measured, on two CPU ranks.
 
-Both sides get the same samples, and first choose their fastest options on other samples. Without DCP, packed rows get
-one call of PyTorch's attention for each document, which is what FlashAttention's variable-length call does on a GPU.
-And TRL's head is made to skip the tokens without labels, which by itself it does only on GPUs.
+Both sides get the same samples, and first choose their fastest options on other samples. No option takes more memory
+than the first. Without DCP, packed rows get one call of PyTorch's attention for each document, which is what
+FlashAttention's variable-length call does on a GPU. And TRL's head is made to skip the tokens without labels, which by
+itself it does only on GPUs.
 """
 
+import argparse
 import copy
 import importlib
 import itertools
@@ -29,9 +31,13 @@ from harness import best_option, race
 
 MODEL, RANKS = "HuggingFaceTB/SmolLM2-135M-Instruct", 2
 ROW, SHRINK = 3072, 10  # tokens in a packed row, and how much shorter its documents are than the data set's
-PROMPTS, ANSWERS, COMPLETION = (384, 640), (32, 96), 24  # in tokens
+PROMPTS, ANSWERS, GROUP = (384, 640), (32, 96), 8  # in tokens, and completions of a prompt
 SHALLOW = {"num_hidden_layers": 3}  # the model on which options are chosen
+LONG = 2048  # tokens of a document, where memory is measured
 Settings = dict[str, Any]
+SETTINGS: Settings = {"use_cpu": True, "bf16": False, "activation_checkpointing": False, "max_steps": 1}
+SETTINGS |= {"save_strategy": "no", "report_to": [], "disable_tqdm": True}
+SETTINGS |= {"dataloader_pin_memory": False, "ddp_find_unused_parameters": False}
 
 
 def per_document(module: Any, *tensors: torch.Tensor, **more: Any) -> tuple[torch.Tensor, None]:
@@ -95,14 +101,50 @@ def dpo(model: Any, data: Path | None, draw: random.Random, settings: Settings) 
     return trl.DPOTrainer(model, copy.deepcopy(model), trl.DPOConfig(**settings), **samples)
 
 
-def grpo(model: Any, data: Path | None, draw: random.Random, settings: Settings) -> Any:
+def agent(model: Any, data: Path | None, draw: random.Random, settings: Settings) -> Any:
+    """A row for each of 8 turns, in two episodes under one system prompt."""
+    system, samples = ids(300, draw), []
+    for _ in range(RANKS):
+        past = system + ids(draw.randint(60, 140), draw)
+        for _ in range(8):
+            action = ids(draw.randint(16, 48), draw)
+            samples.append({"input_ids": past + action, "labels": [-100] * len(past) + action})
+            past = past + action + ids(draw.randint(24, 72), draw)
+    arguments = trl.SFTConfig(**settings, max_length=None)
+    samples_set = datasets.Dataset.from_list(samples)
+    return trl.SFTTrainer(model, arguments, train_dataset=samples_set, processing_class=tokenizer())
+
+
+def grpo(
+    prompts: tuple[int, int],
+    answers: tuple[int, int] | None,
+    model: Any,
+    _: Any,
+    draw: random.Random,
+    settings: Settings,
+) -> Any:
+    """Completions are made up, with lengths within `answers`. Without those, 64 tokens are generated."""
+
     def reward(completions: list[str], **_: object) -> list[float]:
         return [float(len(each)) for each in completions]
 
-    prompts = datasets.Dataset.from_dict({"prompt": [text(PROMPTS, draw) for _ in range(RANKS)]})
-    sampling = {"max_completion_length": COMPLETION, "generation_kwargs": {"min_new_tokens": COMPLETION}}
-    arguments = trl.GRPOConfig(**settings, **sampling, per_device_train_batch_size=4, num_generations=4)
-    return trl.GRPOTrainer(model, reward, arguments, prompts, processing_class=tokenizer())
+    def made_up(rows: list[list[int]], *_: object, **__: object) -> tuple[list[list[int]], None, None]:
+        assert answers is not None
+        return [[*ids(own.randint(*answers) - 1, own), tokenizer().eos_token_id] for _ in rows], None, None
+
+    count = RANKS * settings["per_device_train_batch_size"] * settings["gradient_accumulation_steps"] // GROUP
+    given = datasets.Dataset.from_dict({"prompt": [text(prompts, draw) for _ in range(count)]})
+    sampling = {"max_completion_length": answers[1] if answers else 64, "generation_kwargs": {"min_new_tokens": 64}}
+    arguments = trl.GRPOConfig(**settings, **sampling, num_generations=GROUP)
+    trainer = trl.GRPOTrainer(model, reward, arguments, given, processing_class=tokenizer())
+    if answers:
+        own, trainer._generate_single_turn = random.Random(draw.random() + dist.get_rank()), made_up
+    return trainer
+
+
+def shapes(*pairs: tuple[int, int]) -> dict[str, Settings]:
+    names = "per_device_train_batch_size", "gradient_accumulation_steps"
+    return {f"{pair[0]} x {pair[1]}": dict(zip(names, pair, strict=True)) for pair in pairs}
 
 
 class Task(NamedTuple):
@@ -110,42 +152,30 @@ class Task(NamedTuple):
     options: dict[str, Settings]
 
 
+REBALANCED: Settings = {"train_sampling_strategy": "batch_rebalance"}
 TASKS = {
+    "GRPO, training pass": Task(partial(grpo, PROMPTS, ANSWERS), shapes((2, 8), (1, 16))),
+    "GRPO, with generation": Task(partial(grpo, PROMPTS, None), shapes((2, 8))),
+    "GRPO, maths": Task(partial(grpo, (16, 48), (128, 384)), shapes((2, 4), (1, 8))),
+    "Agents' turns": Task(agent, shapes((1, 8)) | {"1 x 8, rebalanced": shapes((1, 8))["1 x 8"] | REBALANCED}),
+    "DPO": Task(dpo, shapes((2, 1), (1, 2))),
     "SFT, long-tailed": Task(
         long_tailed,
         {
             "packed": {"packing": True, "padding_free": True},
             "padding-free": {"padding_free": True},
-            "padding-free, rebalanced": {"padding_free": True, "train_sampling_strategy": "batch_rebalance"},
+            "padding-free, rebalanced": {"padding_free": True} | REBALANCED,
         },
     ),
-    "DPO": Task(
-        dpo,
-        {
-            "two pairs at once": {"per_device_train_batch_size": 2},
-            "one pair at a time": {"per_device_train_batch_size": 1, "gradient_accumulation_steps": 2},
-        },
-    ),
-    "GRPO, without generation": Task(grpo, {"one prompt a rank": {}}),
-    "SFT, equal lengths": Task(equal_sft, {"plain rows": {}}),
-    "Trainer, equal lengths": Task(equal_trainer, {"plain rows": {}}),
+    "SFT, equal lengths": Task(equal_sft, {"4 x 1": {}}),
+    "Trainer, equal lengths": Task(equal_trainer, {"4 x 1": {}}),
 }
 
 
 class Clock(transformers.TrainerCallback):
-    """A step is forward, backward, the exchange of gradients and the optimiser."""
+    """A step is planning, forward, backward, the exchange of gradients and the optimiser."""
 
-    def __init__(self, trainer: Any) -> None:
-        self.seconds, self._generate = 0.0, getattr(trainer, "_generate_and_score_completions", None)
-        trainer._generate_and_score_completions = self._generate_untimed
-        trainer.add_callback(self)
-
-    def _generate_untimed(self, *inputs: Any) -> Any:
-        assert self._generate is not None
-        self.on_step_end()
-        found = self._generate(*inputs)
-        self.on_step_begin()
-        return found
+    seconds = 0.0
 
     def on_step_begin(self, *_: Any, **__: Any) -> None:
         dist.barrier()
@@ -156,23 +186,58 @@ class Clock(transformers.TrainerCallback):
         self.seconds += time.perf_counter()
 
 
-def run(given: Any, task: Task, option: str, with_dcp: bool, seeds: Iterator[int], **changes: int) -> float:
-    model = transformers.AutoModelForCausalLM.from_pretrained(MODEL, dtype=given.dtype, **changes)
+class Peak(transformers.TrainerCallback):
+    """The most bytes of tensors that a step adds, by PyTorch's profiler."""
+
+    def on_step_begin(self, *_: Any, **__: Any) -> None:
+        self._profile: Any = torch.profiler.profile(profile_memory=True)
+        self._profile.start()
+
+    def on_pre_optimizer_step(self, *_: Any, **__: Any) -> None:
+        self._profile.stop()
+        events = sorted(self._profile.profiler.kineto_results.events(), key=lambda event: event.start_ns())
+        self.bytes = torch.tensor([each.nbytes() for each in events if each.name() == "[memory]"]).cumsum(0).max()
+        dist.all_reduce(self.bytes, dist.ReduceOp.MAX)
+
+
+def train(trainer: Any, callback: Any, with_dcp: bool, max_tokens: int | None = None) -> None:
+    trainer.remove_callback(transformers.PrinterCallback)
+    trainer.add_callback(callback)
     if with_dcp:
-        dcp_attn.hf.parallelize(model)
-    with tempfile.TemporaryDirectory() as folder:
-        settings = {"output_dir": folder, "use_cpu": True, "bf16": False, "activation_checkpointing": False}
-        settings |= {"max_steps": 1, "save_strategy": "no", "report_to": [], "disable_tqdm": True}
-        settings |= {"dataloader_pin_memory": False, "ddp_find_unused_parameters": False}
-        trainer = task.make(model, given.data, random.Random(next(seeds)), settings | task.options[option])
-        trainer.remove_callback(transformers.PrinterCallback)
+        dcp_attn.hf.parallelize(trainer, max_tokens=max_tokens)
+    for model in filter(None, (trainer.model, getattr(trainer, "ref_model", None))):
         with torch.no_grad():  # the first call has costs that come only once
-            model(torch.arange(8)[None])
-        clock = Clock(trainer)
-        trainer.train()
+            model(torch.arange(8)[None], labels=torch.arange(8)[None])
+    trainer.train()
+
+
+def run(given: Any, task: Task, option: str, with_dcp: bool, seeds: Iterator[int], **changes: int) -> float:
+    model, clock = transformers.AutoModelForCausalLM.from_pretrained(MODEL, dtype=given.dtype, **changes), Clock()
+    with tempfile.TemporaryDirectory() as folder:
+        settings = SETTINGS | {"output_dir": folder} | task.options[option]
+        train(task.make(model, given.data, random.Random(next(seeds)), settings), clock, with_dcp)
     seconds = torch.tensor(clock.seconds)
     dist.broadcast(seconds, 0)
     return float(seconds)
+
+
+def activations(given: Any, with_dcp: bool, max_tokens: int | None) -> float:
+    """In GB. A step has two micro-batches, so the gradients are there at the peak, and are taken off."""
+    model, peak = transformers.AutoModelForCausalLM.from_pretrained(MODEL, dtype=given.dtype), Peak()
+    draw = random.Random(0)
+    samples = datasets.Dataset.from_dict({"input_ids": [ids(LONG, draw) for _ in range(2 * RANKS)]})
+    with tempfile.TemporaryDirectory() as folder:
+        arguments = trl.SFTConfig(folder, **SETTINGS, **shapes((1, 2))["1 x 2"], max_length=None)
+        trainer = trl.SFTTrainer(model, arguments, train_dataset=samples, processing_class=tokenizer())
+        train(trainer, peak, with_dcp, max_tokens)
+    return float(peak.bytes - sum(each.nbytes for each in model.parameters())) / 1e9
+
+
+def memory(given: Any) -> Iterator[list[object]]:
+    stock = activations(given, False, None)
+    for budget in (None, LONG // 2):
+        ours = activations(given, True, budget)
+        yield [budget or "the default", stock, ours, ours / stock]
 
 
 def compare(given: Any, name: str) -> list[object]:
@@ -192,9 +257,10 @@ def compare(given: Any, name: str) -> list[object]:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--rounds", type=int, default=5)
+    arguments.add_argument("--rounds", type=int, default=3)
     arguments.add_argument("--dtype", default="float32")
-    arguments.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    arguments.add_argument("--tasks", nargs="*", choices=TASKS, default=list(TASKS))
+    arguments.add_argument("--memory", action=argparse.BooleanOptionalAction, default=True)
     given = arguments.parse_args()
     if "RANK" not in os.environ:
         print(
@@ -220,6 +286,8 @@ def main() -> None:
         )
     header = ["Task", "Without DCP", "With DCP", "Speed-up"]
     table("Seconds for a step:", header, (compare(given, name) for name in given.tasks))
+    if given.memory:
+        table("Activations of the fuller rank, in GB:", ["max_tokens", *header[1:3], "Share"], memory(given))
     dist.destroy_process_group()
 
 

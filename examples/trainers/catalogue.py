@@ -1,4 +1,4 @@
-"""What the three examples share: their flags, the trainers' settings, and a made-up catalogue to ask about."""
+"""What the examples share: their flags, the trainers' settings, and a made-up catalogue to ask about."""
 
 import argparse
 import random

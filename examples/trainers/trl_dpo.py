@@ -11,8 +11,6 @@ from trl import DPOConfig, DPOTrainer
 
 name, settings = read_flags(__doc__)
 model, reference = (AutoModelForCausalLM.from_pretrained(name, dtype="float32") for _ in range(2))
-dcp_attn.hf.parallelize(model)
-dcp_attn.hf.parallelize(reference)
 
 pairs = [
     {"prompt": prompt, "chosen": answer(f"${price}."), "rejected": answer(f"I think that a {thing} is ${price + 1}.")}
@@ -20,5 +18,5 @@ pairs = [
 ]
 config = DPOConfig(**settings, per_device_train_batch_size=2)
 trainer = DPOTrainer(model, reference, config, train_dataset=Dataset.from_list(pairs))
-trainer.add_callback(dcp_attn.hf.StatsCallback(trainer))
+dcp_attn.hf.parallelize(trainer)
 trainer.train()

@@ -16,10 +16,10 @@ def names_the_price(completions: list[list[dict[str, str]]], price: list[int], *
 
 name, settings = read_flags(__doc__)
 model = AutoModelForCausalLM.from_pretrained(name, dtype="float32")
-dcp_attn.hf.parallelize(model)
 
 prompts = [{"prompt": prompt, "price": price} for prompt, _, price in map(question, range(500))]
-config = GRPOConfig(**settings, per_device_train_batch_size=4, num_generations=4, max_completion_length=16)
+step = {"per_device_train_batch_size": 2, "gradient_accumulation_steps": 2}
+config = GRPOConfig(**settings, **step, num_generations=4, max_completion_length=16)
 trainer = GRPOTrainer(model, names_the_price, config, Dataset.from_list(prompts))
-trainer.add_callback(dcp_attn.hf.StatsCallback(trainer))
+dcp_attn.hf.parallelize(trainer)
 trainer.train()

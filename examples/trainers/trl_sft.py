@@ -11,11 +11,10 @@ from trl import SFTConfig, SFTTrainer
 
 name, settings = read_flags(__doc__)
 model = AutoModelForCausalLM.from_pretrained(name, dtype="float32")
-dcp_attn.hf.parallelize(model)
 
 questions = map(question, range(500))
 samples = [{"prompt": prompt, "completion": answer(f"A {thing} costs ${price}.")} for prompt, thing, price in questions]
 config = SFTConfig(**settings, packing=True, max_length=384, per_device_train_batch_size=1)
 trainer = SFTTrainer(model, config, train_dataset=Dataset.from_list(samples))
-trainer.add_callback(dcp_attn.hf.StatsCallback(trainer))
+dcp_attn.hf.parallelize(trainer)
 trainer.train()

@@ -49,8 +49,8 @@ def test_trls_own_script(run, model, data, tmp_path):
     (tmp_path / "chats").mkdir()
     (tmp_path / "chats/train.jsonl").write_text((data / "chats.jsonl").read_text())
     words = ["-m", "trl.scripts.sft", "--model_name_or_path", model, "--dataset_name", tmp_path / "chats"]
-    words += "--output_dir out --use_cpu --bf16 false --ddp_backend gloo --optim sgd --learning_rate 0.1".split()
-    words += "--max_steps 2 --logging_steps 1 --per_device_train_batch_size 1 --gradient_accumulation_steps 4".split()
+    words += ["--output_dir", "out", "--use_cpu", "--bf16", "false", "--ddp_backend", "gloo", "--optim", "sgd", "--learning_rate", "0.1"]
+    words += ["--max_steps", "2", "--logging_steps", "1", "--per_device_train_batch_size", "1", "--gradient_accumulation_steps", "4"]
     run(tmp_path / "stock", *words)
     run(tmp_path / "ours", *LAUNCHER, *words)
     assert jobs.check_same_update(model, tmp_path / "stock/out", tmp_path / "ours/out") < 0.6

@@ -1,4 +1,4 @@
-"""The actor and the reference of verl_job.py, as verl's own group of workers under Ray. Usage: verl_under_ray.py MODEL"""
+"""The actor and the reference of verl_job.py, as verl's own workers under Ray. Usage: verl_under_ray.py MODEL"""
 
 import sys
 
@@ -20,7 +20,8 @@ class WithoutRollout(ActorRolloutRefWorker):
 
 
 def main(model):
-    ray.init(num_cpus=4, include_dashboard=False, _node_ip_address="127.0.0.1", runtime_env=get_ppo_ray_runtime_env())
+    small = {"num_cpus": 2, "object_store_memory": 200 << 20, "include_dashboard": False}
+    ray.init(**small, _node_ip_address="127.0.0.1", runtime_env=get_ppo_ray_runtime_env())
     config = verl_job.make_config(model, []).actor_rollout_ref
     worker = RayClassWithInitArgs(ray.remote(WithoutRollout), config=config, role="actor_rollout_ref")
     pool = RayResourcePool([2], use_gpu=False, max_colocate_count=1)

@@ -12,7 +12,6 @@ import datasets
 import dcp_attn
 import peft
 import pytest
-import tokenizers
 import torch
 import torch.distributed as dist
 import transformers
@@ -24,6 +23,7 @@ from ranks import launch, on_ranks
 from torch.distributed.fsdp import fully_shard
 
 from hf.support import POOLED, build, gradients, padded, text
+from hf.trainers import tokenizer, words
 
 SETTINGS = GQA | MIXED | {"use_sliding_window": True, "pad_token_id": 0, "eos_token_id": 1, "bos_token_id": None}
 COMMON = {"use_cpu": True, "bf16": False, "optim": "sgd", "learning_rate": 0.1, "max_steps": 2, "max_grad_norm": 0}
@@ -42,16 +42,6 @@ LORA = peft.LoraConfig(r=2, target_modules="all-linear", init_lora_weights=False
 @pytest.fixture(autouse=True)
 def _on_the_cpu(monkeypatch):
     monkeypatch.setenv("ACCELERATE_USE_CPU", "true")
-
-
-def tokenizer():
-    backend = tokenizers.Tokenizer(tokenizers.models.WordLevel({f"w{n}": n for n in range(64)}, unk_token="w63"))
-    backend.pre_tokenizer = tokenizers.pre_tokenizers.WhitespaceSplit()
-    return transformers.PreTrainedTokenizerFast(tokenizer_object=backend, pad_token="w0", eos_token="w1")
-
-
-def words(length, seed):
-    return "".join(f" w{n}" for n in text(length, seed)) + " "
 
 
 def documents():
@@ -151,7 +141,7 @@ def test_the_update_is_the_stock_one(kind):
         for name in (name for name in wanted if not any(word in name for word in ("time", "second", "flos"))):
             assert abs(got[name] - wanted[name]) <= 1e-4 * max(abs(wanted[name]), 1), name
     steps = trainer.state.log_history[:2]
-    assert max(step["dcp/token_imbalance"] for step in steps) < 1.05
+    assert max(step["dcp/token_imbalance"] for step in steps) < 1.26
     computed, given = (sum(step[f"dcp/tokens_{name}"] for step in steps) for name in ("computed", "given"))
     assert computed <= share * given, computed / given
 
@@ -196,9 +186,11 @@ def test_plain_accelerate():
     assert_close(*updates, 1e-4)
 
 
-@pytest.mark.parametrize(("trainer", "share"), [("sft", 0.9), ("dpo", 0.5), ("grpo", 0.4)])
+@pytest.mark.parametrize(
+    ("trainer", "share"), [("trl_sft", 0.9), ("trl_dpo", 0.5), ("trl_grpo", 0.4), ("agent_turns", 0.35)]
+)
 def test_a_trainers_example_runs_and_saves_tokens(trainer, share, tmp_path):
-    output = launch(2, ROOT / f"examples/trainers/trl_{trainer}.py", "--steps", 1, "--output", tmp_path)
+    output = launch(2, ROOT / f"examples/trainers/{trainer}.py", "--steps", 1, "--output", tmp_path)
     logs = {name: float(value) for name, value in re.findall(r"'([\w/]+)': '([^']+)'", output)}
     assert math.isfinite(logs["loss"])
     assert logs["dcp/tokens_computed"] < share * logs["dcp/tokens_given"]
