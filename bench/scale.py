@@ -27,6 +27,8 @@ import transformers
 from common import Record, lengths, output_of, parser, table
 from dcp_attn._comm import control, group
 from dcp_attn.hf._pool import call, pool
+from dcp_attn.hf._pool.arguments import to_host
+from dcp_attn.hf._steps import batches as step_batches
 from dcp_attn.hf._steps import passes
 
 TOKENS, NODE, VOCABULARY, STEPS = 16384, 8, 128256, 9
@@ -51,28 +53,35 @@ class Job:
     def __init__(self, ranks: int) -> None:
         self.group: Any = group.Group.__new__(group.Group)
         members = [group._this_member(None)._replace(host=str(rank // NODE)) for rank in range(ranks)]
-        store = torch.distributed.HashStore()
+        store = vars(torch.distributed)["HashStore"]()
         self.group._set_up(0, members, store, group._Shared(store, {}, []), ())
         torch.manual_seed(0)
-        shape = {"num_hidden_layers": 32, "num_attention_heads": 32, "num_key_value_heads": 8, "head_dim": 128}
+        shape: Record = {"num_hidden_layers": 32, "num_attention_heads": 32, "num_key_value_heads": 8, "head_dim": 128}
         config = transformers.LlamaConfig(vocab_size=VOCABULARY, hidden_size=32, intermediate_size=32, **shape)
         self.model, self.passes = transformers.LlamaForCausalLM(config), 0
-        prices = {"profile": "h100", "token_flops": 6 * 7.5e9 / 32, "dtype": torch.bfloat16}
-        dcp_attn.hf.parallelize(self.model, self.group, **prices)
+        prices: Record = {"profile": "h100", "token_flops": 6 * 7.5e9 / 32, "dtype": torch.bfloat16}
+        dcp_attn.hf.parallelize(self.model, **prices | {"group": self.group})
+        self.idle_since: float | None = None
+        self.idle_seconds = 0.0
+        vars(call).update(run_pass=self._stop, to_host=self._wait)
+        vars(step_batches).update(to_host=self._wait)
         with patch.object(group.Group, "start_round", lambda _, __, sent, ___: lambda: sent):
             self.loss_of({name: x[:, :64] for name, x in micro_batch([8], 0).items()})
 
-    def loss_of(self, batch: Batch) -> torch.Tensor:
-        def stop(*_: object) -> None:
-            self.passes += 1
-            raise Stop
+    def _wait(self, tensors: Batch) -> Any:
+        """A GPU would be idle from the end of this wait until the first layer."""
+        self.idle_since = self.idle_since or time.thread_time() - Replay.seconds
+        return to_host(tensors)
 
-        stock, call.run_pass = call.run_pass, stop
-        try:
-            with contextlib.suppress(Stop):
-                self.model(**batch, use_cache=False)
-        finally:
-            call.run_pass = stock
+    def _stop(self, *_: object) -> None:
+        assert self.idle_since is not None
+        self.idle_seconds += time.thread_time() - Replay.seconds - self.idle_since
+        self.passes, self.idle_since = self.passes + 1, None
+        raise Stop
+
+    def loss_of(self, batch: Batch) -> torch.Tensor:
+        with contextlib.suppress(Stop):
+            self.model(**batch, use_cache=False)
         return torch.zeros(())
 
     def step(self, batches: Sequence[Batch]) -> None:
@@ -169,9 +178,9 @@ def replay(ranks: int, batches: list[Batch], script: list[dict[int, bytes]]) -> 
         for key in list(pool._plans):  # they are kept as in training, and never fit again
             pool._plans[object()] = pool._plans.pop(key)
         Replay.script, Replay.seconds, Replay.received, job.passes = iter(script), 0.0, 0, 0
-        start, own = time.process_time(), time.thread_time()
+        start, job.idle_seconds = time.process_time(), 0.0
         job.step(batches)
-        exposed.append((time.thread_time() - own - Replay.seconds) / job.passes)
+        exposed.append(job.idle_seconds / job.passes)
         totals.append((time.process_time() - start - Replay.seconds) / job.passes)
         assert next(Replay.script, None) is None, "rank 0 has left the recorded step"
     times = {"host_seconds": statistics.median(totals), "unhidden_seconds": statistics.median(exposed)}
@@ -196,7 +205,8 @@ def main() -> None:
     flags.add_argument("--replay", type=Path, help="the second half of one measurement")
     given = flags.parse_args()
     torch.set_num_threads(1)
-    vars(group)["Control"] = Replay
+    patch.object(group, "Control", Replay).start()
+    patch.object(group.Group, "rounds", 0).start()  # so that every call samples the same weights
     if given.replay:
         return print(json.dumps(replay(*pickle.loads(given.replay.read_bytes()))))
     with contextlib.redirect_stdout(sys.stderr):
@@ -207,7 +217,7 @@ def main() -> None:
             print(json.dumps(each), flush=True)
         return
     scales = {"host_seconds": 1e3, "unhidden_seconds": 1e3, "control_bytes": 1e-6, "peak_bytes": 1e-6}
-    header = ["Ranks", "Host time, ms", "On the training thread, ms", "Control bytes, MB", "Memory added, MB"]
+    header = ["Ranks", "Host time, ms", "With the GPU idle, ms", "Control bytes, MB", "Memory added, MB"]
     table("For a pass:", header, ([x["ranks"], *(x[name] * scale for name, scale in scales.items())] for x in found))
 
 

@@ -135,7 +135,7 @@ def compare(has_trl: bool) -> Iterator[list[object]]:
                 for place, held in pools.items():
                     assert cost(held) <= plan.tokens[place] <= plan.pool_ranks * work.max_tokens
                     times[place] = cost(held, PAIR_COST)
-                slowest = times.max(1).sum() * times.shape[1] / cost(rows, PAIR_COST)
+                slowest = times.max(1).sum() * len(times.T) / cost(rows, PAIR_COST)
                 tokens = sum(map(cost, pools.values())) / once
                 cells += [f"{tokens:.3f}", f"{slowest:.3f}", f"{plan.pass_count} x {plan.pool_ranks}"]
             yield cells

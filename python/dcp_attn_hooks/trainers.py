@@ -27,7 +27,7 @@ def before_first_use(trainer_class: Any, prepare: Callable[[Any], None]) -> None
     @functools.wraps(stock_init)
     def init(trainer: Any, /, *args: Any, **kwargs: Any) -> None:
         stock_init(trainer, *args, **kwargs)
-        trainer._dcp_is_waiting = True
+        vars(trainer)["_dcp_is_waiting"] = True
         for name in _ENTRIES:
             setattr(trainer, name, functools.wraps(getattr(trainer, name))(functools.partial(enter, trainer, name)))
 

@@ -1,5 +1,6 @@
 """`python -m dcp_attn.hf`, on programs that know nothing of DCP."""
 
+import shlex
 import subprocess
 import sys
 
@@ -11,7 +12,8 @@ import json, sys, transformers
 tokenizer = transformers.AutoTokenizer.from_pretrained(sys.argv[1])
 rows = [tokenizer(x["instruction"] + x["output"]) for x in map(json.loads, open(sys.argv[2]))]
 settings = dict(use_cpu=True, ddp_backend="gloo", optim="sgd", learning_rate=0.1, max_steps=2, logging_steps=1)
-arguments = transformers.TrainingArguments("out", per_device_train_batch_size=1, gradient_accumulation_steps=4, **settings)
+step = {"per_device_train_batch_size": 1, "gradient_accumulation_steps": 4}
+arguments = transformers.TrainingArguments("out", **step, **settings)
 model = transformers.AutoModelForCausalLM.from_pretrained(sys.argv[1])
 transformers.Trainer(model, arguments, transformers.DataCollatorForLanguageModeling(tokenizer, mlm=False), rows).train()
 """
@@ -49,8 +51,9 @@ def test_trls_own_script(run, model, data, tmp_path):
     (tmp_path / "chats").mkdir()
     (tmp_path / "chats/train.jsonl").write_text((data / "chats.jsonl").read_text())
     words = ["-m", "trl.scripts.sft", "--model_name_or_path", model, "--dataset_name", tmp_path / "chats"]
-    words += ["--output_dir", "out", "--use_cpu", "--bf16", "false", "--ddp_backend", "gloo", "--optim", "sgd", "--learning_rate", "0.1"]
-    words += ["--max_steps", "2", "--logging_steps", "1", "--per_device_train_batch_size", "1", "--gradient_accumulation_steps", "4"]
+    words += shlex.split("--output_dir out --use_cpu --bf16 false --ddp_backend gloo --optim sgd")
+    words += shlex.split("--learning_rate 0.1 --max_steps 2 --logging_steps 1")
+    words += shlex.split("--per_device_train_batch_size 1 --gradient_accumulation_steps 4")
     run(tmp_path / "stock", *words)
     run(tmp_path / "ours", *LAUNCHER, *words)
     assert jobs.check_same_update(model, tmp_path / "stock/out", tmp_path / "ours/out") < 0.6

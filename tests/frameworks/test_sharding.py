@@ -30,7 +30,7 @@ def train(tmp_path_factory, model, data):
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_update_is_the_stock_one_also_after_resuming(train, model, tmp_path, case):
-    """The run with DCP resumes from the stock run's checkpoint, with a budget below a row's length if it takes turns."""
+    """The run with DCP resumes from the stock run's checkpoint, with a budget below a row's length for turns."""
     stock, ours, tolerance = tmp_path / "stock", tmp_path / "ours", 0.1 if "bf16" in case else 1e-4
     train(stock, case)
     train(ours, f"{case} dcp")

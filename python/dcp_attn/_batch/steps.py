@@ -40,7 +40,7 @@ def _array(name: str, values: Ints, count: int | None = None) -> Any:
     if array.ndim != 1 or (array.size and array.dtype.kind not in "iu") or count not in (None, len(array)):
         wanted = "a list of" if count is None else count
         raise ValueError(f"{name} must be {wanted} integers, not {array.dtype} of shape {list(array.shape)}")
-    return (c_int64 * len(array)).from_buffer(np.require(array, np.int64, "CW"))
+    return (c_int64 * len(array)).from_buffer(np.require(array, np.int64, ["C", "W"]).data)
 
 
 def _blocks(lengths: Ints, block_tokens: int) -> int:
@@ -113,7 +113,7 @@ def plan_step(
         if not info.unfit_groups:
             raise
         raise DoesNotFit(str(error), info.unfit_tokens, info.capacity, info.unfit_groups == 1) from None
-    pass_of, rank_of, call_of, pool_tokens = np.frombuffer(places, np.int64).reshape(-1, 4).T.copy()
+    pass_of, rank_of, call_of, pool_tokens = np.frombuffer(bytes(places), np.int64).reshape(-1, 4).T.copy()
     tokens = np.zeros((info.passes, ranks // info.pool_ranks), np.int64)
     tokens[pass_of, rank_of // info.pool_ranks] = pool_tokens
     return StepPlan(pass_of, rank_of, call_of, info.pool_ranks, info.passes, tokens)

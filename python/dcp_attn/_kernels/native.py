@@ -38,7 +38,7 @@ def _allocate(gpu: int | None, size: int, stream: int | None) -> int | None:
 
 
 def _deallocate(gpu: int | None, memory: int, stream: int | None) -> None:
-    torch.cuda.caching_allocator_delete(memory)
+    torch.cuda.caching_allocator_delete(memory)  # type: ignore[operator]
 
 
 _ALLOCATOR = {"allocate": _native.ALLOCATE(_allocate), "deallocate": _native.DEALLOCATE(_deallocate)}

@@ -130,7 +130,7 @@ def _run(state: State, stock: Function, args: tuple[Any, ...], request: Request,
 
 def _reader(head: Head, arguments: Arguments) -> Reader | None:
     if head.pooling in ("first", "last"):
-        return head.pooling  # type: ignore[return-value]
+        return head.pooling
     return head.loss if arguments.get("labels") is not None and "ignore_index" not in arguments else None
 
 

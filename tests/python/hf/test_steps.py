@@ -237,7 +237,7 @@ def test_a_step_with_nothing_to_share_says_so_once():
 
 
 def test_dropout_is_shared_where_that_keeps_the_expected_gradient():
-    """One draw for a shared token changes the gradient's variance, and not its mean. Without dropout the mean differs."""
+    """One draw for a shared token changes the gradient's variance, not its mean. Without dropout the mean differs."""
 
     def mean_gradient(rate, options, steps=40):
         sums = []

@@ -145,11 +145,10 @@ def _examine(state: State, stock: Function, device: torch.device, is_own: bool) 
 
 def _is_own(state: State, stock: Function) -> bool:
     """Whether all that runs between the backbone and the loss is the library's."""
-    path = [each for each in state.model.modules() if any(part is state.backbone for part in each.children())]
-    parts = [
-        each for child in state.model.children() if child not in (state.backbone, *path) for each in child.modules()
-    ]
-    hooks = [hook for each in (*parts, *path[1:], state.backbone) for hook in each._forward_hooks.values()]
+    holder = next((each for each in state.model.modules() if state.backbone in each.children()), state.model)
+    path = {holder, state.backbone} - {state.model}
+    parts = [each for child in state.model.children() if child not in path for each in child.modules()]
+    hooks = [hook for each in (*parts, *path) for hook in each._forward_hooks.values()]
     hooks += [hook for each in parts for hook in each._forward_pre_hooks.values()]
     functions = [*(each.forward for each in parts), *hooks]
     return transformers.has_own_head(state.model, stock) and not any(map(is_foreign, functions))

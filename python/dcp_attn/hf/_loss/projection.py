@@ -62,9 +62,9 @@ class Projection:
     def frozen(self) -> Callable[[Tensor], Tensor]:
         """As it is now, on copies of its weights: later they may have changed, or be sharded again."""
         if self._is_linear:
-            weights = self._embedding.weight, self._embedding.bias
-            weight, bias = (x if x is None else x.to(attention_dtype(x.dtype, x.device), copy=True) for x in weights)
-            return partial(functional.linear, weight=weight, bias=bias)
+            weights: Any = self._embedding.weight, self._embedding.bias
+            copies: Any = [x if x is None else x.to(attention_dtype(x.dtype, x.device), copy=True) for x in weights]
+            return partial(functional.linear, weight=copies[0], bias=copies[1])
         modules = list(self._embedding.modules())
         copies = [{name: x.clone() for name, x in _weights_of(each).items()} for each in modules]
         return partial(_with_weights, self, modules, copies, peft.active(peft.layers_among(modules)))

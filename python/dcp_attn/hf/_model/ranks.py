@@ -9,6 +9,7 @@ import torch
 import torch.distributed as dist
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from ..._attention.options import Options
 from ..._comm.group import Group, group_of
@@ -20,7 +21,7 @@ from .survey import Survey
 
 READY, MUST_COMPARE, MUST_PROBE = range(3)
 
-_SAMPLED_WEIGHTS, _SAMPLED_VALUES = 64, 1 << 14  # in each call. The sample moves on, so that all are seen in time.
+_SAMPLED_WEIGHTS, _SAMPLED_VALUES = 64, 1 << 12  # in each call. The sample moves on, so that all are seen in time.
 # Of a sum, over the norm. Optimizers may round differently on each rank.
 _TOLERANCE = {torch.bfloat16: 3e-2, torch.float16: 4e-3}
 _REFUSED_DIMENSIONS = {"pp": "pipeline", "cp": "context", "sp": "sequence"}
@@ -53,7 +54,7 @@ def options_of(state: State) -> tuple[Group, Options]:
             if options.group is not None:
                 raise state.refusal("the ranks of `group` hold different parts of its weights: leave out group=")
             alike = [rank for rank, each in enumerate(places) if each == place]
-            own = dist.new_group(alike, use_local_synchronization=True) if len(alike) > 1 else Group(None)
+            own: Any = dist.new_group(alike, use_local_synchronization=True) if len(alike) > 1 else Group(None)
             group = group_of(own, options.timeout)
         # Timed kernels would give each group rates of its own, and the groups must make equal plans.
         profile = "h100" if place is not None and options.profile is None else options.profile
@@ -88,7 +89,11 @@ def sample(weights: Sequence[Tensor], turn: int, device: torch.device) -> Tensor
     stride = -(-len(weights) // _SAMPLED_WEIGHTS) or 1
     flat = [x.data.reshape(-1) for x in weights[turn % stride :: stride]]
     starts = [turn // stride * _SAMPLED_VALUES % max(len(x) - _SAMPLED_VALUES + 1, 1) for x in flat]
-    return _summary([x[start : start + _SAMPLED_VALUES] for x, start in zip(flat, starts, strict=True)], device)
+    parts = [x[start : start + _SAMPLED_VALUES].to(device) for x, start in zip(flat, starts, strict=True)]
+    if len({x.dtype for x in parts}) != 1:
+        return _summary(parts, device)
+    table = pad_sequence(parts, batch_first=True).float()
+    return torch.stack([table.sum(1), torch.linalg.vector_norm(table, dim=1)], 1)
 
 
 def differences(one: NDArray[Any], other: NDArray[Any], weights: Sequence[Tensor]) -> NDArray[np.bool_]:

@@ -25,6 +25,6 @@ def loss_of(trainer: Any) -> dict[str, Any]:
     if is_made_in(trainer, (_RLHF,)):
         return whole | {"reason": "this loss is ms-swift's own", "reads_only_real": is_made_in(trainer, (_DPO,))}
     is_plain = module_of(trainer.template.compute_sft_loss) == "swift.template.base"
-    if not is_made_in(trainer, (_SFT,)) or not is_plain or getattr(trainer.args, "router_aux_loss_coef", 0):
+    if not is_made_in(trainer, (_SFT,)) or not is_plain or getattr(trainer.args, "router_aux_loss_coef", None):
         return whole | {"reason": "ms-swift adds to the model's loss here"}
     return {"reads_only_real": trainer.compute_loss_func is None, "merges": False}

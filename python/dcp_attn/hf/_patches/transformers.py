@@ -128,9 +128,13 @@ def read_mask(function: Function, note_blocks: Callable[[Tensor], None]) -> Laye
     raise ValueError(f"its attention mask has a part that DCP does not know, {name}")
 
 
-@functools.cache
 def parameters_of(kind: Any) -> list[str]:
     """Of a model class's forward."""
+    return _parameters_of(kind)
+
+
+@functools.cache
+def _parameters_of(kind: Any) -> list[str]:
     return list(inspect.signature(kind.forward).parameters)[1:]
 
 

@@ -90,7 +90,7 @@ def _pooled_share(state: State, arguments: Arguments, plan: BatchPlan, sources: 
     )
     own.documents.tensors = inputs.specs
     everyone, masks = zip(*plan.group.gather(WHAT, (own.documents, inputs.masks), plan.timeout), strict=True)
-    terms = Terms(plan.group, (), plan.options, False, _families.first_position(state.backbone), False, None)
+    terms = Terms(plan.group, (), plan.options, False, _families.first_position(state.backbone), False, None, False, 0)
     pool = Pool(terms, [[each] for each in everyone], range(plan.group.size))
     pool.mark(plan.forest, sources)
     chosen = masks[max(range(len(masks)), key=lambda rank: "blocks" in everyone[rank].marks)]

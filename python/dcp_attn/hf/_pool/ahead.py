@@ -6,20 +6,23 @@ only a hint: a call whose rows differ from it, or that repeats an earlier one, i
 """
 
 import contextlib
+import copy
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._model.backbone import Outputs
-from .._model.state import Reader
+from .._model.state import Reader, State
+from . import rows
 from .arguments import Arrays
 from .pool import Pool
-from .rows import Documents
+from .rows import Documents, Reading, Rows
 
 Views = list[Arrays]  # the calls that one micro-batch may give rise to
 Slot = tuple[int, int]  # a micro-batch of the pass, and one of its views
@@ -66,6 +69,18 @@ class Memory:
     has_missed: bool = False  # whether a call with gradients was not what had been computed for it
 
 
+class Hints:
+    """The views of a step's micro-batches, each read once."""
+
+    def __init__(self) -> None:
+        self._rows: dict[Any, tuple[Arrays, Rows]] = {}
+
+    def read(self, state: State, reading: Reading, view: Arrays) -> Rows:
+        if (key := (id(view["input_ids"]), reading, *view)) not in self._rows:
+            self._rows[key] = view, rows.read(state, view, reading, view["input_ids"].shape)
+        return self._rows[key][1]
+
+
 class StepTerms(NamedTuple):
     """What a step was planned with."""
 
@@ -105,12 +120,30 @@ class Ahead:
     batches: Sequence[Views] = ()
     upcoming: Sequence[Views] = ()
     same_as: Sequence[int] = ()  # for each rank, the one whose micro-batch it has a copy of, or itself
+    hints: Hints = field(default_factory=Hints)
     index: int = 0  # of the micro-batch that is running
     _waiting: dict[tuple[Kind, Slot], tuple[Computed, int]] = field(default_factory=dict)
     _served: set[tuple[Kind, Slot]] = field(default_factory=set)
     _trained: list[Computed] = field(default_factory=list)
 
-    def propose(self, kind: Kind, mine: Documents, read: Callable[[Arrays], Documents]) -> Proposal:
+    def read_early(self, state: State, reading: Reading) -> None:
+        """While the device is still busy, so that little is left to do once the call has waited for it."""
+        with contextlib.suppress(KeyError, ValueError):
+            for views in (*self.batches[self.index :], *self.upcoming):
+                _ = self.hints.read(state, reading, views[0]).documents.digest
+
+    def known(self, state: State, reading: Reading, arrays: Arrays) -> Rows | None:
+        """The call's rows, if its arrays are just those that were seen ahead."""
+        for view in self.batches[self.index] if self.index < len(self.batches) else ():
+            if view.keys() == arrays.keys() and all(np.array_equal(x, arrays[name]) for name, x in view.items()):
+                found = self.hints.read(state, reading, view)
+                return replace(found, documents=copy.copy(found.documents))
+        return None
+
+    def propose(self, state: State, reading: Reading, kind: Kind, mine: Documents) -> Proposal:
+        def read(view: Arrays) -> Documents:
+            return self.hints.read(state, reading, view).documents
+
         with contextlib.suppress(KeyError, ValueError):
             for view, arrays in enumerate(self.batches[self.index]):
                 slot = self.index, view

@@ -80,10 +80,6 @@ def _facts(state: State, inputs: Inputs, reading: rows.Reading, weights: list[Te
     }
 
 
-def _read_hint(state: State, reading: rows.Reading, arrays: Arrays) -> rows.Documents:
-    return rows.read(state, arrays, reading, (len(arrays["input_ids"]), arrays["input_ids"].shape[1])).documents
-
-
 def _labelled(state: State, arrays: Arrays, own: rows.Rows) -> Labelled | None:
     labels = rows.next_labels(arrays) if state.request.on_targets else None
     if labels is None:
@@ -96,10 +92,14 @@ def _read(state: State, arguments: Arguments, group: Group, ahead: Ahead) -> Cal
     assert state.survey is not None
     inputs, weights = sort(state, arguments), ranks.shared_weights(state, state.survey)
     sample = ranks.sample(weights if group.size > 1 else [], group.rounds, inputs.device)
-    arrays = to_host(inputs.numbers | {"weights": sample.double().view(torch.int64)})  # the one wait for the device
-    reader, is_whole = _reader(state, inputs, ahead.terms), bool(why_whole(state))
+    reader, is_whole, step = _reader(state, inputs, ahead.terms), bool(why_whole(state)), ahead.terms
     reading = rows.Reading(reader, inputs.is_causal, is_whole, inputs.separates_at_jumps, inputs.fields)
-    own = rows.read(state, arrays, reading, inputs.shape)
+    facts, edits = _facts(state, inputs, reading, weights), ranks.count_edits(state, weights)
+    if step.runs_ahead:
+        ahead.read_early(state, reading)
+    arrays = to_host(inputs.numbers | {"weights": sample.double().view(torch.int64)})  # the one wait for the device
+    summary = arrays.pop("weights").view(np.float64)
+    own = ahead.known(state, reading, arrays) or rows.read(state, arrays, reading, inputs.shape)
     own.documents.tensors = inputs.specs
     if inputs.is_irregular:
         own.needs_stock = "its attention_mask is of a kind that DCP does not read"
@@ -108,23 +108,21 @@ def _read(state: State, arguments: Arguments, group: Group, ahead: Ahead) -> Cal
     is_anonymous = "input_ids" not in arrays and any(x.requires_grad for x in inputs.tensors.values())
     may_share = sharing.may_share(state, reading, ahead.terms.is_sum_over_rows) and not is_anonymous
 
-    facts, step, edits = _facts(state, inputs, reading, weights), ahead.terms, ranks.count_edits(state, weights)
     kind = Kind(state, meeting.digest_of(facts), reader, state.edits)
     is_as_planned = (
         (step.reader == "all" or reader != "all") and may_share >= step.shares and is_just_ids(own.documents)
     )
     proposal = Proposal()
     if step.runs_ahead and is_as_planned and not is_whole and not ahead.memory.has_missed:
-        proposal = ahead.propose(kind, own.documents, partial(_read_hint, state, reading))
+        proposal = ahead.propose(state, reading, kind, own.documents)
     if torch.is_grad_enabled():
         ahead.memory.reader = reader
 
     labelled, given = _labelled(state, arrays, own), inputs.shape[0] * inputs.shape[1]
     flags = own.needs_stock, state.description.foreign, own.is_packed, may_share, labelled is not None
     sizes = given, own.real, len(own.places), int(own.documents.lengths.max(initial=0))
-    header = Header(ranks.READY, kind.facts, edits, *map(bool, flags), proposal.code, *sizes)  # type: ignore[call-arg,arg-type]
-    documents, summary = [own.documents, *proposal.later], arrays["weights"].view(np.float64)
-    payload = Payload(documents, proposal.upcoming, labelled, inputs.masks, summary)
+    header = Header(ranks.READY, kind.facts, edits, *map(bool, flags), proposal.code, *sizes)  # type: ignore[call-arg]
+    payload = Payload([own.documents, *proposal.later], proposal.upcoming, labelled, inputs.masks, summary)
     return Call(inputs, reading, own, facts, kind, proposal, header, payload, weights)
 
 
@@ -141,7 +139,7 @@ def _meet(state: State, stock: Function, arguments: Arguments, ahead: Ahead) -> 
                 call = _read(state, arguments, group, ahead)
         except (ValueError, TypeError, IndexError, RuntimeError) as error:
             header = error
-        met = Meeting(group, options.timeout, call.header if call else header, call and call.payload)
+        met = Meeting(group, options.timeout, call.header if call else header, call.payload if call else None)
         if call and not met.all.readiness.any() and (met.all.edits == met.all.edits[0]).all():
             return call, met, options
         ranks.bring_up_to_date(state, stock, device, group, options.timeout, met.all.readiness.max())
@@ -342,6 +340,6 @@ def run_backbone(state: State, stock: Function, arguments: Arguments) -> Any:
         masks = stock_masks(arguments.get("attention_mask"), state.backbone.config)
         return stock(**arguments | ({} if masks is None else {"attention_mask": masks}), return_dict=True)
     pooled = _join_pool(state, call, met, options, ahead)
-    computed = pooled.pool and _compute(state, stock, call, pooled, pooled.pool)
+    computed = _compute(state, stock, call, pooled, pooled.pool) if pooled.pool else None
     with span("return_rows"):
         return _answer(state, call, met, pooled, ahead, computed)

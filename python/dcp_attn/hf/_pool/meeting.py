@@ -102,5 +102,6 @@ class Meeting:
         return ranks
 
     def in_pools_of(self, size: int) -> tuple[Group, Sequence[Payload]]:
+        assert self._payload is not None
         pool = self.group if self._is_one_pool else self.group.pool(size)
         return pool, self._payloads if self._is_one_pool else pool.gather(WHAT, self._payload, self._timeout)

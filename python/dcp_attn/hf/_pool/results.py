@@ -107,7 +107,8 @@ class Targets:
     def spread(self, x: Tensor) -> Tensor:
         """From this rank's [rows, tokens, ...] to the rows for its head."""
         entries = self._askers, self._firsts, self._heads, self._timeout, "the head's inputs"
-        return Route(self._group, *entries, sizes=self._sizes, agreed=True)(self.places.select(x.flatten(0, 1)))
+        route = Route(self._group, *entries, sizes=self._sizes, agreed=True)
+        return route(self.places.select(x.flatten(0, 1)))
 
     def give_back(self, values: Tensor) -> Tensor:
         """From the head's rows to this rank's labelled tokens."""

@@ -4,7 +4,6 @@ The groups of all ranks are numbered rank after rank. A group is a whole micro-b
 """
 
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -25,6 +24,10 @@ class Rows(NamedTuple):
     groups: Ints  # for each row
     groups_in: Ints  # each micro-batch
 
+    def packed(self) -> tuple[bytes, ...]:
+        """Bytes are unpickled many times faster than arrays."""
+        return tuple(b"" if x is None else x.astype(np.int64).tobytes() for x in self)
+
 
 class Terms(NamedTuple):
     regroup: Regroup
@@ -39,9 +42,15 @@ class Terms(NamedTuple):
 
 
 class Call(NamedTuple):
-    groups: Sequence[Ints]  # for each rank
+    groups: Ints
+    ranks: Ints  # for each of those, in order
+    sources: Ints  # for each rank, the one whose groups it runs
     counts: NDArray[np.bool_]  # for each rank: false if it runs a copy
     same_as: Sequence[int]  # if any does: for each rank, the one of its pool that it copies, or itself
+
+    def of(self, rank: int) -> Ints:
+        first, last = np.searchsorted(self.ranks, [self.sources[rank], self.sources[rank] + 1])
+        return self.groups[first:last]
 
 
 class Plan(NamedTuple):
@@ -63,14 +72,17 @@ def _too_long(tokens: int, ranks: int, max_tokens: int, remedy: str) -> ValueErr
 
 def _in_order(rows: Rows, owners: Ints, terms: Terms, reason: str | None) -> StepPlan:
     """A pass takes the next calls of all ranks while they fit."""
-    ranks, calls = int(owners[-1]) + 1, np.arange(len(owners)) % (len(owners) // (int(owners[-1]) + 1))
+    ranks = int(owners[-1]) + 1
+    calls = np.repeat(np.arange(len(rows.groups_in)) % (len(rows.groups_in) // ranks), rows.groups_in)
     blocks = -(-rows.lengths // terms.block_tokens)
     starts, row_calls = np.cumsum(blocks) - blocks, calls[rows.groups]
 
     def fullest(first: int, last: int, size: int) -> int:
         chosen, counts = np.flatnonzero((first <= row_calls) & (row_calls <= last)), []
+        if rows.keys is None:
+            return int(np.bincount(owners[rows.groups[chosen]] // size, rows.lengths[chosen]).max())
         for own in np.split(chosen, np.searchsorted(owners[rows.groups[chosen]], np.arange(size, ranks, size))):
-            keys = None if rows.keys is None else rows.keys[runs(starts[own], blocks[own])]
+            keys = rows.keys[runs(starts[own], blocks[own])]
             counts.append(count_tokens(keys, rows.lengths[own], terms.block_tokens))
         return max(counts)
 
@@ -109,46 +121,45 @@ def _regrouped(rows: Rows, owners: Ints, terms: Terms) -> StepPlan:
         raise _too_long(error.tokens, ranks, terms.max_tokens, remedy) from None
 
 
-def _with_copies(groups: list[Ints], pool_ranks: int) -> Call:
+def _with_copies(groups: Ints, step: StepPlan, ranks: int) -> Call:
     """All ranks make each call. A pool that has nothing to do repeats another's work."""
-    counts = np.array([len(each) > 0 for each in groups])
-    if counts.all():
-        return Call(groups, counts, ())
-    firsts = np.repeat(counts.reshape(-1, pool_ranks).argmax(1) + np.arange(0, len(groups), pool_ranks), pool_ranks)
-    same_as = np.where(counts, np.arange(len(groups)), firsts)
-    return Call([groups[rank if counts[rank] else counts.argmax()] for rank in same_as], counts, same_as.tolist())
+    size, everyone = step.pool_ranks, np.arange(ranks)
+    counts = np.bincount(step.ranks[groups], minlength=ranks) > 0
+    same_as = np.where(counts, everyone, np.repeat(counts.reshape(-1, size).argmax(1) + everyone[::size], size))
+    sources = np.where(counts[same_as], same_as, counts.argmax())
+    return Call(groups, step.ranks[groups], sources, counts, () if counts.all() else same_as.tolist())
 
 
 def _calls(step: StepPlan, chosen: Ints, ranks: int, tokens: Ints, terms: Terms) -> list[Call]:
     """Of the pass that has those groups."""
-
-    def by_rank(groups: Ints) -> list[Ints]:
-        groups = groups[np.argsort(step.ranks[groups], kind="stable")]
-        return [groups[a:b] for a, b in pairwise(np.searchsorted(step.ranks[groups], np.arange(ranks + 1)).tolist())]
-
-    calls = [by_rank(chosen)]
+    chosen = chosen[np.argsort(step.ranks[chosen], kind="stable")]
+    at, calls = step.ranks[chosen], step.calls[chosen] * (not terms.merges)
     if terms.is_packed and terms.runs_ahead:  # in parts, since a call's outputs have a row for each of its tokens
-        needed = max(-(-int(tokens[each].sum()) // terms.max_tokens) for each in calls[0])
-        parts = [np.array_split(each, max(min(needed, *map(len, calls[0])), 1)) for each in calls[0]]
-        calls = [list(each) for each in zip(*parts, strict=True)]
-    elif not terms.merges:
-        calls = [by_rank(chosen[step.calls[chosen] == call]) for call in np.unique(step.calls[chosen])]
-    return [_with_copies(each, step.pool_ranks) for each in calls]
+        sizes, needed = np.bincount(at, minlength=ranks), -(-np.bincount(at, tokens[chosen]).max() // terms.max_tokens)
+        places = np.arange(len(chosen)) - np.searchsorted(at, at)
+        calls = places * max(min(int(needed), sizes.min()), 1) // sizes[at]
+    return [_with_copies(chosen[calls == call], step, ranks) for call in np.unique(calls)]
 
 
-def plan(everyone: Sequence[Rows], terms: Terms, reason: str | None) -> Plan:
-    """`reason` says why no more may be regrouped."""
-    counts = [int(each.groups_in.sum()) for each in everyone]
-    owners, firsts = np.repeat(np.arange(len(everyone)), counts), np.cumsum([0, *counts])
-    keys, lengths, _, groups_in = (None if x[0] is None else np.concatenate(x) for x in zip(*everyone, strict=True))
-    groups = np.concatenate([each.groups + first for each, first in zip(everyone, firsts, strict=False)])
-    rows = Rows(keys, lengths, groups, groups_in)  # type: ignore[arg-type]
-    step = _in_order(rows, owners, terms, reason) if terms.regroup == "none" else _regrouped(rows, owners, terms)
+def plan(everyone: Sequence[tuple[bytes, ...]], terms: Terms, reason: str | None) -> Plan:
+    """From each rank's packed Rows. `reason` says why no more may be regrouped."""
+    keys, lengths, groups, groups_in = (
+        np.frombuffer(bytearray().join(x), np.int64) for x in zip(*everyone, strict=True)
+    )
+    counts = groups_in.reshape(len(everyone), -1).sum(1)
+    owners = np.repeat(np.arange(len(everyone)), counts)
+    groups = groups + np.repeat(np.cumsum(counts) - counts, [len(each[1]) // 8 for each in everyone])
+    rows = Rows(keys if len(keys) else None, lengths, groups, groups_in)
     tokens = np.bincount(groups, rows.lengths).astype(np.int64)
+    shares_any = count_tokens(rows.keys, rows.lengths, terms.block_tokens) < tokens.sum()
+    rows = rows if shares_any else rows._replace(keys=None)
+    step = _in_order(rows, owners, terms, reason) if terms.regroup == "none" else _regrouped(rows, owners, terms)
+    fullest = np.add.reduceat(tokens, np.cumsum(rows.groups_in) - rows.groups_in).max()
+    if step.pass_count > len(groups_in) // len(everyone) and fullest <= terms.max_tokens:
+        step = _in_order(rows, owners, terms, reason)  # full micro-batches leave the planner no room
     passes = [
         _calls(step, np.flatnonzero(step.passes == each), len(everyone), tokens, terms)
         for each in np.unique(step.passes)
     ]
     moves_any = bool((step.ranks != owners).any()) or any(calls[0].same_as for calls in passes)
-    shares_any = count_tokens(keys, rows.lengths, terms.block_tokens) < tokens.sum()
     return Plan(passes, owners, step.pool_ranks, int(rows.groups_in[0]), bool(shares_any), moves_any)

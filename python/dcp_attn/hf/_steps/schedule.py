@@ -8,6 +8,7 @@ import contextlib
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ from .._model.backbone import why_whole
 from .._model.state import Reader, State
 from .._patches import deepspeed, fsdp
 from .._pool import meeting, rows, sharing
-from .._pool.ahead import Ahead, Memory, StepTerms
+from .._pool.ahead import Ahead, Hints, Memory, StepTerms
 from . import batches, passes
 from .batches import HostBatch, Part
 from .passes import Regroup, Rows
@@ -191,7 +192,7 @@ class _Step:
     def meet(self) -> bool:
         """Says whether the step can be planned, and settles how."""
         state, found = self._state, self._gather(self._summary())
-        self._all: Any = _Summary(*zip(*found, strict=True))
+        self._all = SimpleNamespace(**dict(zip(_Summary._fields, zip(*found, strict=True), strict=True)))
         if len(counts := set(self._all.micro_batches)) > 1:
             raise ValueError(f"all ranks must have equally many micro-batches in a step, and have {sorted(counts)}")
         if reason := next(filter(None, self._all.unplanned), None):
@@ -237,9 +238,11 @@ class _Step:
         ):
             sizes = own.documents.lengths
             places, starts = own.places[np.cumsum(sizes) - sizes], batches.document_starts(batch.arrays)
-            is_packed = starts is not None and self._loss.regroup == "rows"
-            numbers = np.searchsorted(starts, places, "right") - 1 if is_packed else places // own.shape[1] % count  # type: ignore[arg-type]
-            empty = np.setdiff1d(np.arange(count), numbers)  # such a group gets a token, for the planner's sake
+            if starts is not None and self._loss.regroup == "rows":
+                numbers = np.searchsorted(starts, places, "right") - 1
+            else:
+                numbers = places // own.shape[1] % count
+            empty = np.flatnonzero(np.bincount(numbers, minlength=count) == 0)  # each gets a token, for the planner
             keys += [_keys_of(own.documents, first), -np.ones_like(empty)]
             lengths += [sizes, np.ones_like(empty)]
             groups += [before + numbers, before + empty]
@@ -255,7 +258,7 @@ class _Step:
             for each in self._host
         ]
         block_tokens = -(-sum(self._all.real) // (_BLOCKS * len(self._given))) or 1
-        everyone = self._gather(self._own_rows([len(each) for each in split], block_tokens))
+        everyone = self._gather(self._own_rows([len(each) for each in split], block_tokens).packed())
         fewest = meeting.fewest_pooled(group)
         terms = passes.Terms(
             loss.regroup,
@@ -281,8 +284,9 @@ class _Step:
         first = int(np.searchsorted(plan.owners, me))
         outgoing: dict[int, dict[int, Any]] = {}
         for call in (call for each in plan.passes for call in each):
-            for rank, numbers in enumerate(call.groups):
-                for number in numbers[plan.owners[numbers] == me].tolist() if rank != me else ():
+            for place in np.flatnonzero(plan.owners[call.groups] == me).tolist():
+                number, takers = int(call.groups[place]), np.flatnonzero(call.sources == call.ranks[place])
+                for rank in takers[takers != me].tolist():
                     value = own[number - first]
                     outgoing.setdefault(rank, {})[number] = value if loss.regroup == "rows" else value.portable()
         groups = dict(enumerate(own, first))
@@ -297,17 +301,17 @@ class _Step:
                 else chosen[0]
             )
 
-        hosts = [[host_batch(call.groups[me]) for call in each] for each in plan.passes]
+        hosts = [[host_batch(call.of(me)) for call in each] for each in plan.passes]
         views = [[batches.views_of(batch.arrays) for batch in each] for each in hosts]
         known = loss.reads_only_real, loss.is_sum_over_rows
         terms = StepTerms(plan.pool_ranks, self._budget, self._reader, self._shares, self._runs_ahead, *known)
-        device, found = batches.tokens_of(self._given[0]).device, []
+        device, found, hints = batches.tokens_of(self._given[0]).device, [], Hints()
         for number, calls in enumerate(plan.passes):
             is_next_plain = number + 1 < len(views) and not plan.passes[number + 1][0].same_as
             ahead = Ahead(terms, self._scheduler.memory, views[number], views[number + 1] if is_next_plain else ())
-            ahead.same_as = calls[0].same_as
+            ahead.same_as, ahead.hints = calls[0].same_as, hints
             for call, host in zip(calls, hosts[number], strict=True):
-                numbers, count = call.groups[me], self._count
+                numbers, count = call.of(me), self._count
                 is_own = loss.regroup != "rows" and plan.owners[numbers[0]] == me
                 if (theirs := self._all.count[plan.owners[numbers[0]]]) != self._all.count[me]:
                     count = torch.full_like(count, theirs) if isinstance(count, Tensor) else theirs

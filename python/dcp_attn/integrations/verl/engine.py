@@ -153,7 +153,7 @@ class LanguageModelEngine(_Engine):
     """The actor and the reference. A token whose outputs verl does not read gets zeros."""
 
     def _run(self, targets: Tensor, **inputs: Any) -> dict[str, Tensor]:
-        options = {"temperature": self._temperature, "entropy": self._wants_entropy}
+        options: dict[str, Any] = {"temperature": self._temperature, "entropy": self._wants_entropy}
         found = hf.log_probs(self.module, shift_labels=targets, **options, **inputs)
         return dict(zip(("log_probs", "entropy"), found, strict=True)) if self._wants_entropy else {"log_probs": found}
 
