@@ -69,9 +69,15 @@ def entry(path: str, member: Any) -> Iterator[str]:
                 yield f"- `{title}`\n\n{textwrap.indent(words_of(each), '  ')}".rstrip()
 
 
+def modules_in(module: Any) -> Iterator[Any]:
+    yield module
+    for each in module.modules.values():
+        yield from () if each.is_alias else modules_in(each)
+
+
 def exported(module: Any, name: str) -> Any:
     """A name that is imported only when it is first used is found in the module that defines it."""
-    member = next(each.members[name] for each in (module, *module.modules.values()) if name in each.members)
+    member = next(each.members[name] for each in modules_in(module) if name in each.members)
     return member.final_target if member.is_alias else member
 
 
