@@ -13,6 +13,8 @@ from .. import _native
 from ..masks.forest import Ints
 from ..masks.prefixes import MIN_SHARED_TOKENS
 
+_BLOCKS = 1 << 16  # for all ranks' rows of one micro-batch
+
 
 class StepPlan(NamedTuple):
     passes: Ints  # for each group, in running order
@@ -54,6 +56,11 @@ def _rows(keys: Ints | None, lengths: Ints, block_tokens: int) -> _native.StepRo
     if keys is not None:
         values["keys"] = _array("keys", keys, _blocks(lengths, block_tokens))
     return _native.sized(_native.StepRows, values | {"min_tokens": MIN_SHARED_TOKENS})
+
+
+def block_tokens_for(tokens: int, micro_batches: int) -> int:
+    """In a trainer's step of so many tokens. The larger it is, the more of them a hash stands for."""
+    return -(-tokens // (_BLOCKS * micro_batches)) or 1
 
 
 def block_keys(tokens: Ints, lengths: Ints, block_tokens: int = 16) -> Ints:

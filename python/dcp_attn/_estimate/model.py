@@ -12,7 +12,7 @@ import transformers
 
 from .._attention.layers import Layer
 from .._attention.options import Options
-from .._batch.model import layers_of, model_of
+from .._batch.model import layers_of, model_of, pair_cost_of
 from ..hf._model.description import describe
 from ..hf._model.state import Description
 
@@ -31,6 +31,7 @@ class Model:
     active_parameters: float  # in the matrices of the text layers, that one token is multiplied by
     lora_parameters: int  # of adapters of rank 1 on all linear layers
     layers: tuple[Layer, ...]
+    pair_cost: float  # for the step planner
     whole_documents: str | None  # why DCP cannot split a document, if it cannot
     gathers_documents: bool  # whether some layers outside attention need a document on one GPU
     refusal: str | None  # why DCP cannot run it at all
@@ -125,6 +126,7 @@ def read_model(name: str, dtype: torch.dtype, warn: Callable[[str], None]) -> Mo
         active_parameters=active,
         lora_parameters=sum(sum(each.weight.shape) for each in adapted),
         layers=tuple(described.layers),
+        pair_cost=pair_cost_of(model_of(built.config), Options.of({})),
         whole_documents=described.whole_documents,
         gathers_documents=described.mixers == "whole",
         refusal=refusal,

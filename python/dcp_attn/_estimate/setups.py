@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _native
-from .._batch.steps import DoesNotFit, block_keys, plan_step
+from .._batch.steps import DoesNotFit, block_keys, block_tokens_for, plan_step
 from ..masks.forest import Forest, Ints
 from ..masks.prefixes import merge
 from .cluster import Attention, Planned, kernel_tflops, part_of, strategies
@@ -246,11 +246,11 @@ class Pricer:
     def _planned_passes(self, step: Step, batch_size: int, max_tokens: int) -> Iterator[_Pass]:
         rows, cluster, tokens = step.rows, self.job.cluster, step.rows.joined()
         batch_size *= (rows.samples[-1] + 1) % (self._devices * max(batch_size, 1)) == 0  # or the step is not full
-        keys, groups = (
-            None if tokens is None else block_keys(tokens, rows.lengths),
-            rows.samples if batch_size else None,
-        )
+        block = block_tokens_for(int(rows.lengths.sum()), len(np.unique(step.batches)))
+        keys = None if tokens is None else block_keys(tokens, rows.lengths, block)
+        groups = rows.samples if batch_size else None
         shape = {"ranks": self._devices, "ranks_per_node": cluster.devices_per_node, "batch_size": int(batch_size)}
+        shape |= {"block_tokens": block, "pair_cost": self.job.model.pair_cost}
         try:
             plan = plan_step(keys, rows.lengths, groups, max_tokens=max_tokens, **shape)
         except DoesNotFit as error:

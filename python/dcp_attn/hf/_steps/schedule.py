@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from ..._batch.model import pair_cost_of
-from ..._batch.steps import block_keys
+from ..._batch.steps import block_keys, block_tokens_for
 from ..._torch.trace import span
 from ...masks.forest import Ints, runs
 from .. import _families
@@ -34,7 +34,6 @@ from .passes import Regroup, Rows
 WHAT = "the planning of a step"
 
 _LEVELS = "none", "batches", "rows"
-_BLOCKS = 1 << 16  # for all ranks' rows of one micro-batch. Past that many tokens, a hash stands for several.
 
 
 @dataclass(frozen=True)
@@ -257,7 +256,7 @@ class _Step:
             batches.split(each.arrays, self._parts, loss.rows_each, pad) if loss.regroup == "rows" else [each]
             for each in self._host
         ]
-        block_tokens = -(-sum(self._all.real) // (_BLOCKS * len(self._given))) or 1
+        block_tokens = block_tokens_for(sum(self._all.real), len(self._given))
         everyone = self._gather(self._own_rows([len(each) for each in split], block_tokens).packed())
         fewest = meeting.fewest_pooled(group)
         terms = passes.Terms(
