@@ -113,6 +113,13 @@ def count_edits(state: State, weights: Sequence[Tensor]) -> int:
     return edits
 
 
+def unlike(what: str, first: object, theirs: object, rank: int) -> ValueError:
+    return ValueError(
+        f"ranks share their tokens, so they must call the model alike, but {what} is {first} on rank 0 and {theirs} on "
+        f"rank {rank}"
+    )
+
+
 def other_weights(what: str, one: int, other: int) -> ValueError:
     return ValueError(
         f"ranks compute one another's tokens, so they must hold the same weights, but {what} differs between ranks "
@@ -125,8 +132,15 @@ def _refuse_other_weights(state: State, group: Group, timeout: float, failure: E
     """A collective call, which compares all weights."""
     weights = shared_weights(state, state.surveyed()) if group.size > 1 else []
     mine = _summary([x.data for x in weights], torch.device("cpu")).numpy()
-    everyone = group.gather("the comparison of the model's weights", failure or mine, timeout)
+    try:
+        active = peft.active(state.surveyed().adapters)
+    except ValueError as error:
+        active, failure = [], failure or error
+    found = group.gather("the comparison of the model's weights", failure or (active, mine), timeout)
+    adapters, everyone = zip(*found, strict=True)
     for rank, theirs in enumerate(everyone):
+        if adapters[rank] != adapters[0]:
+            raise unlike("adapters", adapters[0], adapters[rank], rank)
         for index in np.flatnonzero(differences(everyone[0], theirs, weights))[:1]:
             names = (name for name, x in state.model.named_parameters() if x is weights[index])
             what = next(names) if len(theirs) == len(mine) == len(everyone[0]) else "the number of weights"

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._comm.group import Group
+from .._model.ranks import unlike
 from .arguments import Masks
 from .results import Labelled
 from .rows import Documents
@@ -86,10 +87,7 @@ class Meeting:
         first, *others = self.explain(facts)
         for rank, theirs in enumerate(others, 1):
             for name in (name for name in sorted(first.keys() | theirs.keys()) if first.get(name) != theirs.get(name)):
-                raise ValueError(
-                    f"ranks share their tokens, so they must call the model alike, but {name} is {first.get(name)} on "
-                    f"rank 0 and {theirs.get(name)} on rank {rank}"
-                )
+                raise unlike(name, first.get(name), theirs.get(name), rank)
 
     def pool_ranks(self, max_tokens: int | None) -> int:
         """The fewest among whom the tokens are about even and within the budget."""
