@@ -88,9 +88,11 @@ def test_accelerate_divides_in_backward_and_has_a_flag_for_the_last_micro_batch(
 def test_trl_buffers_what_it_generates():
     trainer = trainers.grpo(2, 4)
     trainer.model.train()
-    first = trainer._prepare_inputs(next(iter(trainer.get_train_dataloader())))
+    prompts = next(iter(trainer.get_train_dataloader()))
     assert of_trl.generates(trainer)
-    assert len(of_trl.buffered(trainer)) in (3, 4)
+    first, *later = of_trl.buffered(trainer, prompts)
+    assert len(later) == 3
+    assert trainer._prepare_inputs(prompts) is first
     assert {name for name, x in first.items() if x.dim()} <= set(of_trl.FIELDS)
     assert of_trl.loss_of(trainer)["regroup"] == "rows"
     names = list(inspect.signature(getattr(trainer, of_trl.LOG_PROBS)).parameters)
