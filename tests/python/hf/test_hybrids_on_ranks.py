@@ -1,5 +1,7 @@
 """Models with layers other than DCP's attention, on several ranks, against the stock model."""
 
+import os
+
 import dcp_attn
 import models
 import numpy as np
@@ -71,6 +73,10 @@ def test_a_family_matches(name):
 def test_a_family_shares_and_is_even_on_every_version(name):
     rows = [text(20, 0) + row for row in own_rows()]
     model, reference = make(name)
+    if name == "Nemotron-H" and "DCP_OLDEST" in os.environ:
+        with pytest.raises(ValueError, match=r"lets a token read later ones.*mamba-ssm"):
+            parallelize(model)(**padded(rows))
+        return
     assert_parallelized_as_stock(model, reference, padded(rows))
     stats = dcp_attn.hf.stats(model)
     assert stats["tokens_computed"] == stats["tokens_real"] - 4 * 20

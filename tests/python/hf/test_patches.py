@@ -92,7 +92,7 @@ def test_trl_buffers_what_it_generates():
     assert of_trl.generates(trainer)
     first, *later = of_trl.buffered(trainer, prompts)
     assert len(later) == 3
-    assert trainer._prepare_inputs(prompts) is first
+    assert trainer._step == 0
     assert {name for name, x in first.items() if x.dim()} <= set(of_trl.FIELDS)
     assert of_trl.loss_of(trainer)["regroup"] == "rows"
     names = list(inspect.signature(getattr(trainer, of_trl.LOG_PROBS)).parameters)

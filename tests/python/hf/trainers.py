@@ -119,7 +119,10 @@ def _answering(trainer, form=lambda found: (found, None, None)):
     draw = random.Random(dist.get_rank())
 
     def generate(prompts, *_, **__):
-        return form([[*text(draw.randint(3, 12), draw.getrandbits(30)), 1] for _ in prompts])
+        found = [[*text(draw.randint(3, 12), draw.getrandbits(30)), 1] for _ in prompts]
+        if isinstance(prompts[0], str):  # as in TRL 0.24
+            return trainer.processing_class(prompts)["input_ids"], found, None, {}
+        return form(found)
 
     trainer._generate_single_turn = generate
     return trainer

@@ -5,6 +5,7 @@ Mamba's scan is written into its forward, so that runs on whole documents. All m
 rows, which a pass never is.
 """
 
+import sys
 from functools import partial
 from typing import Any
 
@@ -59,4 +60,11 @@ def patch_for(module: Module) -> Patch | None:
         return None
     if type(module).__name__.endswith("ShortConv"):
         return Patch(_short_convolution, mixes_tokens=True, takes_padding=False)
+    has_kernels = vars(sys.modules[type(module).__module__]).get("is_fast_path_available")
+    if type(module).__name__ in ("NemotronHMamba2Mixer", "Zamba2MambaMixer") and not has_kernels:
+        # Their scan in plain PyTorch sums the chunks' decays over the wrong axis.
+        raise ValueError(
+            f"in this version of transformers, {type(module).__name__} lets a token read later ones unless it has its "
+            "CUDA kernels. Install mamba-ssm and causal-conv1d, or a newer transformers"
+        )
     return whole_documents.PATCH._replace(takes_padding=False)
