@@ -5,6 +5,7 @@ set -uo pipefail
 cd "$(dirname "$0")/.." || exit
 jobs=${JOBS:-2}
 failed=()
+unset PYTHONDONTWRITEBYTECODE # or every rank would compile the frameworks again
 
 step() {
   echo "== $1 (at $SECONDS s)"
@@ -64,10 +65,12 @@ fuzz() {
   step "fuzzers" .venv/bin/python tests/fuzz/run.py build-fuzz "${FUZZ_SECONDS:-600}"
 }
 
-# The emulated build has every source in a form that clang can read, the kernels too.
+# The emulated build has every source in a form that clang can read, the kernels too. The analyser's budget for one
+# function is a fifth of its default, which it spends in full on every long loop.
 tidy() {
+  local budget=(--extra-arg={-Xclang,-analyzer-config,-Xclang,max-nodes=45000})
   .venv/bin/python -c 'import json; print(*(c["file"] for c in json.load(open("build-emulated/compile_commands.json"))), sep="\n")' |
-    sort -u | xargs -d '\n' -P "$jobs" -n 4 clang-tidy -p build-emulated --quiet 2>&1 | { grep -v 'warnings\? generated' || true; } &&
+    sort -u | xargs -d '\n' -P "$jobs" -n 4 clang-tidy -p build-emulated --quiet "${budget[@]}" 2>&1 | { grep -v 'warnings\? generated' || true; } &&
     clang-tidy --quiet examples/c/attend.c -- -Iinclude 2>/dev/null
 }
 
@@ -117,7 +120,7 @@ quick() {
   cat build-quick/python.log
 }
 
-python_tests() { scripts/setup.sh package && .venv/bin/pytest -v -rs --durations 30 tests/python; }
+python_tests() { .venv/bin/pytest -v -rs --durations 30 tests/python; }
 
 # Most tests use one core, so the Python tests run beside the others.
 start_python() {
@@ -140,14 +143,16 @@ finish_python() {
 oldest_tests() {
   local pinned=$PWD/.venv/frameworks files
   mapfile -t files < <(grep -rl --include='test_*.py' 'mark\.oldest' tests/python)
-  scripts/setup.sh package frameworks &&
+  scripts/setup.sh frameworks &&
     DCP_OLDEST=1 USE_HUB_KERNELS=NO HF_HUB_OFFLINE=1 PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONPATH=$pinned/llama-factory:$pinned/common \
       .venv/bin/pytest -v -rs -m oldest -k "not 4ranks" "${files[@]}"
 }
 
-framework_tests() { scripts/setup.sh package frameworks && .venv/bin/pytest -v -rs --durations 10 tests/frameworks; }
+framework_tests() { scripts/setup.sh frameworks && .venv/bin/pytest -v -rs --durations 10 tests/frameworks; }
 
-(($#)) || set -- builds unit command emulated trial portable sanitizers python oldest frameworks lint
+# The sanitizers' part runs the tests on emulated GPUs too.
+(($#)) || set -- builds unit command trial portable sanitizers oldest frameworks python lint
+[[ " $* " =~ \ (python|oldest|frameworks)\  ]] && step "install the package" scripts/setup.sh package
 for part; do
   case $part in
   builds)

@@ -35,6 +35,13 @@ def test_the_update_is_the_stock_one_also_after_resuming(train, model, tmp_path,
     train(stock, case)
     train(ours, f"{case} dcp")
     assert jobs.check_same_update(model, stock / "out", ours / "out", tolerance) < 0.7
-    shutil.copytree(stock / "out/checkpoint-2", tmp_path / "again/out/checkpoint-2")
-    train(tmp_path / "again", f"{case} dcp resume {CASES[case]}")
-    assert jobs.update_error(*map(jobs.weights_in, (model, stock / "out", tmp_path / "again/resumed"))) < tolerance
+
+    def resumed(name, words):
+        shutil.copytree(stock / "out/checkpoint-2", tmp_path / name / "out/checkpoint-2")
+        train(tmp_path / name, f"{case} resume {words}")
+        return tmp_path / name / "resumed"
+
+    # With flat parameters the stock trainer does not load LoRA's weights when it resumes.
+    wanted = resumed("stock again", "") if "flat" in case else stock / "out"
+    found = resumed("again", f"dcp {CASES[case]}")
+    assert jobs.update_error(*map(jobs.weights_in, (model, wanted, found))) < tolerance

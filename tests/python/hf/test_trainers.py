@@ -186,11 +186,20 @@ def test_plain_accelerate():
     assert_close(*updates, 1e-4)
 
 
+@pytest.fixture(scope="module")
+def shallow(tmp_path_factory):
+    """The examples' model, cut to two layers."""
+    name, folder = "HuggingFaceTB/SmolLM2-135M-Instruct", tmp_path_factory.mktemp("model")
+    transformers.AutoModelForCausalLM.from_pretrained(name, num_hidden_layers=2).save_pretrained(folder)
+    transformers.AutoTokenizer.from_pretrained(name).save_pretrained(folder)
+    return folder
+
+
 @pytest.mark.parametrize(
     ("trainer", "share"), [("trl_sft", 0.9), ("trl_dpo", 0.5), ("trl_grpo", 0.4), ("agent_turns", 0.35)]
 )
-def test_a_trainers_example_runs_and_saves_tokens(trainer, share, tmp_path):
-    output = launch(2, ROOT / f"examples/trainers/{trainer}.py", "--steps", 1, "--output", tmp_path)
+def test_a_trainers_example_runs_and_saves_tokens(trainer, share, shallow, tmp_path):
+    output = launch(2, ROOT / f"examples/trainers/{trainer}.py", "--steps", 1, "--model", shallow, "--output", tmp_path)
     logs = {name: float(value) for name, value in re.findall(r"'([\w/]+)': '([^']+)'", output)}
     assert math.isfinite(logs["loss"])
     assert logs["dcp/tokens_computed"] < share * logs["dcp/tokens_given"]

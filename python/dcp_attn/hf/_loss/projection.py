@@ -19,7 +19,7 @@ from . import cross_entropy
 from .cross_entropy import Transform
 from .logits import LazyLogits
 
-_GATHERING = ("torch.distributed.fsdp", "deepspeed")
+_GATHERING = ("torch.distributed.fsdp", "deepspeed", "torch._dynamo")  # the last wraps the others' hooks
 
 
 def can_intercept(embedding: Module | None) -> bool:
@@ -27,7 +27,7 @@ def can_intercept(embedding: Module | None) -> bool:
     if embedding is None or "forward" in vars(embedding):
         return False
     hooks = *embedding._forward_pre_hooks.values(), *embedding._forward_hooks.values()
-    is_watched = not all(module_of(next(links(hook))).startswith(_GATHERING) for hook in hooks)
+    is_watched = not all(module_of(link).startswith(_GATHERING) for hook in hooks for link in links(hook))
     is_random = any(isinstance(each, torch.nn.Dropout) and each.p for each in embedding.modules())
     has_parts = any(embedding.children())
     is_apart = has_parts and (fsdp.has_inner_units(embedding) or deepspeed.is_sharded(embedding.parameters()))
