@@ -69,7 +69,7 @@ static dcp_status plan(dcp_error *error) {
 /* Checks the budget and the counts, and returns the step's tokens. */
 static int64_t check_bins(void) {
   const int64_t pools = s.options.ranks / s.info.pool_ranks;
-  int64_t bin_of[MAX_ROWS], total = 0;
+  int64_t bin_of[MAX_ROWS] = {0}, total = 0;
   assert_int_equal(s.options.ranks % s.info.pool_ranks, 0);
   for (int64_t g = 0; g < s.rows.group_count; g++) {
     assert_in_range(s.places[g].pass, 0, s.info.passes - 1);

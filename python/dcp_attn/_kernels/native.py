@@ -38,10 +38,10 @@ def _allocate(gpu: int | None, size: int, stream: int | None) -> int | None:
 
 
 def _deallocate(gpu: int | None, memory: int, stream: int | None) -> None:
-    torch.cuda.caching_allocator_delete(memory)  # type: ignore[operator]
+    torch.cuda.caching_allocator_delete(memory)
 
 
-_ALLOCATOR = {"allocate": _native.ALLOCATE(_allocate), "deallocate": _native.DEALLOCATE(_deallocate)}
+_ALLOCATOR = {"allocate": _native.ALLOCATE(_allocate), "deallocate": _native.DEALLOCATE(_deallocate)}  # type: ignore[operator]
 
 
 @cache

@@ -117,7 +117,8 @@ class Targets:
 
     def in_rows(self, values: Tensor, shape: Sequence[int]) -> Tensor:
         """From the head's rows to [rows, tokens, ...], with zeros where there is no label."""
-        return scattered(self.give_back(values), self.places, shape[0] * shape[1]).unflatten(0, tuple(shape))
+        rows = scattered(self.give_back(values), self.places, shape[0] * shape[1])
+        return torch.unflatten(rows, 0, tuple(shape))
 
 
 class Answer(NamedTuple):
