@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 pytest_plugins = ["ranks"]
 
@@ -16,6 +18,17 @@ if "DCP_OLDEST" in os.environ:
 
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
+
+
+@pytest.fixture(scope="session")
+def shallow(tmp_path_factory):
+    """The folder of the examples' model, cut to two layers."""
+    import transformers
+
+    name, folder = "HuggingFaceTB/SmolLM2-135M-Instruct", tmp_path_factory.mktemp("model")
+    transformers.AutoModelForCausalLM.from_pretrained(name, num_hidden_layers=2).save_pretrained(folder)
+    transformers.AutoTokenizer.from_pretrained(name).save_pretrained(folder)
+    return folder
 
 
 def torchrun(ranks, *words, timeout=600):

@@ -16,7 +16,7 @@ def test_the_example_learns():
 
 
 @pytest.mark.parametrize("example", ["finetune.py", "dpo.py"])
-def test_an_example_learns_with_real_weights(example):
-    printed = launch(2, ROOT / "examples" / example, "--steps", 3)
+def test_an_example_learns_with_real_weights(example, shallow):
+    printed = launch(2, ROOT / "examples" / example, "--steps", 3, "--model", shallow)
     losses = [float(line.split()[-1]) for line in printed.splitlines() if line.startswith("step")]
     assert losses[2] < losses[0]

@@ -186,15 +186,6 @@ def test_plain_accelerate():
     assert_close(*updates, 1e-4)
 
 
-@pytest.fixture(scope="module")
-def shallow(tmp_path_factory):
-    """The examples' model, cut to two layers."""
-    name, folder = "HuggingFaceTB/SmolLM2-135M-Instruct", tmp_path_factory.mktemp("model")
-    transformers.AutoModelForCausalLM.from_pretrained(name, num_hidden_layers=2).save_pretrained(folder)
-    transformers.AutoTokenizer.from_pretrained(name).save_pretrained(folder)
-    return folder
-
-
 @pytest.mark.parametrize(
     ("trainer", "share"), [("trl_sft", 0.9), ("trl_dpo", 0.5), ("trl_grpo", 0.4), ("agent_turns", 0.35)]
 )

@@ -56,6 +56,7 @@ def test_a_family_matches(family):
     family_matches(family)
 
 
+@on_ranks(2)
 def test_real_weights_match():
     """One rank runs the reference for all, since the model is large."""
     name = "HuggingFaceTB/SmolLM2-135M-Instruct"
