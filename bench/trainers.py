@@ -205,7 +205,7 @@ def train(trainer: Any, callback: Any, with_dcp: bool, max_tokens: int | None = 
     trainer.add_callback(callback)
     if with_dcp:
         dcp_attn.hf.parallelize(trainer, max_tokens=max_tokens)
-    for model in filter(None, (trainer.model, getattr(trainer, "ref_model", None))):
+    for model in filter(None, (trainer.model.train(), getattr(trainer, "ref_model", None))):
         with torch.no_grad():  # the first call has costs that come only once
             model(torch.arange(8)[None], labels=torch.arange(8)[None])
     trainer.train()
