@@ -118,6 +118,7 @@ TRAINERS = {
     "GRPO, generating twice in a step": (partial(grpo, 2, 4, steps_per_generation=2), 0.36),
     "GRPO, with bnpo": (partial(grpo, 2, 4, loss_type="bnpo"), 0.8, "mean over each micro-batch's tokens"),
     "GRPO, with a quantile": (partial(grpo, 2, 4, top_entropy_quantile=0.5), 0.9, "compares the entropies"),
+    "GRPO, with an entropy bonus": (partial(grpo, 2, 4, entropy_coef=0.5), 0.8, "mean over each micro-batch's tokens"),
     "RLOO": (partial(grpo, 2, 4, "RLOO"), 0.36),
     "distillation": (partial(distillation, 2, 4), 0.45),
 }
@@ -136,6 +137,15 @@ def test_the_update_is_the_stock_one_and_prefixes_are_shared(name):
     ours = compare(make)
     assert ours.total("tokens_computed") <= share * ours.total("tokens_real")
     assert words[0] in ours.notices if words else not ours.notices or "DCP_OLDEST" in os.environ
+
+
+def test_an_entropy_that_is_only_logged_costs_nothing_in_backward(monkeypatch):
+    from trl.kernels.chunked_logprob import ChunkedLogProbFunction as Head
+
+    stock, gradients = Head.backward, []
+    monkeypatch.setattr(Head, "backward", lambda *given: gradients.append(given[2]) or stock(*given))
+    parallelize(sft(2, 2)).train()
+    assert set(gradients) == {None}
 
 
 @on_ranks(4)

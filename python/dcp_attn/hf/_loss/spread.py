@@ -89,15 +89,13 @@ def with_fused_head(state: State, run: Run, request: Request, arguments: Argumen
     request.spread, request.on_targets, shape = "always", note, labels.shape
     output = run(request, arguments | {"shift_labels": labels})
     names = [name for name in trl.PER_TOKEN if output.get(name) is not None]
-    values = torch.stack([output[name].float() for name in names], 2)
-    values = found[0].in_rows(values[0, :-1], shape) if found else values
     width, is_labelled = slice(None, -1 if own is None else None), _shifted(arguments) != IGNORED
-    for name, each in zip(names, values[:, width].unbind(2), strict=True):
-        output[name] = (
-            each.to(output[name].dtype, copy=True)
-            if output[name].requires_grad
-            else each.detach().to(output[name].dtype)
-        )
+    # The entropy travels alone: the head's backward skips its part only if it gets no gradient, not even zeros.
+    for part in filter(None, ([x for x in names if x != "entropy"], [x for x in names if x == "entropy"])):
+        values = torch.stack([output[name].float() for name in part], 2)
+        values = found[0].in_rows(values[0, :-1], shape) if found else values
+        for name, each in zip(part, values[:, width].unbind(2), strict=True):
+            output[name] = (each if output[name].requires_grad else each.detach()).to(output[name].dtype, copy=True)
     output["label_mask"] = is_labelled[:, width]
     count, weight = arguments.get("num_items_in_batch"), arguments.get("router_aux_loss_coef")
     output["loss"] = -output.log_probs.sum() / (is_labelled.sum().clamp(min=1) if count is None else count)
