@@ -25,7 +25,10 @@ from .steps import Step
 _STATE_BYTES = 16  # of a trained parameter: the weight, its gradient and Adam's two moments, in fp32
 _OPTIMIZER_BYTES = 28  # that Adam reads and writes for each
 _LOSS_ROWS, _LOSS_BYTES = 1024, 10  # a chunked loss holds so many rows of logits, in 16 bits and twice in fp32
-_HOST_SECONDS, _HOST_TOKEN_SECONDS = 5e-3, 1e-7  # before a pass, and for each of its tokens; from bench/scale.py
+_HOST_SECONDS, _HOST_TOKEN_SECONDS = (
+    1e-2,
+    1e-7,
+)  # for a call of the model, and for each of its tokens; from bench/scale.py
 _PLANNED_PASSES = 6
 _CLOSE_ENOUGH = 1.005  # no static scheme is planned for the chance of a smaller win
 _GROUP_SCHEMES = ("zigzag", "ring", "ulysses", "usp", "allgather")
@@ -272,6 +275,7 @@ class Pricer:
         given = sum(step.weight * step.rows.lengths.sum() for step in self._steps) / self._count
         # Hidden states return to the ranks whose samples they are, and their gradients come back.
         moved = 2 * given / devices * job.model.hidden * job.value_bytes
-        host = (1 + job.reference) * (setup.passes * _HOST_SECONDS + given / devices * _HOST_TOKEN_SECONDS)
+        calls = max(setup.passes, sum(step.weight * len(np.unique(step.batches)) for step in self._steps) / self._count)
+        host = (1 + job.reference) * (calls * _HOST_SECONDS + given / devices * _HOST_TOKEN_SECONDS)
         waiting = setup.cost.waiting + self._link_seconds(moved * job.cluster.devices_per_node, moved)
         return setup._replace(cost=setup.cost._replace(waiting=waiting, host=float(host)))
