@@ -60,8 +60,8 @@ class Job:
         config = transformers.LlamaConfig(vocab_size=VOCABULARY, hidden_size=32, intermediate_size=32, **shape)
         self.model, self.passes = transformers.LlamaForCausalLM(config), 0
         prices: Record = {"profile": "h100", "token_flops": 6 * 7.5e9 / 32, "dtype": torch.bfloat16}
-        prices["group"] = self.group
-        dcp_attn.hf.parallelize(self.model, **prices)
+        options: Record = {"group": self.group}
+        dcp_attn.hf.parallelize(self.model, **prices, **options)
         self.idle_since: float | None = None
         self.idle_seconds = 0.0
         vars(call).update(run_pass=self._stop, to_host=self._wait)

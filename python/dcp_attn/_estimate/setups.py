@@ -25,10 +25,8 @@ from .steps import Step
 _STATE_BYTES = 16  # of a trained parameter: the weight, its gradient and Adam's two moments, in fp32
 _OPTIMIZER_BYTES = 28  # that Adam reads and writes for each
 _LOSS_ROWS, _LOSS_BYTES = 1024, 10  # a chunked loss holds so many rows of logits, in 16 bits and twice in fp32
-_HOST_SECONDS, _HOST_TOKEN_SECONDS = (
-    1e-2,
-    1e-7,
-)  # for a call of the model, and for each of its tokens; from bench/scale.py
+_HOST_SECONDS = 1e-2  # for a call of the model, from bench/scale.py
+_HOST_TOKEN_SECONDS = 1e-7  # and for each of its tokens
 _PLANNED_PASSES = 6
 _CLOSE_ENOUGH = 1.005  # no static scheme is planned for the chance of a smaller win
 _GROUP_SCHEMES = ("zigzag", "ring", "ulysses", "usp", "allgather")

@@ -91,7 +91,8 @@ def with_fused_head(state: State, run: Run, request: Request, arguments: Argumen
     names = [name for name in trl.PER_TOKEN if output.get(name) is not None]
     width, is_labelled = slice(None, -1 if own is None else None), _shifted(arguments) != IGNORED
     # The entropy travels alone: the head's backward skips its part only if it gets no gradient, not even zeros.
-    for part in filter(None, ([x for x in names if x != "entropy"], [x for x in names if x == "entropy"])):
+    others = [name for name in names if name != "entropy"]
+    for part in (others, ["entropy"]) if "entropy" in names else (others,):
         values = torch.stack([output[name].float() for name in part], 2)
         values = found[0].in_rows(values[0, :-1], shape) if found else values
         for name, each in zip(part, values[:, width].unbind(2), strict=True):
